@@ -1,0 +1,68 @@
+cmake_minimum_required(VERSION 3.20...4.1)
+project(pkdtree LANGUAGES CXX)
+
+option(PKDTREE_WERROR "Treat compiler warnings as errors" OFF)
+option(PKDTREE_OPENMP "Use OpenMP if the compiler has it" ON)
+
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  message(FATAL_ERROR "pkdtree uses GCC's vector extensions: build it with GCC, Clang or clang-cl")
+endif()
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(pybind11 CONFIG REQUIRED)
+if(PKDTREE_OPENMP)
+  find_package(OpenMP COMPONENTS CXX)
+  if(NOT OpenMP_CXX_FOUND)
+    message(WARNING "OpenMP was not found: pkdtree will use one thread")
+  endif()
+endif()
+
+# Fused multiply-adds would round differently on different CPUs.
+set(flags -Wall -Wextra -Wshadow -Wconversion -ffp-contract=off -fno-math-errno)
+if(PKDTREE_WERROR)
+  list(APPEND flags -Werror)
+endif()
+
+file(GLOB sources CONFIGURE_DEPENDS cpp/*/*.cpp)
+list(FILTER sources EXCLUDE REGEX "cpp/python/cpu.cpp$")
+
+# One module for each instruction set: in a shared binary, the linker could hand an inline function
+# compiled for AVX2 to a baseline caller.
+function(add_engine name)
+  Python_add_library(${name} MODULE WITH_SOABI ${sources})
+  set(options ${flags} ${ARGN})
+  if(MSVC)
+    list(TRANSFORM options PREPEND "/clang:")
+  endif()
+  target_compile_options(${name} PRIVATE ${options})
+  target_compile_definitions(${name} PRIVATE PKDTREE_MODULE=${name})
+  target_include_directories(${name} PRIVATE cpp)
+  target_link_libraries(${name} PRIVATE pybind11::headers)
+  if(PKDTREE_OPENMP AND OpenMP_CXX_FOUND)
+    target_link_libraries(${name} PRIVATE OpenMP::OpenMP_CXX)
+  endif()
+  install(TARGETS ${name} DESTINATION pkdtree)
+endfunction()
+
+add_engine(_core_baseline)
+
+include(CheckCXXSourceCompiles)
+check_cxx_source_compiles("
+  #ifndef __x86_64__
+  #error
+  #endif
+  int main() {}" PKDTREE_X86_64)
+if(PKDTREE_X86_64)
+  add_engine(_core_avx2 -mavx2 -mbmi -mbmi2 -mpopcnt)
+endif()
+
+Python_add_library(_cpu MODULE WITH_SOABI cpp/python/cpu.cpp)
+install(TARGETS _cpu DESTINATION pkdtree)

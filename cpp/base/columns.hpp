@@ -1,0 +1,148 @@
+// Branch-free kernels over one column of values: extent, selection and partition.
+#pragma once
+
+#include <array>
+#include <bit>
+#include <limits>
+#include <utility>
+
+#include "base/simd.hpp"
+
+namespace pkd {
+
+inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
+// Calls f(i) for each set bit.
+template <class F>
+PKD_INLINE void for_each_bit(uint64_t mask, const F& f) {
+  for (; mask; mask &= mask - 1) f(size_t(std::countr_zero(mask)));
+}
+
+// The least and greatest of n values; (inf, -inf) for none. Reads nothing past the end.
+template <class T>
+PKD_INLINE std::pair<double, double> extent(const T* values, size_t n) {
+  if (n < simd::kLanes) {
+    std::pair range{kInfinity, -kInfinity};
+    for (size_t i = 0; i < n; ++i) {
+      range = {simd::min(range.first, values[i]), simd::max(range.second, values[i])};
+    }
+    return range;
+  }
+  simd::Doubles lo = simd::load(values + n - simd::kLanes);
+  simd::Doubles hi = lo;
+  for (size_t i = 0; i + simd::kLanes < n; i += simd::kLanes) {
+    lo = simd::min(lo, simd::load(values + i));
+    hi = simd::max(hi, simd::load(values + i));
+  }
+  return {simd::lowest(lo), simd::highest(hi)};
+}
+
+// Stores value(0..15) in `out` and returns their extent. Whole vectors are stored, so that loading
+// them again does not stall.
+template <class Value>
+PKD_INLINE std::pair<double, double> gather_16(const Value& value, double* out) {
+  simd::Doubles lo = simd::splat(kInfinity);
+  simd::Doubles hi = -lo;
+#pragma GCC unroll 8
+  for (size_t i = 0; i < 16; i += simd::kLanes) {
+    simd::Doubles v{};
+#pragma GCC unroll 4
+    for (size_t lane = 0; lane < simd::kLanes; ++lane) v[lane] = value(i + lane);
+    simd::store(out + i, v);
+    lo = simd::min(lo, v);
+    hi = simd::max(hi, v);
+  }
+  return {simd::lowest(lo), simd::highest(hi)};
+}
+
+// The k-th smallest (from 1) of 16 values, by counting ranks.
+PKD_INLINE double kth_of_16(const double* values, size_t k) {
+  simd::Doubles best = simd::splat(kInfinity);
+  for (size_t i = 0; i < 16; i += simd::kLanes) {
+    const simd::Doubles mine = simd::load(values + i);
+    simd::Longs rank{};
+#pragma GCC unroll 16
+    for (size_t j = 0; j < 16; ++j) rank -= simd::splat(values[j]) <= mine;
+    best = simd::min(best, rank >= int64_t(k) ? mine : best);
+  }
+  return simd::lowest(best);
+}
+
+// Sets one bit for each of n > 0 values that is >= split, eight a byte, and returns their number.
+template <class T>
+PKD_INLINE size_t mark(const T* values, size_t n, double split, uint8_t* marks) {
+  size_t count = 0;
+  const auto eight = [&](size_t at) {
+    unsigned bits = 0;
+    for (size_t j = 0; j < 8; j += simd::kLanes) {
+      bits |= simd::bits(simd::load(values + at + j) >= split) << j;
+    }
+    return bits;
+  };
+  const size_t last = (n - 1) / 8;
+  for (size_t i = 0; i < last; ++i) {
+    marks[i] = uint8_t(eight(8 * i));
+    count += size_t(std::popcount(marks[i]));
+  }
+  marks[last] = uint8_t(eight(8 * last) & simd::low_bits(n - 8 * last));
+  return count + size_t(std::popcount(marks[last]));
+}
+
+PKD_INLINE void invert_marks(uint8_t* marks, size_t n) {
+  const size_t last = (n - 1) / 8;
+  for (size_t i = 0; i < last; ++i) marks[i] = uint8_t(~marks[i]);
+  marks[last] ^= uint8_t(simd::low_bits(n - 8 * last));
+}
+
+// For each mask of `Lanes` bits, the order of 32-bit words that packs unmarked lanes at the
+// bottom and marked lanes, reversed, at the top.
+template <size_t Lanes>
+alignas(32) inline constexpr auto kPartitionOrders = [] {
+  constexpr size_t kWords = 8 / Lanes;
+  std::array<std::array<uint32_t, 8>, size_t{1} << Lanes> orders{};
+  for (size_t mask = 0; mask < orders.size(); ++mask) {
+    size_t bottom = 0;
+    size_t top = Lanes;
+    for (size_t lane = 0; lane < Lanes; ++lane) {
+      const size_t to = (mask >> lane & 1) ? --top : bottom++;
+      for (size_t w = 0; w < kWords; ++w)
+        orders[mask][to * kWords + w] = uint32_t(lane * kWords + w);
+    }
+  }
+  return orders;
+}();
+
+// Packs unmarked values in place and writes marked ones downward from `moved_end`. Both paths
+// give the same order. Up to 8 slots past either output are overwritten.
+template <class T>
+PKD_INLINE void partition(T* values, size_t n, const uint8_t* marks, T* moved_end) {
+  T* stay = values;
+#ifdef __AVX2__
+  constexpr size_t kStep = 32 / sizeof(T);
+  for (size_t i = 0; i < n; i += 8) {
+    const unsigned eight = marks[i / 8];
+    for (size_t j = 0; j < 8; j += kStep) {
+      const unsigned mask = eight >> j & ((1U << kStep) - 1);
+      const __m256i packed =
+          _mm256_permutevar8x32_epi32(simd::load_as<__m256i>(values + i + j),
+                                      simd::load_as<__m256i>(kPartitionOrders<kStep>[mask].data()));
+      simd::store(stay, packed);
+      simd::store(moved_end - kStep, packed);
+      const auto moved = size_t(std::popcount(mask));
+      stay += kStep - moved;
+      moved_end -= moved;
+    }
+  }
+#else
+  for (size_t i = 0; i < n; ++i) {
+    const T value = values[i];
+    const size_t moved = marks[i / 8] >> (i % 8) & 1;
+    *stay = value;
+    moved_end[-1] = value;
+    stay += 1 - moved;
+    moved_end -= moved;
+  }
+#endif
+}
+
+}  // namespace pkd

@@ -1,0 +1,61 @@
+#pragma once
+
+#include <cstddef>
+#include <vector>
+
+#include "base/id_set.hpp"
+#include "base/memory.hpp"
+
+namespace pkd {
+
+// The hits of one query, as two columns that are reused from query to query.
+class HitList {
+ public:
+  // Call before writing `more` entries past `size`. Also leaves room for whole vectors.
+  void make_room(size_t more) {
+    if (size + more + kSlack > ids.size()) grow(more);
+  }
+
+  // Keeps the entries for which keep(id, distance) holds, without a branch.
+  template <class Keep>
+  void filter(const Keep& keep) {
+    size_t kept = 0;
+    Id* const id = ids.data();
+    double* const distance = distances.data();
+    for (size_t i = 0, n = size; i < n; ++i) {
+      const bool stays = keep(id[i], distance[i]);
+      id[kept] = id[i];
+      distance[kept] = distance[i];
+      kept += stays;
+    }
+    size = kept;
+  }
+
+  // Ids must be distinct. Without `with_distances` that column is left undefined.
+  void sort_by_id(bool with_distances);
+  // Keeps the first `limit` in order of distance, then id.
+  void sort_by_distance(size_t limit);
+
+  Buffer<Id> ids;
+  Buffer<double> distances;
+  size_t size = 0;
+
+ private:
+  static constexpr size_t kSlack = 8;
+  struct Hit {
+    double distance;
+    Id id;
+  };
+
+  void grow(size_t more);
+  template <class Before>
+  void sort_by_rank(const Before& before);
+  template <class Less>
+  void sort_by_comparison(size_t limit, const Less& less);
+
+  Buffer<Id> spare_ids_;
+  Buffer<double> spare_distances_;
+  std::vector<Hit> pairs_;
+};
+
+}  // namespace pkd

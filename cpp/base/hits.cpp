@@ -1,0 +1,121 @@
+#include "base/hits.hpp"
+
+#include <algorithm>
+#include <cstring>
+#include <numeric>
+#include <stdexcept>
+
+#include "base/limits.hpp"
+#include "base/simd.hpp"
+
+namespace pkd {
+
+HitSink::HitSink(size_t rows, size_t threads, HitsFormat format)
+    : format_(format), pages_(threads) {
+  require_memory(8 * double(rows));
+  hits_.offsets = Buffer<int64_t>(rows + 1);
+  std::ranges::fill(hits_.offsets, 0);
+}
+
+Hits HitSink::collect(size_t rows, size_t threads, HitsFormat format,
+                      FunctionRef<void(HitSink&)> search) {
+  HitSink sink(rows, threads, format);
+  search(sink);
+  if (sink.counting()) {
+    sink.pages_ = PerThread<std::vector<Page>>(threads);
+    sink.allocate_result();
+    sink.counting_ = false;
+    sink.in_place_ = true;
+    search(sink);
+    return std::move(sink.hits_);
+  }
+  sink.allocate_result();
+  std::vector<Page*> pages;
+  for (size_t thread = 0; thread < threads; ++thread) {
+    for (Page& page : sink.pages_.get(thread)) pages.push_back(&page);
+  }
+  const size_t columns = format.distances ? 2 : 1;
+  parallel_for(pages.size(), threads, [&](size_t task, size_t /*thread*/) {
+    const Page& page = *pages[task];
+    const int64_t* const end = page.words.data() + page.used;
+    const auto next = [&](const int64_t* record) {
+      return record + 2 + columns * size_t(record[1]);
+    };
+    // Rows land at random: look ahead, first for their offsets and then for their places.
+    const int64_t* far = page.words.data();
+    const int64_t* near = far;
+    const int64_t* record = far;
+    for (size_t step = 0; record < end; ++step) {
+      if (far < end) {
+        simd::prefetch(&sink.hits_.offsets[size_t(*far)]);
+        far = next(far);
+      }
+      if (step >= 8 && near < end) {
+        const int64_t at = sink.hits_.offsets[size_t(*near)];
+        const size_t bytes = std::min<size_t>(8 * size_t(near[1]) + 56, 512);
+        simd::prefetch(sink.hits_.ids.data() + at, bytes);
+        if (format.distances) simd::prefetch(sink.hits_.distances.data() + at, bytes);
+        near = next(near);
+      }
+      if (step < 12) continue;
+      sink.place(size_t(record[0]), size_t(record[1]), record + 2, record + 2 + record[1]);
+      record = next(record);
+    }
+  });
+  return std::move(sink.hits_);
+}
+
+void HitSink::add(size_t row, const HitList& list, size_t thread) {
+  const size_t count = list.size;
+  if (in_place_) return place(row, count, list.ids.data(), list.distances.data());
+  if (count == 0) return;
+  set_count(row, count);
+  const size_t words = 2 + (format_.distances ? 2 : 1) * count;
+  Page* page = page_for(words, thread);
+  if (!page) return;
+  int64_t* record = page->words.data() + page->used;
+  page->used += words;
+  record[0] = int64_t(row);
+  record[1] = int64_t(count);
+  std::memcpy(record + 2, list.ids.data(), 8 * count);
+  if (format_.distances) std::memcpy(record + 2 + count, list.distances.data(), 8 * count);
+}
+
+// Null once the budget is spent.
+HitSink::Page* HitSink::page_for(size_t words, size_t thread) {
+  std::vector<Page>& pages = pages_.get(thread);
+  if (!pages.empty() && pages.back().used + words <= pages.back().words.size())
+    return &pages.back();
+  const size_t usual = pages.empty() ? 512 : std::min(8 * pages.back().words.size(), kHugePage / 8);
+  words = std::max(words, usual);
+  constexpr size_t kBudget = size_t{1} << 30;  // filled in about a second
+  constexpr size_t kCheckEvery = size_t{32} << 20;
+  const size_t before = buffered_.fetch_add(8 * words);
+  const size_t after = before + 8 * words;
+  if (after > kBudget ||
+      (after / kCheckEvery != before / kCheckEvery && available_memory() < 2 * after)) {
+    counting_ = true;
+    return nullptr;
+  }
+  return &pages.emplace_back(Page{Buffer<int64_t>(words)});
+}
+
+void HitSink::place(size_t row, size_t count, const void* ids, const void* distances) const {
+  const int64_t at = hits_.offsets[row];
+  if (size_t(hits_.offsets[row + 1] - at) != count) {
+    throw std::runtime_error("the queries were changed by another thread during the call");
+  }
+  if (count == 0) return;
+  std::memcpy(hits_.ids.data() + at, ids, 8 * count);
+  if (format_.distances) std::memcpy(hits_.distances.data() + at, distances, 8 * count);
+}
+
+void HitSink::allocate_result() {
+  std::partial_sum(hits_.offsets.begin(), hits_.offsets.end(), hits_.offsets.begin());
+  const auto total = size_t(hits_.offsets.end()[-1]);
+  require_memory(double(total) * double((format_.distances ? 16 : 8) + format_.extra_bytes));
+  hits_.ids = Buffer<Id>(total);
+  if (format_.distances) hits_.distances = Buffer<double>(total);
+}
+
+}  // namespace pkd

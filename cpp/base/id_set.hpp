@@ -1,0 +1,53 @@
+#pragma once
+
+#include <algorithm>
+#include <bit>
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "base/memory.hpp"
+
+namespace pkd {
+
+using Id = int64_t;
+
+// A fixed set of non-negative ids that knows each member's rank. It is a bitmap when the ids are
+// dense enough and a sorted list otherwise, so its size follows their number, not their range.
+class IdSet {
+ public:
+  // In any order, repeats allowed.
+  explicit IdSet(std::span<const Id> ids);
+
+  [[nodiscard]] size_t size() const { return size_; }
+  [[nodiscard]] size_t bytes() const { return 8 * (words_.size() + ranks_.size() + list_.size()); }
+  [[nodiscard]] Buffer<Id> sorted() const;
+
+  [[nodiscard]] bool contains(Id id) const {
+    if (words_.empty()) return std::binary_search(list_.begin(), list_.end(), id);
+    const uint64_t bit = std::min(uint64_t(id - first_), span_);
+    return words_[bit / 64] >> (bit % 64) & 1;
+  }
+
+  // Bit i says whether ids[i] is a member, for count <= 64.
+  [[nodiscard]] uint64_t members(const Id* ids, size_t count) const;
+
+  // How many members are lower than this member.
+  [[nodiscard]] size_t rank(Id id) const {
+    if (words_.empty()) return size_t(std::ranges::lower_bound(list_, id) - list_.begin());
+    const auto bit = uint64_t(id - first_);
+    if (size_ == span_) return bit;
+    const uint64_t below = words_[bit / 64] & ((uint64_t{1} << (bit % 64)) - 1);
+    return ranks_[bit / 64] + size_t(std::popcount(below));
+  }
+
+ private:
+  size_t size_ = 0;
+  Id first_ = 0;
+  uint64_t span_ = 0;  // bit `span_` exists and is clear: ids out of range are sent there
+  std::vector<uint64_t> words_;
+  std::vector<size_t> ranks_;
+  std::vector<Id> list_;
+};
+
+}  // namespace pkd

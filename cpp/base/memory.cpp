@@ -1,0 +1,70 @@
+#include "base/memory.hpp"
+
+#include <cstdint>
+#include <cstdio>
+
+#include "base/limits.hpp"
+#include "base/parallel.hpp"
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+namespace pkd {
+namespace {
+
+constexpr std::align_val_t kAlignment{64};
+
+#if defined(__linux__) && !defined(__SANITIZE_ADDRESS__)
+bool wants_huge_pages(size_t bytes) { return bytes >= kHugePage; }
+
+void* map_huge_pages(size_t bytes) {
+  bytes = round_up(bytes, kHugePage);
+  void* mapped =
+      mmap(nullptr, bytes + kHugePage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (mapped == MAP_FAILED) return nullptr;
+  const size_t lead = -reinterpret_cast<uintptr_t>(mapped) % kHugePage;
+  char* block = static_cast<char*>(mapped) + lead;
+  if (lead) munmap(mapped, lead);
+  munmap(block + bytes, kHugePage - lead);
+  madvise(block, bytes, MADV_HUGEPAGE);
+  return block;
+}
+
+void unmap_huge_pages(void* block, size_t bytes) { munmap(block, round_up(bytes, kHugePage)); }
+#else
+bool wants_huge_pages(size_t /*bytes*/) { return false; }
+void* map_huge_pages(size_t /*bytes*/) { return nullptr; }
+void unmap_huge_pages(void* /*block*/, size_t /*bytes*/) {}
+#endif
+
+}  // namespace
+
+OutOfMemory::OutOfMemory(const char* subject, double bytes) {
+  std::snprintf(message_, sizeof message_,
+                "%s needs %.0f bytes (%.2f GiB), more memory than is available", subject, bytes,
+                bytes / 0x1p30);
+}
+
+void require_memory(double bytes) {
+  constexpr double kWorthAsking = 64 << 20;  // asking reads several files
+  if (bytes < kWorthAsking) return;
+  if (bytes > 0x1p62 || bytes > double(available_memory())) throw OutOfMemory("the result", bytes);
+}
+
+void* allocate_bytes(size_t bytes) {
+  void* block = wants_huge_pages(bytes) ? map_huge_pages(bytes)
+                                        : ::operator new(bytes, kAlignment, std::nothrow);
+  if (!block) throw OutOfMemory("an allocation", double(bytes));
+  return block;
+}
+
+void free_bytes(void* block, size_t bytes) noexcept {
+  if (wants_huge_pages(bytes)) {
+    unmap_huge_pages(block, bytes);
+  } else {
+    ::operator delete(block, kAlignment);
+  }
+}
+
+}  // namespace pkd

@@ -1,0 +1,63 @@
+// Uninitialised buffers. Large ones sit on huge pages, which cuts page faults 512-fold.
+#pragma once
+
+#include <cstddef>
+#include <new>
+#include <span>
+#include <utility>
+
+namespace pkd {
+
+inline constexpr size_t kHugePage = size_t{2} << 20;
+
+// A bad_alloc that says how much was needed.
+class OutOfMemory : public std::bad_alloc {
+ public:
+  OutOfMemory(const char* subject, double bytes);
+  [[nodiscard]] const char* what() const noexcept override { return message_; }
+
+ private:
+  char message_[160];
+};
+
+// Throws OutOfMemory if a result of this size cannot fit. Linux would grant the allocation and
+// kill the process on first touch. The size is a double so that products cannot wrap.
+void require_memory(double bytes);
+
+// 64-byte aligned.
+void* allocate_bytes(size_t bytes);
+void free_bytes(void* block, size_t bytes) noexcept;
+
+template <class T>
+class Buffer {
+ public:
+  Buffer() = default;
+  explicit Buffer(size_t size)
+      : data_(static_cast<T*>(allocate_bytes(size * sizeof(T)))), size_(size) {}
+  Buffer(Buffer&& other) noexcept
+      : data_(std::exchange(other.data_, nullptr)), size_(std::exchange(other.size_, 0)) {}
+  Buffer& operator=(Buffer&& other) noexcept {
+    std::swap(data_, other.data_);
+    std::swap(size_, other.size_);
+    return *this;
+  }
+  ~Buffer() { free_bytes(data_, size_ * sizeof(T)); }
+
+  // Makes room for `size` elements; the contents are not kept.
+  void ensure(size_t size) {
+    if (size > size_) *this = Buffer(size + size / 4);
+  }
+
+  [[nodiscard]] T* data() const { return data_; }
+  [[nodiscard]] size_t size() const { return size_; }
+  [[nodiscard]] T* begin() const { return data_; }
+  [[nodiscard]] T* end() const { return data_ + size_; }
+  [[nodiscard]] std::span<const T> span() const { return {data_, size_}; }
+  T& operator[](size_t i) const { return data_[i]; }
+
+ private:
+  T* data_ = nullptr;
+  size_t size_ = 0;
+};
+
+}  // namespace pkd

@@ -1,0 +1,71 @@
+#include "base/parallel.hpp"
+
+#include <atomic>
+#include <exception>
+
+#include "base/limits.hpp"
+
+#ifdef _OPENMP
+#include <omp.h>
+#ifdef __linux__
+#include <pthread.h>
+#endif
+#endif
+
+namespace pkd {
+
+#ifdef _OPENMP
+namespace {
+
+#if defined(__linux__) && !defined(KMP_VERSION_MAJOR)
+// A forked child would wait for ever on libgomp's pool, whose threads it does not inherit.
+// Dropping the pool first makes both sides start a new one. LLVM's runtime handles fork itself.
+[[maybe_unused]] const int kForkHandler =
+    pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
+#endif
+
+void run_in_team(size_t tasks, size_t threads, FunctionRef<void(size_t, size_t)> body) {
+  std::atomic<size_t> next{0};
+  std::atomic<bool> failed{false};
+  std::exception_ptr failure;
+#pragma omp parallel num_threads(int(threads))
+  {
+    try {
+      const auto thread = size_t(omp_get_thread_num());
+      for (size_t task = next++; task < tasks && !failed; task = next++) body(task, thread);
+    } catch (...) {
+      if (!failed.exchange(true)) failure = std::current_exception();
+    }
+  }
+  if (failure) std::rethrow_exception(failure);
+}
+
+}  // namespace
+
+bool has_openmp() { return true; }
+
+size_t Workers::threads(size_t work, size_t grain) const {
+  const size_t useful = work / grain;
+  if (useful < 2 || requested == 1) return 1;
+  const size_t cpus = std::min(size_t(omp_get_num_procs()), cpu_quota());
+  // An explicit request may oversubscribe, but not so far that creating threads could fail.
+  const size_t allowed = requested ? std::min(requested, std::max<size_t>(16, 4 * cpus))
+                                   : std::min(cpus, size_t(omp_get_max_threads()));
+  return std::min(useful, allowed);
+}
+#else
+bool has_openmp() { return false; }
+
+size_t Workers::threads(size_t /*work*/, size_t /*grain*/) const { return 1; }
+#endif
+
+void parallel_for(size_t tasks, [[maybe_unused]] size_t threads,
+                  FunctionRef<void(size_t, size_t)> body) {
+#ifdef _OPENMP
+  // The team keeps its size however few the tasks: libgomp ends the threads that a team leaves out.
+  if (tasks > 1 && threads > 1) return run_in_team(tasks, threads, body);
+#endif
+  for (size_t task = 0; task < tasks; ++task) body(task, 0);
+}
+
+}  // namespace pkd

@@ -1,0 +1,64 @@
+// All scheduling. OpenMP appears only in parallel.cpp.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <optional>
+#include <vector>
+
+#include "base/function_ref.hpp"
+
+namespace pkd {
+
+constexpr size_t ceil_div(size_t a, size_t b) { return (a + b - 1) / b; }
+constexpr size_t round_up(size_t a, size_t b) { return ceil_div(a, b) * b; }
+
+// A caller's request for threads; 0 stands for every CPU that the process may use.
+struct Workers {
+  size_t requested = 0;
+
+  // The threads to use for `work` units, where `grain` units repay waking one thread.
+  [[nodiscard]] size_t threads(size_t work, size_t grain) const;
+};
+
+bool has_openmp();
+
+// Runs body(task, thread) for each task, dealt out dynamically; thread < threads. The first
+// exception stops further tasks and is rethrown on the calling thread.
+void parallel_for(size_t tasks, size_t threads, FunctionRef<void(size_t, size_t)> body);
+
+// Runs body(begin, end, thread) over [0, n) in blocks.
+template <class Body>
+void parallel_blocks(size_t n, size_t block, size_t threads, const Body& body) {
+  parallel_for(ceil_div(n, block), threads, [&](size_t task, size_t thread) {
+    body(task * block, std::min(n, (task + 1) * block), thread);
+  });
+}
+
+// One T for each thread, made on first use and kept off its neighbours' cache lines.
+template <class T>
+class PerThread {
+ public:
+  explicit PerThread(size_t threads) : slots_(threads) {}
+
+  template <class... Args>
+  T& get(size_t thread, Args&&... args) {
+    std::optional<T>& value = slots_[thread].value;
+    return value ? *value : value.emplace(std::forward<Args>(args)...);
+  }
+
+  // The thread's T, or null if it made none.
+  T* find(size_t thread) {
+    std::optional<T>& value = slots_[thread].value;
+    return value ? &*value : nullptr;
+  }
+
+ private:
+  struct Slot {
+    std::optional<T> value;
+    char padding[128];
+  };
+  std::vector<Slot> slots_;
+};
+
+}  // namespace pkd

@@ -1,0 +1,253 @@
+// Minkowski distances. Searches compare *reduced* distances (squared, for p = 2) and take roots
+// only of what they report.
+//
+// Points and boxes go through the same fold, and rounding is monotonic, so the distance to a box
+// never exceeds the computed distance of a point in it. Updating a bound axis by axis would be
+// cheaper, and would lose that.
+#pragma once
+
+#include <bit>
+#include <cfloat>
+#include <cmath>
+#include <span>
+#include <stdexcept>
+
+#include "geometry/box.hpp"
+
+namespace pkd {
+
+// D is the dimension, or 0 if it is known only at run time.
+template <size_t D>
+class Euclidean {
+ public:
+  explicit Euclidean(size_t dims) : dims_(dims) {}
+
+  [[nodiscard]] size_t dims() const { return D ? D : dims_; }
+
+  // Combines the differences gap(axis), for one point or a vector of them. Four partial sums,
+  // added in this order, give SciPy's bits.
+  template <class Gap>
+  PKD_INLINE auto fold(const Gap& gap) const {
+    const auto square = [&](size_t axis) {
+      const auto x = gap(axis);
+      return x * x;
+    };
+    auto sum = square(0);
+    size_t axis = 1;
+    if (dims() >= 4) {
+      auto second = square(1);
+      auto third = square(2);
+      auto fourth = square(3);
+      for (axis = 4; axis + 4 <= dims(); axis += 4) {
+        sum += square(axis);
+        second += square(axis + 1);
+        third += square(axis + 2);
+        fourth += square(axis + 3);
+      }
+      sum = sum + second + third + fourth;
+    }
+    for (; axis < dims(); ++axis) sum += square(axis);
+    return sum;
+  }
+
+  template <class V>
+  PKD_INLINE V wrap(V difference, size_t /*axis*/) const {
+    return difference;
+  }
+  // The least and greatest wrapped difference, given the range of the plain one.
+  static double least(double near, double /*far*/, size_t /*axis*/) { return near; }
+  static double greatest(double /*near*/, double far, size_t /*axis*/) { return far; }
+
+  // A lower bound for everything on the other side of a split plane from x.
+  static double across(double x, double split, size_t /*axis*/) { return reduce(x - split); }
+
+  static double reduce(double distance) { return distance * distance; }
+  static double root(double reduced) { return std::sqrt(reduced); }
+  // In place; rounds n up to whole vectors.
+  static void roots(double* reduced, size_t n) {
+    for (size_t i = 0; i < n; i += simd::kLanes) {
+      simd::store(reduced + i, simd::sqrt(simd::load(reduced + i)));
+    }
+  }
+  // Reduced distances within this factor may share a root, and so tie.
+  static double tie_factor() { return 1 + 4 * DBL_EPSILON; }
+
+ private:
+  size_t dims_;
+};
+
+// Any p, and periodic axes. The branches are the same for a whole call, so they predict well.
+class Minkowski {
+ public:
+  // `period` is empty, or has one length an axis: infinite for those that do not wrap.
+  Minkowski(size_t dims, double p, std::span<const double> period)
+      : dims_(dims),
+        p_(p),
+        period_(period.empty() ? nullptr : period.data()),
+        kind_(p == 1           ? Kind::kSum
+              : p == 2         ? Kind::kSquares
+              : p == kInfinity ? Kind::kMax
+                               : Kind::kPowers) {}
+
+  [[nodiscard]] size_t dims() const { return dims_; }
+
+  template <class Gap>
+  PKD_INLINE auto fold(const Gap& gap) const {
+    decltype(gap(0)) total{};
+    if (kind_ == Kind::kSquares) {
+      for (size_t axis = 0; axis < dims_; ++axis) total += gap(axis) * gap(axis);
+    } else if (kind_ == Kind::kSum) {
+      for (size_t axis = 0; axis < dims_; ++axis) total += gap(axis);
+    } else if (kind_ == Kind::kMax) {
+      for (size_t axis = 0; axis < dims_; ++axis) total = simd::max(total, gap(axis));
+    } else {
+      for (size_t axis = 0; axis < dims_; ++axis) total += power(gap(axis));
+    }
+    return total;
+  }
+
+  template <class V>
+  PKD_INLINE V wrap(V difference, size_t axis) const {
+    const V plain = simd::abs(difference);
+    return period_ ? simd::min(period_[axis] - plain, plain) : plain;
+  }
+  [[nodiscard]] double least(double near, double far, size_t axis) const {
+    near = std::fabs(near);
+    return shrink(period_ ? simd::min(period_[axis] - far, near) : near);
+  }
+  [[nodiscard]] double greatest(double near, double far, size_t axis) const {
+    const double most = period_ ? simd::min(period_[axis] - std::fabs(near), far) : far;
+    return kind_ == Kind::kPowers ? most * (1 + 4 * DBL_EPSILON) : most;
+  }
+
+  [[nodiscard]] double across(double x, double split, size_t axis) const {
+    double gap = std::fabs(x - split);
+    if (period_ && period_[axis] != kInfinity) {
+      gap = simd::min(gap, period_[axis] - (x < split ? period_[axis] - x : x));
+    }
+    return reduce(shrink(gap));
+  }
+
+  [[nodiscard]] double reduce(double distance) const {
+    if (kind_ == Kind::kSquares) return distance * distance;
+    return kind_ == Kind::kPowers ? power(distance) : distance;
+  }
+  [[nodiscard]] double root(double reduced) const {
+    if (kind_ == Kind::kSquares) return std::sqrt(reduced);
+    return kind_ == Kind::kPowers ? std::pow(reduced, 1 / p_) : reduced;
+  }
+  void roots(double* reduced, size_t n) const {
+    for (size_t i = 0; i < n; ++i) reduced[i] = root(reduced[i]);
+  }
+  [[nodiscard]] double tie_factor() const {
+    return kind_ == Kind::kMax ? 1 : 1 + 4 * p_ * DBL_EPSILON;
+  }
+
+ private:
+  enum class Kind : uint8_t { kSum, kSquares, kMax, kPowers };
+
+  // pow is not correctly rounded, so bounds that pass through it keep a margin.
+  [[nodiscard]] double shrink(double gap) const {
+    return kind_ == Kind::kPowers ? gap * (1 - 4 * DBL_EPSILON) : gap;
+  }
+  [[nodiscard]] double power(double x) const { return std::pow(x, p_); }
+  [[nodiscard]] simd::Doubles power(simd::Doubles x) const {
+    for (size_t lane = 0; lane < simd::kLanes; ++lane) x[lane] = power(x[lane]);
+    return x;
+  }
+
+  size_t dims_;
+  double p_;
+  const double* period_;
+  Kind kind_;
+};
+
+// Calls f with the fastest metric that fits.
+template <class F>
+auto with_metric(size_t dims, double p, std::span<const double> period, const F& f) {
+  if (p != 2 || !period.empty()) return f(Minkowski(dims, p, period));
+  if (dims == 2) return f(Euclidean<2>(dims));
+  if (dims == 3) return f(Euclidean<3>(dims));
+  return f(Euclidean<0>(dims));
+}
+
+template <class Metric>
+PKD_INLINE double distance(const Metric& metric, const double* a, const double* b) {
+  return metric.fold([&](size_t d) { return metric.wrap(a[d] - b[d], d); });
+}
+
+// The difference of least size between x and [lo, hi]; its sign has no meaning.
+PKD_INLINE double near_gap(double x, Box box, size_t d) {
+  return simd::min(simd::max(x, box.lo[d]), box.hi[d]) - x;
+}
+PKD_INLINE double near_gap(Box a, Box b, size_t d) {
+  const double x = simd::min(simd::max(b.lo[d], a.lo[d]), a.hi[d]);
+  return near_gap(x, b, d);
+}
+PKD_INLINE double far_gap(Box a, Box b, size_t d) {
+  return simd::max(a.hi[d] - b.lo[d], b.hi[d] - a.lo[d]);
+}
+
+// Bounds on the reduced distance between what two boxes hold. Neither may be empty.
+template <class Metric>
+PKD_INLINE double min_distance(const Metric& metric, Box a, Box b) {
+  return metric.fold(
+      [&](size_t d) { return metric.least(near_gap(a, b, d), far_gap(a, b, d), d); });
+}
+
+template <class Metric>
+PKD_INLINE double max_distance(const Metric& metric, Box a, Box b) {
+  return metric.fold(
+      [&](size_t d) { return metric.greatest(near_gap(a, b, d), far_gap(a, b, d), d); });
+}
+
+template <class Metric>
+PKD_INLINE double min_distance(const Metric& metric, const double* point, Box box) {
+  return metric.fold([&](size_t d) {
+    return metric.least(near_gap(point[d], box, d), far_gap({point, point}, box, d), d);
+  });
+}
+
+// The greatest finite reduced distance whose root is <= radius, or -1 if there is none. Comparing
+// with it decides "within the radius" exactly as comparing the reported distance would.
+template <class Metric>
+double reduce_radius(const Metric& metric, double radius) {
+  if (!(radius >= 0)) return -1;
+  if (radius == kInfinity) return DBL_MAX;
+  constexpr auto kTop = std::bit_cast<int64_t>(DBL_MAX);
+  const auto within = [&](int64_t bits) {
+    return bits <= 0 || (bits <= kTop && metric.root(std::bit_cast<double>(bits)) <= radius);
+  };
+  // Gallop out from the estimate over bit patterns, then bisect.
+  auto low = std::bit_cast<int64_t>(std::min(metric.reduce(std::fabs(radius)), DBL_MAX));
+  int64_t high = low + 1;
+  for (int64_t step = 1; !within(low); step *= 2)
+    high = std::exchange(low, low - std::min(step, low));
+  for (int64_t step = 1; within(high); step *= 2) {
+    low = std::exchange(high, high + std::min(step, kTop + 1 - high));
+  }
+  while (high - low > 1) {
+    const int64_t middle = low + (high - low) / 2;
+    (within(middle) ? low : high) = middle;
+  }
+  return std::bit_cast<double>(low);
+}
+
+// A search out to `bound` misses points whose reduced distance overflows. That is right for any
+// bound that did not itself overflow, and an error otherwise.
+template <class Metric>
+void require_no_overflow(const Metric& metric, double bound, Box a, Box b) {
+  if (bound < DBL_MAX || max_distance(metric, a, b) <= DBL_MAX) return;
+  throw std::invalid_argument(
+      "floating-point overflow: the distance between two points, raised to the power p, exceeds "
+      "the range of float64; rescale the coordinates, or use p=np.inf in place of a large p");
+}
+
+// The image of x in [0, period], for a finite period.
+inline double wrap_into(double x, double period) {
+  return period == kInfinity || (x >= 0 && x < period)
+             ? x
+             : std::clamp(x - std::floor(x / period) * period, 0.0, period);
+}
+
+}  // namespace pkd

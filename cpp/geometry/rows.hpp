@@ -1,0 +1,52 @@
+// Points as rows, the form in which they arrive and pass through the sieve.
+#pragma once
+
+#include <type_traits>
+#include <variant>
+
+#include "base/id_set.hpp"
+#include "base/simd.hpp"
+
+namespace pkd {
+
+// A view. A row is `dims` coordinates, and in a tagged view its id after them; the rows of an
+// untagged view count up from `first_id`.
+template <class T>
+struct Rows {
+  using Value = T;
+
+  const T* data = nullptr;
+  size_t size = 0;
+  size_t dims = 0;
+  size_t stride = dims;
+  Id first_id = 0;
+
+  static constexpr size_t tagged_stride(size_t dims) { return dims + sizeof(Id) / sizeof(T); }
+  static Rows tagged(const T* data, size_t size, size_t dims) {
+    return {data, size, dims, tagged_stride(dims)};
+  }
+
+  const T* operator[](size_t i) const { return data + i * stride; }
+  [[nodiscard]] Id id(size_t i) const {
+    return stride > dims ? simd::load_as<Id>((*this)[i] + dims) : first_id + Id(i);
+  }
+  [[nodiscard]] Rows slice(size_t begin, size_t end) const {
+    return {(*this)[begin], end - begin, dims, stride, first_id + Id(begin)};
+  }
+};
+
+using AnyRows = std::variant<Rows<double>, Rows<float>>;
+
+inline size_t row_count(const AnyRows& rows) {
+  return std::visit([](const auto& typed) { return typed.size; }, rows);
+}
+
+// Calls f with `dims` as a compile-time constant for 2 and 3, and as a plain number otherwise.
+template <class F>
+PKD_INLINE auto with_dims(size_t dims, const F& f) {
+  if (dims == 2) return f(std::integral_constant<size_t, 2>{});
+  if (dims == 3) return f(std::integral_constant<size_t, 3>{});
+  return f(dims);
+}
+
+}  // namespace pkd

@@ -1,0 +1,41 @@
+// When a split is good enough to build, and when a subtree must be rebuilt.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+
+namespace pkd {
+
+// How far one side's share is from a half. A difference of one point cannot be bettered.
+inline double imbalance(size_t left, size_t right) {
+  const double difference = std::fabs(double(left) - double(right));
+  return difference <= 1 ? 0 : difference / (2 * double(left + right));
+}
+
+struct Balance {
+  size_t leaf_size;
+  // Each child holds between 0.5 - alpha and 0.5 + alpha of its parent's points.
+  double alpha;
+
+  // A new split must be well inside the bound, so that many updates pay for each rebuild.
+  [[nodiscard]] bool accepts(size_t left, size_t right) const {
+    return left && right && imbalance(left, right) <= std::min(alpha / 2, 0.15);
+  }
+
+  // A split that ties keep from being accepted would come out the same if rebuilt, so it is left
+  // alone until half as many points as it holds have come or gone.
+  [[nodiscard]] uint32_t grace(size_t left, size_t right) const {
+    return accepts(left, right) ? 0 : uint32_t(std::min<size_t>((left + right) / 2, UINT32_MAX));
+  }
+
+  // For an inner node whose children have these sizes after `changed` points came or went. Small
+  // subtrees merge only at half a leaf, so that one point cannot split and merge a leaf by turns.
+  [[nodiscard]] bool needs_rebuild(size_t left, size_t right, uint32_t grace,
+                                   size_t changed) const {
+    return left + right <= (leaf_size + 1) / 2 ||
+           (changed >= grace && imbalance(left, right) > alpha);
+  }
+};
+
+}  // namespace pkd

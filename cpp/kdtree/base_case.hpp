@@ -1,0 +1,181 @@
+// Builds a subtree that fits in cache, on one thread.
+//
+// The rows are transposed into columns. Each split keeps its larger side in place and moves the
+// smaller just past it, to be finished first: so the columns never need more than twice the
+// points, and at most log2(n) parts wait, however deep ties make the tree.
+#pragma once
+
+#include <numeric>
+#include <optional>
+
+#include "base/random.hpp"
+#include "kdtree/split.hpp"
+#include "kdtree/storage.hpp"
+
+namespace pkd {
+
+template <class T>
+class BaseCase {
+ public:
+  BaseCase(const Storage& storage, Balance balance, size_t thread)
+      : storage_(storage), balance_(balance), thread_(thread) {}
+
+  void build(Rows<T> rows, Node& root) {
+    transpose(rows);
+    inner_.clear();
+    waiting_.assign(1, {&root, 0, rows.size});
+    while (!waiting_.empty()) {
+      const Part part = waiting_.back();
+      waiting_.pop_back();
+      if (part.size <= balance_.leaf_size) {
+        make_leaf(part, rows);
+      } else if (const std::optional<Choice> choice = choose(part)) {
+        divide(part, *choice);
+      } else {
+        make_heavy_leaf(part, rows);
+      }
+    }
+    for (size_t i = inner_.size(); i-- > 0;) storage_.refit(*inner_[i]);
+  }
+
+ private:
+  static constexpr size_t kGap = 16;  // between parts: partition overwrites 8 slots on each side
+  static constexpr size_t kSamples = 16;
+  static constexpr size_t kAttempts = 4;
+
+  struct Part {
+    Node* node;
+    size_t at;
+    size_t size;
+  };
+  struct Choice {
+    size_t axis;
+    double split;
+    size_t left;
+  };
+
+  T* column(size_t axis, const Part& part) const {
+    return columns_.data() + axis * stride_ + part.at;
+  }
+
+  void transpose(Rows<T> rows) {
+    const size_t n = rows.size;
+    stride_ = round_up(2 * n + kGap * (size_t(std::bit_width(n)) + 2), 16);
+    columns_.ensure(stride_ * rows.dims);
+    origins_.ensure(stride_);
+    marks_.ensure(n / 8 + 1);
+    with_dims(rows.dims, [rows, out = columns_.data(), stride = stride_](auto dims) {
+      for (size_t i = 0; i < rows.size; ++i) {
+        for (size_t d = 0; d < dims; ++d) out[d * stride + i] = rows[i][d];
+      }
+    });
+    std::iota(origins_.data(), origins_.data() + n, 0);
+    random_ = Random(n);
+  }
+
+  // Leaves the right side marked. Returns nothing if the points are all the same.
+  std::optional<Choice> choose(const Part& part) {
+    for (size_t attempt = 0; attempt < kAttempts && part.size > kSamples; ++attempt) {
+      if (const std::optional<Choice> choice = try_samples(part)) return choice;
+    }
+    const BoxRef bounds = storage_.box(*part.node);
+    for (size_t d = 0; d < storage_.dims(); ++d) {
+      std::tie(bounds.lo[d], bounds.hi[d]) = extent(column(d, part), part.size);
+    }
+    const size_t axis = widest_axis(bounds, storage_.dims());
+    if (bounds.lo[axis] == bounds.hi[axis]) return std::nullopt;
+    values_.assign(column(axis, part), column(axis, part) + part.size);
+    const double split = median_cut(values_).split;
+    return Choice{axis, split, count_left(part, axis, split)};
+  }
+
+  // The median of evenly spaced samples on their widest axis, if that is good enough.
+  std::optional<Choice> try_samples(const Part& part) {
+    const size_t n = part.size;
+    const size_t phase = random_.below(n);
+    double samples[2][kSamples];
+    size_t best = 0;  // the row of `samples` that holds the widest axis so far
+    size_t axis = 0;
+    double widest = 0;
+    for (size_t d = 0; d < storage_.dims(); ++d) {
+      double* mine = samples[1 - best];
+      const T* values = column(d, part);
+      const auto [lo, hi] =
+          gather_16([&](size_t i) { return values[(i * n + phase) / kSamples]; }, mine);
+      const bool wider = hi - lo > widest;
+      axis = wider ? d : axis;
+      best ^= wider;
+      widest = simd::max(hi - lo, widest);
+    }
+    if (widest == 0) return std::nullopt;
+    const double value = kth_of_16(samples[best], kSamples / 2 + 1);
+    const size_t below = count_left(part, axis, value);
+    if (balance_.accepts(below, n - below)) return Choice{axis, value, below};
+    if (2 * below > n) return std::nullopt;
+    const size_t up_to = count_left(part, axis, std::nextafter(value, INFINITY));
+    const bool is_median = 2 * up_to >= n;
+    if (!is_median && !balance_.accepts(up_to, n - up_to)) return std::nullopt;
+    const Cut cut = cut_beside(value, below, up_to, n);
+    return Choice{axis, cut.split, cut.left == up_to ? up_to : count_left(part, axis, cut.split)};
+  }
+
+  size_t count_left(const Part& part, size_t axis, double split) {
+    return part.size - mark(column(axis, part), part.size, split, marks_.data());
+  }
+
+  void divide(const Part& part, Choice choice) {
+    const size_t n = part.size;
+    require_progress(choice.left, n);
+    Node& node = *part.node;
+    storage_.make_inner(node, choice.axis, choice.split, thread_);
+    node.grace = balance_.grace(choice.left, n - choice.left);
+    inner_.push_back(&node);
+
+    const bool left_moves = 2 * choice.left <= n;
+    if (left_moves) invert_marks(marks_.data(), n);
+    const size_t moved = left_moves ? choice.left : n - choice.left;
+    const size_t end = n + kGap + moved;
+    for (size_t d = 0; d < storage_.dims(); ++d) {
+      partition(column(d, part), n, marks_.data(), column(d, part) + end);
+    }
+    partition(&origins_[part.at], n, marks_.data(), &origins_[part.at] + end);
+    waiting_.push_back({&storage_.nth(node.children, left_moves), part.at, n - moved});
+    waiting_.push_back({&storage_.nth(node.children, !left_moves), part.at + n + kGap, moved});
+  }
+
+  void copy_ids(const Part& part, Rows<T> rows, Id* ids) const {
+    const uint32_t* origins = &origins_[part.at];
+    for (size_t i = 0, n = part.size; i < n; ++i) ids[i] = rows.id(origins[i]);
+  }
+
+  void make_leaf(const Part& part, Rows<T> rows) const {
+    const Leaf leaf = storage_.make_leaf(*part.node, part.size, false, thread_);
+    const BoxRef bounds = storage_.box(*part.node);
+    for (size_t d = 0; d < rows.dims; ++d) {
+      std::copy_n(column(d, part), part.size, leaf.column<T>(d));
+      std::tie(bounds.lo[d], bounds.hi[d]) = extent(column(d, part), part.size);
+    }
+    copy_ids(part, rows, leaf.ids);
+  }
+
+  // choose() has set the box.
+  void make_heavy_leaf(const Part& part, Rows<T> rows) const {
+    Id* ids = storage_.make_leaf(*part.node, part.size, true, thread_).ids;
+    copy_ids(part, rows, ids);
+    std::sort(ids, ids + part.size);
+  }
+
+  const Storage& storage_;
+  Balance balance_;
+  size_t thread_;
+  Random random_{0};
+  size_t stride_ = 0;
+  Buffer<T> columns_;
+  Buffer<uint32_t> origins_;  // each point's row: half the size of its id
+  Buffer<uint8_t> marks_;
+  std::vector<double> values_;
+  std::vector<Part> waiting_;
+  std::vector<Node*> inner_;
+};
+
+}  // namespace pkd

@@ -1,0 +1,17 @@
+// Construction (Algorithm 1 of the Pkd-tree paper): sample, build a skeleton, sieve, and do the
+// same in each bucket until it fits the in-cache base case.
+#pragma once
+
+#include "kdtree/base_case.hpp"
+
+namespace pkd {
+
+// Above this many points a build is sieved and may use several threads. No choice that shapes the
+// tree depends on the number of threads.
+inline constexpr size_t kParallelBuild = 8192;
+
+// Fills `root` with a subtree of the rows. Call Storage::prepare first.
+template <class T>
+void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& root, size_t threads);
+
+}  // namespace pkd

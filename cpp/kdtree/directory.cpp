@@ -1,0 +1,36 @@
+#include "kdtree/directory.hpp"
+
+namespace pkd {
+
+IdSet collect_ids(const Storage& storage, Workers workers) {
+  const Buffer<Id> ids(storage.size());
+  storage.for_each_leaf(workers.threads(ids.size(), kSweepGrain),
+                        [&](const Node& node, size_t offset, size_t /*thread*/) {
+                          std::copy_n(storage.leaf(node).ids, node.size, ids.data() + offset);
+                        });
+  return IdSet(ids.span());
+}
+
+Directory::Directory(const Storage& storage, Id issued, Workers workers)
+    : dims_(storage.dims()),
+      issued_(issued),
+      original_(collect_ids(storage, workers)),
+      rows_((2 * original_.size() + kSpare) * dims_),
+      used_(original_.size()) {
+  storage.for_each_leaf(workers.threads(used_, kSweepGrain),
+                        [&](const Node& node, size_t /*offset*/, size_t /*thread*/) {
+                          const Id* ids = storage.leaf(node).ids;
+                          for (size_t i = 0; i < node.size; ++i) {
+                            storage.copy_point(node, i, &rows_[slot(ids[i]) * dims_]);
+                          }
+                        });
+}
+
+bool Directory::append(Rows<double> points) noexcept {
+  if ((used_ + points.size) * dims_ > rows_.size()) return false;
+  std::copy_n(points.data, points.size * dims_, &rows_[used_ * dims_]);
+  used_ += points.size;
+  return true;
+}
+
+}  // namespace pkd

@@ -1,0 +1,151 @@
+#include "kdtree/storage.hpp"
+
+namespace pkd {
+namespace {
+
+// At least one spare slot, so that the first insert into a leaf moves nothing. Whole groups of
+// eight keep columns aligned for vectors; an even count keeps ids aligned after float32 columns.
+size_t capacity_for(size_t size) { return round_up(size + 1, size < 8 ? 2 : 8); }
+
+}  // namespace
+
+Storage::Storage(size_t dims, bool single)
+    : dims_(dims),
+      single_(single),
+      point_bytes_(dims * (single ? sizeof(float) : sizeof(double))),
+      node_bytes_(sizeof(Node) + 2 * dims * sizeof(double)),
+      arena_(std::make_unique<Arena>()),
+      root_memory_(node_bytes_),
+      root_(new (root_memory_.data()) Node{}) {
+  root_->axis = Node::kLeaf;
+  box(*root_).clear(dims_);
+}
+
+void Storage::prepare(size_t threads, size_t points) const {
+  arena_->prepare(threads, points * (point_bytes_ + sizeof(Id)));
+}
+
+void Storage::make_inner(Node& node, size_t axis, double split, size_t thread) const {
+  node.children = static_cast<Node*>(arena_->allocate(2 * node_bytes_, Arena::End::kHigh, thread));
+  node.split = split;
+  node.axis = int32_t(axis);
+  node.grace = 0;
+}
+
+Leaf Storage::make_leaf(Node& node, size_t size, bool heavy, size_t thread) const {
+  node.axis = heavy ? Node::kHeavy : Node::kLeaf;
+  node.unverified = 0;
+  node.size = size;
+  node.capacity = capacity_for(size);
+  node.block = static_cast<char*>(arena_->allocate(block_bytes(node), Arena::End::kLow, thread));
+  return leaf(node);
+}
+
+void Storage::grow_leaf(Node& node, size_t size, size_t thread) const {
+  Node grown{};
+  // Heavy leaves have no size limit, so they grow geometrically.
+  const size_t room = node.is_heavy() ? size + size / 2 : size + size / 16;
+  const Leaf to = make_leaf(grown, room, node.is_heavy(), thread);
+  const Leaf from = leaf(node);
+  std::copy_n(from.ids, node.size, to.ids);
+  with_precision([&]<class T>(T) {
+    for (size_t d = 0; d < dims_ && !node.is_heavy(); ++d) {
+      std::copy_n(from.column<T>(d), node.size, to.column<T>(d));
+    }
+  });
+  release(node, thread);
+  node.block = grown.block;
+  node.capacity = grown.capacity;
+}
+
+void Storage::release(const Node& node, size_t thread) const noexcept {
+  if (!node.is_leaf()) {
+    arena_->release(node.children, 2 * node_bytes_, thread);
+  } else if (node.block) {
+    arena_->release(node.block, block_bytes(node), thread);
+  }
+}
+
+void Storage::refit_leaf(Node& node) const noexcept {
+  if (node.is_heavy()) return;
+  const Leaf points = unverified_leaf(node);
+  const BoxRef bounds = box(node);
+  with_precision([&]<class T>(T) {
+    for (size_t d = 0; d < dims_; ++d) {
+      std::tie(bounds.lo[d], bounds.hi[d]) = extent(points.column<T>(d), node.size);
+    }
+  });
+}
+
+void Storage::copy_leaf(const Storage& source, const Node& from, Node& to, size_t thread) const {
+  const Leaf in = source.leaf(from);
+  const Leaf out = make_leaf(to, from.size, from.is_heavy(), thread);
+  std::copy_n(in.ids, from.size, out.ids);
+  if (from.is_heavy()) return;
+  source.with_precision([&]<class In>(In) {
+    with_precision([&]<class Out>(Out) {
+      for (size_t d = 0; d < dims_; ++d)
+        std::copy_n(in.column<In>(d), from.size, out.column<Out>(d));
+    });
+  });
+}
+
+Storage Storage::copy(bool single, Workers workers) const {
+  Storage result(dims_, single);
+  const size_t threads = workers.threads(size(), kSweepGrain);
+  result.prepare(threads, size());
+  using Pairs = std::vector<std::pair<const Node*, Node*>>;
+  // Subtrees of at most `grain` points are returned instead of copied.
+  const auto copy_down = [&](Pairs stack, size_t grain, size_t thread) {
+    Pairs rest;
+    while (!stack.empty()) {
+      const auto [from, to] = stack.back();
+      stack.pop_back();
+      if (grain && from->size <= grain) {
+        rest.emplace_back(from, to);
+        continue;
+      }
+      std::copy_n(box(*from).lo, 2 * dims_, result.box(*to).lo);
+      if (from->is_leaf()) {
+        result.copy_leaf(*this, *from, *to, thread);
+        continue;
+      }
+      result.make_inner(*to, size_t(from->axis), from->split, thread);
+      to->size = from->size;
+      to->grace = from->grace;
+      stack.emplace_back(&right(*from), &result.right(*to));
+      stack.emplace_back(&left(*from), &left(*to));
+    }
+    return rest;
+  };
+  const Pairs tasks = copy_down({{root_, result.root_}}, kSweepGrain, 0);
+  parallel_for(tasks.size(), threads,
+               [&](size_t task, size_t thread) { copy_down({tasks[task]}, 0, thread); });
+  return result;
+}
+
+std::vector<Storage::Part> Storage::parts(const Node& top, size_t grain) const {
+  std::vector<Part> found;
+  size_t offset = 0;
+  walk(top, [&](const Node& node) {
+    if (!node.is_leaf() && node.size > grain) return true;
+    found.push_back({&node, offset});
+    offset += node.size;
+    return false;
+  });
+  return found;
+}
+
+void Storage::for_each_leaf(size_t threads,
+                            FunctionRef<void(const Node&, size_t, size_t)> f) const {
+  const std::vector<Part> tasks = parts(root(), kSweepGrain);
+  parallel_for(tasks.size(), threads, [&](size_t task, size_t thread) {
+    size_t offset = tasks[task].offset;
+    walk(*tasks[task].node, [&](const Node& node) {
+      if (node.is_leaf()) f(node, std::exchange(offset, offset + node.size), thread);
+      return true;
+    });
+  });
+}
+
+}  // namespace pkd

@@ -1,0 +1,201 @@
+// Nodes and leaves in memory.
+//
+// Splits are strict (left < split <= right), so equal points always share a leaf. Every node has
+// its exact size and tight box. Ties can make a tree as deep as it has dimensions, so nothing that
+// walks it may recurse.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "base/arena.hpp"
+#include "base/parallel.hpp"
+#include "geometry/box.hpp"
+#include "geometry/rows.hpp"
+
+namespace pkd {
+
+// Followed in memory by its box: `dims` lows, then `dims` highs.
+struct Node {
+  static constexpr int32_t kLeaf = -1;
+  // More identical points than a leaf holds: only their ids, ascending. The box is the point.
+  static constexpr int32_t kHeavy = -2;
+
+  union {
+    double split;
+    size_t capacity;  // of a leaf
+  };
+  union {
+    Node* children;  // left, with right directly after it
+    char* block;     // of a leaf: a column for each axis, then a column of ids
+  };
+  size_t size;
+  int32_t axis;  // or kLeaf, kHeavy
+  union {
+    // Ties kept this split from balancing: it is not rebuilt for this many more updated points.
+    uint32_t grace;
+    // This leaf lies in a file and has not been compared with its checksum yet.
+    uint32_t unverified;
+  };
+
+  [[nodiscard]] bool is_leaf() const { return axis < 0; }
+  [[nodiscard]] bool is_heavy() const { return axis == kHeavy; }
+};
+
+// A leaf's points.
+struct Leaf {
+  char* block;
+  Id* ids;
+  size_t stride;
+
+  template <class T>
+  [[nodiscard]] T* column(size_t axis) const {
+    return reinterpret_cast<T*>(block) + axis * stride;
+  }
+};
+
+// The bytes that a loaded tree's leaves point into.
+class Backing {
+ public:
+  virtual ~Backing() = default;
+  // Throws if the leaf is damaged.
+  virtual void verify(const class Storage& storage, const Node& leaf) const = 0;
+};
+
+class Storage {
+ public:
+  Storage(size_t dims, bool single);
+
+  [[nodiscard]] size_t dims() const { return dims_; }
+  // Whether leaves hold float32. Splits and boxes are always float64.
+  [[nodiscard]] bool single() const { return single_; }
+  [[nodiscard]] Node& root() const { return *root_; }
+  [[nodiscard]] size_t size() const { return root_->size; }
+  [[nodiscard]] size_t node_bytes() const { return node_bytes_; }
+  [[nodiscard]] Arena& arena() const { return *arena_; }
+
+  // Calls f with a float or a double, as the leaves hold.
+  template <class F>
+  [[gnu::always_inline]] auto with_precision(const F& f) const {
+    return single_ ? f(float{}) : f(double{});
+  }
+
+  [[nodiscard]] static Node& left(const Node& node) { return *node.children; }
+  [[nodiscard]] Node& right(const Node& node) const { return nth(node.children, 1); }
+  [[nodiscard]] Node& nth(Node* nodes, size_t i) const {
+    return *reinterpret_cast<Node*>(reinterpret_cast<char*>(nodes) + i * node_bytes_);
+  }
+
+  [[nodiscard]] BoxRef box(Node& node) const {
+    auto* lo = reinterpret_cast<double*>(&node + 1);
+    return {lo, lo + dims_};
+  }
+  [[nodiscard]] Box box(const Node& node) const { return box(const_cast<Node&>(node)); }
+
+  // The one way to a leaf's points, so that no damaged leaf of a mapped file is ever read.
+  [[nodiscard]] Leaf leaf(const Node& node) const {
+    if (__atomic_load_n(&node.unverified, __ATOMIC_RELAXED)) [[unlikely]] {
+      backing->verify(*this, node);
+      __atomic_store_n(&const_cast<Node&>(node).unverified, 0, __ATOMIC_RELAXED);
+    }
+    return unverified_leaf(node);
+  }
+  [[nodiscard]] Leaf unverified_leaf(const Node& node) const {
+    const size_t columns = node.is_heavy() ? 0 : node.capacity * point_bytes_;
+    return {node.block, reinterpret_cast<Id*>(node.block + columns), node.capacity};
+  }
+  [[nodiscard]] size_t block_bytes(const Node& leaf) const {
+    return leaf.capacity * (sizeof(Id) + (leaf.is_heavy() ? 0 : point_bytes_));
+  }
+
+  // Writes the coordinates of one point of a leaf.
+  template <class Out>
+  void copy_point(const Node& node, size_t slot, Out* out) const {
+    if (node.is_heavy()) {
+      for (size_t d = 0; d < dims_; ++d) out[d] = Out(box(node).lo[d]);
+      return;
+    }
+    const Leaf points = leaf(node);
+    with_precision([&]<class T>(T) {
+      for (size_t d = 0; d < dims_; ++d) out[d] = Out(points.column<T>(d)[slot]);
+    });
+  }
+
+  // Bit i says whether a leaf's point `base + i` lies in the box.
+  [[nodiscard]] uint64_t in_box(const Node& node, size_t base, Box query) const {
+    const size_t count = std::min<size_t>(64, node.size - base);
+    if (node.is_heavy()) return contains(query, box(node), dims_) ? simd::low_bits(count) : 0;
+    const Leaf points = leaf(node);
+    return with_precision([&]<class T>(T) {
+      return inside(query, points.column<T>(0) + base, points.stride, count, box(node), dims_);
+    });
+  }
+
+  // Call before `threads` threads add about this many points.
+  void prepare(size_t threads, size_t points) const;
+  // The children are left for the caller to fill.
+  void make_inner(Node& node, size_t axis, double split, size_t thread) const;
+  // So are the points and the box.
+  Leaf make_leaf(Node& node, size_t size, bool heavy, size_t thread) const;
+  // Moves a leaf to a block with room for `size` points.
+  void grow_leaf(Node& node, size_t size, size_t thread) const;
+  // Frees a leaf's block, or an inner node's pair of children.
+  void release(const Node& node, size_t thread) const noexcept;
+
+  // Sets an inner node's size and box from its children.
+  void refit(Node& node) const noexcept {
+    node.size = left(node).size + right(node).size;
+    box(node).enclose(box(left(node)), box(right(node)), dims_);
+  }
+  // Sets a leaf's box from its points.
+  void refit_leaf(Node& node) const noexcept;
+
+  // A compact copy that owns all its memory; it may widen float32 to float64.
+  [[nodiscard]] Storage copy(bool single, Workers workers) const;
+
+  // Visits a subtree in preorder. Children are visited if enter(node) returns true.
+  template <class Enter>
+  void walk(const Node& top, const Enter& enter, std::vector<const Node*>& stack) const {
+    stack.assign(1, &top);
+    while (!stack.empty()) {
+      const Node& node = *stack.back();
+      stack.pop_back();
+      if (!enter(node) || node.is_leaf()) continue;
+      stack.push_back(&right(node));
+      stack.push_back(&left(node));
+    }
+  }
+  template <class Enter>
+  void walk(const Node& top, const Enter& enter) const {
+    std::vector<const Node*> stack;
+    walk(top, enter, stack);
+  }
+
+  // A subtree cut into parallel tasks.
+  struct Part {
+    const Node* node;
+    size_t offset;  // how many points lie to its left
+  };
+  [[nodiscard]] std::vector<Part> parts(const Node& top, size_t grain) const;
+
+  // Calls f(leaf, points to its left, thread) in parallel.
+  void for_each_leaf(size_t threads, FunctionRef<void(const Node&, size_t, size_t)> f) const;
+
+  std::unique_ptr<const Backing> backing;  // null unless leaves lie in a file
+
+ private:
+  void copy_leaf(const Storage& source, const Node& from, Node& to, size_t thread) const;
+
+  size_t dims_;
+  bool single_;
+  size_t point_bytes_;
+  size_t node_bytes_;
+  std::unique_ptr<Arena> arena_;
+  Buffer<char> root_memory_;
+  Node* root_;
+};
+
+// Points enough for one task of a pass over the leaves.
+inline constexpr size_t kSweepGrain = 16384;
+
+}  // namespace pkd

@@ -1,0 +1,112 @@
+#include "kdtree/tree.hpp"
+
+#include <string>
+
+#include "geometry/check.hpp"
+#include "kdtree/build.hpp"
+
+namespace pkd {
+namespace {
+
+Storage build_storage(const AnyRows& points, const Settings& settings, Workers workers) {
+  require_finite(points, "data", workers);
+  require_in_period(points, settings.period, "data");
+  return std::visit(
+      [&]<class T>(Rows<T> rows) {
+        Storage storage(rows.dims, std::is_same_v<T, float>);
+        const size_t threads = workers.threads(rows.size, kParallelBuild / 2);
+        storage.prepare(threads, rows.size);
+        build_tree(storage, settings.balance, rows, storage.root(), threads);
+        return storage;
+      },
+      points);
+}
+
+}  // namespace
+
+Tree::Tree(const AnyRows& points, Settings settings, Workers workers)
+    : storage_(build_storage(points, settings, workers)),
+      settings_(std::move(settings)),
+      issued_(Id(storage_.size())) {}
+
+Tree::Tree(Storage storage, Settings settings, Id issued, size_t points_rebuilt)
+    : storage_(std::move(storage)),
+      settings_(std::move(settings)),
+      issued_(issued),
+      points_rebuilt_(points_rebuilt) {}
+
+size_t Tree::bytes() const {
+  const std::scoped_lock lock(directory_mutex_);
+  return storage_.arena().reserved() + storage_.node_bytes() +
+         (directory_ ? directory_->bytes() : 0);
+}
+
+Buffer<Id> Tree::ids(Workers workers) const {
+  if (size() != size_t(issued_)) return collect_ids(storage_, workers).sorted();
+  Buffer<Id> all(size());
+  std::iota(all.begin(), all.end(), 0);
+  return all;
+}
+
+Buffer<double> Tree::points(std::span<const Id> ids, Workers workers) const {
+  require_issued(ids, issued_);
+  require_memory(8 * double(ids.size()) * double(dims()));
+  Buffer<double> rows(ids.size() * dims());
+  if (ids.empty()) return rows;
+  const Directory& known = directory(workers);
+  for (size_t i = 0; i < ids.size(); ++i) {
+    const double* point = known.find(ids[i]);
+    if (!point) throw std::out_of_range("id " + std::to_string(ids[i]) + " has been deleted");
+    for (size_t d = 0; d < dims(); ++d) rows[i * dims() + d] = point[d];
+  }
+  return rows;
+}
+
+Buffer<double> Tree::data(Workers workers) const {
+  require_memory(8 * double(issued_) * double(dims()));
+  Buffer<double> rows(size_t(issued_) * dims());
+  if (size() != size_t(issued_)) std::ranges::fill(rows, NAN);
+  storage_.for_each_leaf(workers.threads(size(), kSweepGrain),
+                         [&](const Node& node, size_t /*offset*/, size_t /*thread*/) {
+                           const Id* ids = storage_.leaf(node).ids;
+                           for (size_t i = 0; i < node.size; ++i) {
+                             storage_.copy_point(node, i, &rows[size_t(ids[i]) * dims()]);
+                           }
+                         });
+  return rows;
+}
+
+void Tree::detach(Workers workers) {
+  if (storage_.backing) storage_ = storage_.copy(storage_.single(), workers);
+}
+
+const Directory& Tree::directory(Workers workers) const {
+  const std::scoped_lock lock(directory_mutex_);
+  return directory_ ? *directory_ : directory_.emplace(storage_, issued_, workers);
+}
+
+void Tree::finish_update(size_t points_rebuilt, Workers workers) noexcept {
+  ++version_;
+  points_rebuilt_ += points_rebuilt;
+  if (directory_ && !directory_->suits(size())) directory_.reset();
+  // Freed blocks are reused but not given back, so the tree moves once most of its memory is idle.
+  constexpr size_t kNotWorthMoving = 64 << 10;
+  const Arena& arena = storage_.arena();
+  if (arena.idle() <= arena.used() + kNotWorthMoving) return;
+  try {
+    storage_ = storage_.copy(storage_.single(), workers);
+  } catch (const std::bad_alloc&) {
+    return;  // the update itself is complete, and the next one tries the move again
+  }
+}
+
+void require_issued(std::span<const Id> ids, Id issued) {
+  for (size_t i = 0; i < ids.size(); ++i) {
+    if (ids[i] >= 0 && ids[i] < issued) continue;
+    throw std::out_of_range("ids[" + std::to_string(i) + "] is " + std::to_string(ids[i]) +
+                            ", out of range for a tree that has issued " + std::to_string(issued) +
+                            " ids");
+  }
+}
+
+}  // namespace pkd

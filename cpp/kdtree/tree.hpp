@@ -1,0 +1,75 @@
+// The Pkd-tree (Men, Shen, Gu and Sun): one weight-balanced kd-tree with batch updates.
+//
+// Const members may run side by side; the caller keeps updates apart from everything else. An
+// update that throws leaves the same points in the tree.
+#pragma once
+
+#include <mutex>
+#include <optional>
+
+#include "kdtree/balance.hpp"
+#include "kdtree/directory.hpp"
+
+namespace pkd {
+
+struct Settings {
+  // Keeps row numbers in the base case within 32 bits.
+  static constexpr size_t kMaxLeafSize = size_t{1} << 30;
+
+  Balance balance;
+  // Empty, or each axis's length: infinite where it does not wrap.
+  std::vector<double> period;
+};
+
+class Tree {
+ public:
+  Tree(const AnyRows& points, Settings settings, Workers workers);
+  Tree(Storage storage, Settings settings, Id issued, size_t points_rebuilt);
+
+  [[nodiscard]] const Storage& storage() const { return storage_; }
+  [[nodiscard]] const Settings& settings() const { return settings_; }
+  [[nodiscard]] size_t dims() const { return storage_.dims(); }
+  [[nodiscard]] size_t size() const { return storage_.size(); }
+  [[nodiscard]] Id issued() const { return issued_; }
+  // Rises whenever points come or go.
+  [[nodiscard]] uint64_t version() const { return version_; }
+  [[nodiscard]] size_t points_rebuilt() const { return points_rebuilt_; }
+  [[nodiscard]] size_t bytes() const;
+
+  // Returns the first of the new, consecutive ids.
+  Id insert(Rows<double> points, Workers workers);
+  // Returns how many were removed.
+  size_t erase(std::span<const Id> ids, Workers workers);
+  // Returns the id that each row removed, or -1.
+  Buffer<Id> erase_points(Rows<double> points, Workers workers);
+  // Returns the removed ids, ascending.
+  Buffer<Id> erase_box(Box box, Workers workers);
+
+  [[nodiscard]] Buffer<Id> ids(Workers workers) const;
+  [[nodiscard]] Buffer<double> points(std::span<const Id> ids, Workers workers) const;
+  // A row for every id issued; NaN for those deleted.
+  [[nodiscard]] Buffer<double> data(Workers workers) const;
+
+  // Moves leaves out of a file, into memory of the tree's own.
+  void detach(Workers workers);
+
+ private:
+  friend void validate(const Tree& tree);
+  class Eraser;
+
+  [[nodiscard]] const Directory& directory(Workers workers) const;
+  void finish_update(size_t points_rebuilt, Workers workers) noexcept;
+
+  Storage storage_;
+  Settings settings_;
+  Id issued_ = 0;
+  uint64_t version_ = 0;
+  size_t points_rebuilt_ = 0;
+  mutable std::mutex directory_mutex_;  // queries that run side by side may each need it built
+  mutable std::optional<Directory> directory_;
+};
+
+// Throws std::out_of_range unless every id is in [0, issued).
+void require_issued(std::span<const Id> ids, Id issued);
+
+}  // namespace pkd

@@ -1,0 +1,103 @@
+// What the bindings share: array conversion, and locking without the GIL.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+
+#include <shared_mutex>
+
+#include "base/hits.hpp"
+#include "base/shared_mutex.hpp"
+#include "geometry/box.hpp"
+#include "geometry/rows.hpp"
+
+namespace pkd::python {
+
+namespace py = pybind11;
+
+// The Python layer has already made every array contiguous, aligned and of the right type.
+template <class T>
+using Array = py::array_t<T, py::array::c_style>;
+
+template <class T>
+std::span<const T> as_span(const Array<T>& array) {
+  return {array.data(), size_t(array.size())};
+}
+
+template <class T>
+Rows<T> as_rows(const py::array& array, size_t dims) {
+  if (!Array<T>::check_(array) || array.ndim() != 2 || size_t(array.shape(1)) != dims) {
+    throw std::invalid_argument("expected a contiguous array with one column for each dimension");
+  }
+  return {static_cast<const T*>(array.data()), size_t(array.shape(0)), dims};
+}
+
+inline AnyRows as_any_rows(const py::array& array, size_t dims) {
+  if (Array<float>::check_(array)) return as_rows<float>(array, dims);
+  return as_rows<double>(array, dims);
+}
+
+inline Boxes as_boxes(const py::array& lo, const py::array& hi, size_t dims) {
+  const Rows<double> lows = as_rows<double>(lo, dims);
+  const Rows<double> highs = as_rows<double>(hi, dims);
+  if (lows.size != highs.size) throw std::invalid_argument("lo and hi differ in length");
+  return {lows.data, highs.data, lows.size, dims};
+}
+
+// A 1-D array that takes over the buffer.
+template <class T>
+Array<T> to_array(Buffer<T> buffer) {
+  auto owner = std::make_unique<Buffer<T>>(std::move(buffer));
+  const py::capsule capsule(owner.get(), [](void* held) { delete static_cast<Buffer<T>*>(held); });
+  const Buffer<T>* held = owner.release();
+  return Array<T>(py::ssize_t(held->size()), held->data(), capsule);
+}
+
+// (offsets, ids, distances or None)
+inline py::tuple to_tuple(Hits hits) {
+  const py::object distances =
+      hits.distances.data() ? py::object(to_array(std::move(hits.distances))) : py::none();
+  return py::make_tuple(to_array(std::move(hits.offsets)), to_array(std::move(hits.ids)),
+                        distances);
+}
+
+// Runs f, which must not touch Python objects, while other threads run Python.
+template <class F>
+auto without_gil(const F& f) {
+  const py::gil_scoped_release release;
+  return f();
+}
+
+// An index and its lock. The lock is only ever waited for without the GIL.
+template <class Index>
+class Guarded {
+ public:
+  template <class... Args>
+  explicit Guarded(std::in_place_t /*tag*/, Args&&... args)
+      : index_(std::forward<Args>(args)...), dims_(index_.dims()) {}
+
+  [[nodiscard]] size_t dims() const { return dims_; }
+
+  template <class F>
+  auto read(const F& f) const {
+    return without_gil([&] {
+      const std::shared_lock lock(mutex_);
+      return f(index_);
+    });
+  }
+
+  template <class F>
+  auto write(const F& f) {
+    return without_gil([&] {
+      const std::unique_lock lock(mutex_);
+      return f(index_);
+    });
+  }
+
+ private:
+  Index index_;
+  size_t dims_;
+  mutable FairSharedMutex mutex_;
+};
+
+}  // namespace pkd::python

@@ -1,0 +1,88 @@
+// Construction, updates and inspection of a kd-tree.
+
+#include "kdtree/inspect.hpp"
+#include "python/bindings.hpp"
+
+namespace pkd::python {
+namespace {
+
+using namespace py::literals;
+
+std::unique_ptr<GuardedTree> construct(const py::array& data, size_t leaf_size, double alpha,
+                                       const Array<double>& period, size_t workers) {
+  const AnyRows rows = as_any_rows(data, size_t(data.shape(1)));
+  const Settings settings{{leaf_size, alpha}, {period.data(), period.data() + period.size()}};
+  return without_gil([&] {
+    return std::make_unique<GuardedTree>(std::in_place, rows, settings, Workers{workers});
+  });
+}
+
+void bind_updates(TreeClass& tree) {
+  tree.def("insert", [](GuardedTree& self, const py::array& points, size_t workers) {
+    const Rows<double> rows = as_rows<double>(points, self.dims());
+    return self.write([&](Tree& t) { return t.insert(rows, Workers{workers}); });
+  });
+  tree.def("erase", [](GuardedTree& self, const Array<Id>& ids, size_t workers) {
+    return self.write(
+        [&, doomed = as_span(ids)](Tree& t) { return t.erase(doomed, Workers{workers}); });
+  });
+  tree.def("erase_points", [](GuardedTree& self, const py::array& points, size_t workers) {
+    const Rows<double> rows = as_rows<double>(points, self.dims());
+    return to_array(self.write([&](Tree& t) { return t.erase_points(rows, Workers{workers}); }));
+  });
+  tree.def(
+      "erase_box", [](GuardedTree& self, const py::array& lo, const py::array& hi, size_t workers) {
+        const Box box = as_boxes(lo, hi, self.dims())[0];
+        return to_array(self.write([&](Tree& t) { return t.erase_box(box, Workers{workers}); }));
+      });
+}
+
+void bind_contents(TreeClass& tree) {
+  tree.def("dims", &GuardedTree::dims);
+  tree.def("size", [](const GuardedTree& self) { return self.read(std::mem_fn(&Tree::size)); });
+  tree.def("issued", [](const GuardedTree& self) { return self.read(std::mem_fn(&Tree::issued)); });
+  tree.def("version",
+           [](const GuardedTree& self) { return self.read(std::mem_fn(&Tree::version)); });
+  tree.def("ids", [](const GuardedTree& self) {
+    return to_array(self.read([](const Tree& t) { return t.ids(Workers{}); }));
+  });
+  tree.def("data", [](const GuardedTree& self) {
+    return to_array(self.read([](const Tree& t) { return t.data(Workers{}); }));
+  });
+  tree.def("points", [](const GuardedTree& self, const Array<Id>& ids, size_t workers) {
+    return to_array(self.read(
+        [&, wanted = as_span(ids)](const Tree& t) { return t.points(wanted, Workers{workers}); }));
+  });
+  tree.def("bounds", [](const GuardedTree& self) {
+    return to_array(self.read([](const Tree& t) {
+      Buffer<double> corners(2 * t.dims());
+      std::copy_n(t.storage().box(t.storage().root()).lo, corners.size(), corners.data());
+      return corners;
+    }));
+  });
+}
+
+void bind_inspection(TreeClass& tree) {
+  tree.def("validate",
+           [](const GuardedTree& self) { self.read([](const Tree& t) { validate(t); }); });
+  tree.def("stats", [](const GuardedTree& self) {
+    const Stats s = self.read([](const Tree& t) { return stats(t); });
+    return py::dict("height"_a = s.height, "leaves"_a = s.leaves, "heavy_leaves"_a = s.heavy_leaves,
+                    "tied_nodes"_a = s.tied_nodes, "nbytes"_a = s.bytes,
+                    "max_imbalance"_a = s.max_imbalance, "points_rebuilt"_a = s.points_rebuilt);
+  });
+}
+
+}  // namespace
+
+TreeClass bind_tree(py::module_& module) {
+  // Local, so that engines for two instruction sets can be loaded together.
+  TreeClass tree(module, "Tree", py::module_local());
+  tree.def(py::init(&construct));
+  bind_updates(tree);
+  bind_contents(tree);
+  bind_inspection(tree);
+  return tree;
+}
+
+}  // namespace pkd::python

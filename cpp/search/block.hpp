@@ -1,0 +1,102 @@
+// The leaf kernel: distances from one query to up to 64 points.
+#pragma once
+
+#include <array>
+
+#include "geometry/metric.hpp"
+#include "kdtree/storage.hpp"
+
+namespace pkd {
+
+// Slots that hold no point, or a hidden one, are NaN and so fail every comparison.
+struct Block {
+  static constexpr size_t kCapacity = 64;  // one bit each in a mask
+  static constexpr size_t kStep = 8;
+
+  alignas(64) double distances[kCapacity];  // reduced
+  const Id* ids;
+  size_t count;
+
+  // Bit i says whether point i is within the bound.
+  [[nodiscard]] PKD_INLINE uint64_t within(double bound) const {
+    uint64_t mask = 0;
+    for (size_t i = 0; i < count; i += kStep) {
+      unsigned bits = 0;
+      for (size_t j = 0; j < kStep; j += simd::kLanes) {
+        bits |= simd::bits(simd::load(distances + i + j) <= bound) << j;
+      }
+      mask |= uint64_t{bits} << i;
+    }
+    return mask;
+  }
+
+  [[nodiscard]] PKD_INLINE double least() const {
+    simd::Doubles even = simd::splat(kInfinity);
+    simd::Doubles odd = even;
+    for (size_t i = 0; i < count; i += kStep) {
+      for (size_t j = 0; j < kStep; j += 2 * simd::kLanes) {
+        even = simd::min(simd::load(distances + i + j), even);
+        odd = simd::min(simd::load(distances + i + j + simd::kLanes), odd);
+      }
+    }
+    return simd::lowest(simd::min(even, odd));
+  }
+
+  // Hides the points whose entry in `allowed` is 0.
+  void hide(const uint8_t* allowed) {
+    for (size_t i = 0; i < count; ++i) distances[i] = allowed[ids[i]] ? distances[i] : NAN;
+  }
+
+  // All at one distance, as in a heavy leaf.
+  void fill(double distance) {
+    std::fill_n(distances, count, distance);
+    std::fill(distances + count, distances + round_up(count, kStep), NAN);
+  }
+
+  template <class Metric, class T>
+  PKD_INLINE void measure(const Metric& metric, const double* __restrict query,
+                          const T* __restrict columns, size_t stride) {
+    const int64_t* past_end = kPastEnd.data() + kCapacity - count;
+    for (size_t step = 0, n = count; step < n; step += kStep) {
+#pragma GCC unroll 4
+      for (size_t i = step; i < step + kStep; i += simd::kLanes) {
+        const simd::Doubles found = metric.fold([&](size_t d) {
+          return metric.wrap(simd::load(columns + d * stride + i) - query[d], d);
+        });
+        *reinterpret_cast<simd::Doubles*>(distances + i) =
+            simd::Doubles(simd::Longs(found) | simd::load(past_end + i));
+      }
+    }
+  }
+
+ private:
+  // A window into this turns the slots past `count` into NaN.
+  static constexpr auto kPastEnd = [] {
+    std::array<int64_t, kCapacity + kStep> masks{};
+    for (size_t i = kCapacity; i < masks.size(); ++i) masks[i] = -1;
+    return masks;
+  }();
+};
+
+// Calls take(block) for a leaf's points, until it returns false. `allowed` may be null.
+template <class Metric, class Take>
+PKD_INLINE void scan_leaf(const Storage& storage, const Node& node, const Metric& metric,
+                          const double* query, const uint8_t* allowed, const Take& take) {
+  const Leaf leaf = storage.leaf(node);
+  Block block;
+  for (size_t base = 0; base < node.size; base += Block::kCapacity) {
+    block.ids = leaf.ids + base;
+    block.count = std::min(Block::kCapacity, node.size - base);
+    if (node.is_heavy()) [[unlikely]] {
+      block.fill(distance(metric, storage.box(node).lo, query));
+    } else if (storage.single()) {
+      block.measure(metric, query, leaf.column<float>(0) + base, leaf.stride);
+    } else {
+      block.measure(metric, query, leaf.column<double>(0) + base, leaf.stride);
+    }
+    if (allowed) block.hide(allowed);
+    if (!take(block)) return;
+  }
+}
+
+}  // namespace pkd

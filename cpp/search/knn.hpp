@@ -1,0 +1,35 @@
+// k-nearest-neighbour queries.
+#pragma once
+
+#include "kdtree/tree.hpp"
+#include "search/traversal.hpp"
+
+namespace pkd {
+
+struct KnnOptions : SearchOptions {
+  size_t k = 1;
+  // If not empty, only these neighbours are reported (counting from 1), and k is the greatest.
+  std::span<const int64_t> ranks;
+  double upper_bound = kInfinity;  // exclusive
+
+  [[nodiscard]] size_t columns() const { return ranks.empty() ? k : ranks.size(); }
+};
+
+// One row a query, padded with (inf, issued).
+struct KnnResult {
+  KnnResult(size_t rows, size_t columns);
+
+  Buffer<double> distances;
+  Buffer<Id> ids;
+};
+
+KnnResult knn(const Tree& tree, const AnyRows& queries, const KnnOptions& options, Workers workers);
+
+// One query on the calling thread, with no set-up. Writes options.columns() results.
+void knn_one(const Tree& tree, const double* query, const KnnOptions& options, double* distances,
+             Id* ids);
+
+// Each live point's nearest others, in order of id.
+KnnResult knn_self(const Tree& tree, const KnnOptions& options, Workers workers);
+
+}  // namespace pkd

@@ -1,0 +1,138 @@
+// The one walk behind every search from a point. A collector steers it:
+//
+//   bound()       the greatest reduced distance that is still of interest
+//   take(block)   accepts candidates
+//   enough()      how many of a heavy leaf's lowest ids it can use
+//   swallow(node) (optional) accepts a whole subtree that lies within the bound
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "search/block.hpp"
+
+namespace pkd {
+
+// What every search from a point may be given.
+struct SearchOptions {
+  double p = 2;
+  // Subtrees are skipped unless they could come (1 + eps) times nearer than the bound.
+  double eps = 0;
+  // Absent, or one byte for each id issued: 0 hides the point.
+  std::optional<std::span<const uint8_t>> mask;
+
+  void check(Id issued) const {
+    if (!mask || mask->size() == size_t(issued)) return;
+    throw std::invalid_argument("mask must have length n = " + std::to_string(issued) + ", not " +
+                                std::to_string(mask->size()));
+  }
+};
+
+template <class Metric>
+class Traversal {
+ public:
+  Traversal(const Storage& storage, Metric metric, const SearchOptions& options)
+      : storage_(storage),
+        metric_(metric),
+        allowed_(options.mask ? options.mask->data() : nullptr),
+        slack_(std::min(metric.reduce(1 + options.eps), DBL_MAX)) {}
+  Traversal(const Traversal&) = delete;
+
+  [[nodiscard]] const Metric& metric() const { return metric_; }
+
+  template <class Collector>
+  PKD_INLINE void search(const Node& top, const double* query, Collector& collector) {
+    const Metric metric = metric_;
+    const size_t node_bytes = sizeof(Node) + 16 * metric.dims();
+    const auto in_reach = [&](const Node* node) {
+      const auto* lo = reinterpret_cast<const double*>(node + 1);
+      return relax(min_distance(metric, query, {lo, lo + metric.dims()})) <= collector.bound();
+    };
+    const Node* node = &top;
+    size_t depth = 0;
+    for (;;) {
+      while (!node->is_leaf() && !swallowed(*node, query, collector)) {
+        const double x = query[node->axis];
+        const Node* left = node->children;
+        const auto* right =
+            reinterpret_cast<const Node*>(reinterpret_cast<const char*>(left) + node_bytes);
+        if (depth == capacity_) [[unlikely]]
+          grow();
+        Waiting& other = stack_[depth];
+        other.distance = relax(metric.across(x, node->split, size_t(node->axis)));
+        depth += other.distance <= collector.bound();
+        if (x < node->split) {
+          node = left;
+          other.node = right;
+        } else {
+          node = right;
+          other.node = left;
+        }
+      }
+      if (node->is_leaf() && in_reach(node)) scan(*node, query, collector);
+      do {
+        if (depth == 0) return;
+        node = stack_[--depth].node;
+      } while (stack_[depth].distance > collector.bound() || !(node->is_leaf() || in_reach(node)));
+    }
+  }
+
+  template <class Collector>
+  PKD_INLINE void scan(const Node& leaf, const double* query, Collector& collector) const {
+    size_t wanted = collector.enough();
+    if (leaf.is_heavy() && swallowed(leaf, query, collector)) return;
+    scan_leaf(storage_, leaf, metric_, query, allowed_, [&](Block& block) {
+      collector.take(block);
+      if (!leaf.is_heavy()) return true;
+      wanted -= std::min(wanted, size_t(std::popcount(block.within(kInfinity))));
+      return wanted > 0;
+    });
+  }
+
+ private:
+  struct Waiting {
+    const Node* node;
+    double distance;
+  };
+
+  // Stays finite, so that no eps can prune before there is a bound.
+  [[nodiscard]] PKD_INLINE double relax(double distance) const {
+    return slack_ == 1 ? distance : simd::min(distance * slack_, DBL_MAX);
+  }
+
+  template <class Collector>
+  PKD_INLINE bool swallowed(const Node& node, const double* query, Collector& collector) const {
+    if constexpr (requires { collector.swallow(node); }) {
+      // A ball that holds the subtree crosses its split, which is cheap to rule out.
+      if (allowed_ || node.size == 0) return false;
+      if (!node.is_leaf() &&
+          metric_.across(query[node.axis], node.split, size_t(node.axis)) > collector.bound()) {
+        return false;
+      }
+      if (max_distance(metric_, {query, query}, storage_.box(node)) > collector.bound())
+        return false;
+      collector.swallow(node);
+      return true;
+    }
+    return false;
+  }
+
+  [[gnu::noinline]] void grow() {
+    std::vector<Waiting> larger(2 * capacity_);
+    std::copy_n(stack_, capacity_, larger.data());
+    deep_ = std::move(larger);
+    stack_ = deep_.data();
+    capacity_ *= 2;
+  }
+
+  const Storage& storage_;
+  Metric metric_;
+  const uint8_t* allowed_;
+  double slack_;
+  Waiting shallow_[64];
+  std::vector<Waiting> deep_;
+  Waiting* stack_ = shallow_;
+  size_t capacity_ = std::size(shallow_);
+};
+
+}  // namespace pkd

@@ -1,0 +1,14 @@
+"""A fast, exact, parallel kd-tree with batch insert and delete."""
+
+import pkgutil
+
+# In a checkout this folder hides the installed one, which is where the compiled modules are.
+__path__ = pkgutil.extend_path(__path__, __name__)
+del pkgutil
+
+from ._engine import __version__, build_info
+from ._hits import Hits
+from ._index import Stats
+from ._kdtree import KDTree, cKDTree
+
+__all__ = ["Hits", "KDTree", "Stats", "__version__", "build_info", "cKDTree"]

@@ -1,0 +1,206 @@
+"""Turns what callers pass into what the engine takes, or says what is wrong with it.
+
+Coordinates are checked for NaN and infinity in the engine, which does it in parallel.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+import operator
+import sys
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Coordinates = NDArray[np.floating[Any]]
+
+_HUGE = 2**62  # counts are cut here: still impossible, and safe to add to in 64 bits
+
+
+def _first_row(bad: NDArray[np.bool_]) -> int:
+    """The row of the first True, where the last axis holds one row."""
+    return int(np.argmax(bad)) // (bad.shape[-1] if bad.ndim else 1)
+
+
+def _refuse_masked(value: object, name: str) -> None:
+    # numpy.ma is imported on demand; without it there can be no masked array.
+    ma = sys.modules.get("numpy.ma")
+    if ma is None:
+        return
+    if ma.is_masked(value):
+        row = _first_row(ma.getmaskarray(value))
+        raise ValueError(f"{name} has masked entries (first in row {row})")
+    if isinstance(value, list | tuple) and ma.MaskedArray in set(map(type, value)):
+        for row, item in enumerate(value):
+            if ma.is_masked(item):
+                raise ValueError(f"{name} has masked entries (first in row {row})")
+
+
+def plain_array(value: ArrayLike, name: str) -> NDArray[Any]:
+    if type(value) is np.ndarray:
+        return value
+    _refuse_masked(value, name)
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+
+
+def contiguous(array: NDArray[Any], dtype: type[np.generic]) -> NDArray[Any]:
+    result = np.asarray(array, dtype=dtype, order="C")
+    return result if result.flags.aligned else result.copy()
+
+
+def real_array(value: ArrayLike, name: str, *, keep_float32: bool = False) -> Coordinates:
+    """A contiguous float64 array, or float32 where that is allowed and loses nothing."""
+    array = plain_array(value, name)
+    kind = array.dtype.kind
+    if kind == "c":
+        raise TypeError(f"KDTree does not work with complex data: {name} is {array.dtype}")
+    if kind == "O":
+        for at, item in enumerate(array.flat):
+            if item is None or isinstance(item, str | bytes | complex | np.complexfloating):
+                row = at // (array.shape[-1] if array.ndim else 1)
+                raise TypeError(f"{name} must hold real numbers, not {item!r} (in row {row})")
+    elif kind not in "fiub":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+    single = keep_float32 and kind == "f" and array.dtype.itemsize <= 4
+    try:
+        return contiguous(array, np.float32 if single else np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise TypeError(f"{name} must hold real numbers: {error}") from None
+
+
+def without_nan(array: Coordinates, name: str) -> Coordinates:
+    bad = np.isnan(array)
+    if bad.any():
+        raise ValueError(f"{name} must not be NaN (first in row {_first_row(bad)})")
+    return array
+
+
+def dataset(value: ArrayLike, name: str) -> Coordinates:
+    array = real_array(value, name, keep_float32=True)
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise ValueError(
+            f"{name} must be of shape (n, m), where there are n points of dimension m >= 1, "
+            f"but has shape {array.shape}"
+        )
+    return array
+
+
+def queries(value: ArrayLike, m: int) -> tuple[Coordinates, tuple[int, ...]]:
+    """Query points as rows, and the shape that they came in without its last axis."""
+    array = real_array(value, "x", keep_float32=True)
+    shape = array.shape or (1,)
+    if shape[-1] != m:
+        raise ValueError(f"x must consist of vectors of length {m} but has shape {array.shape}")
+    return array.reshape(-1, m), shape[:-1]
+
+
+def _one_or_many(array: Coordinates, m: int, name: str) -> Coordinates:
+    if array.ndim not in (1, 2) or array.shape[-1] != m:
+        raise ValueError(f"{name} must be of shape ({m},) or (n, {m}), but has shape {array.shape}")
+    return array
+
+
+def batch(value: ArrayLike, m: int) -> Coordinates:
+    """One point or many, as float64 rows. An empty list is no points."""
+    array = real_array(value, "points")
+    return (array if array.shape == (0,) else _one_or_many(array, m, "points")).reshape(-1, m)
+
+
+def boxes(lo: ArrayLike, hi: ArrayLike, m: int) -> tuple[Coordinates, Coordinates, bool]:
+    """Corners as rows, and whether they were given as a single box."""
+    low = without_nan(_one_or_many(real_array(lo, "lo"), m, "lo"), "lo")
+    high = without_nan(_one_or_many(real_array(hi, "hi"), m, "hi"), "hi")
+    if low.shape != high.shape:
+        if low.ndim == high.ndim:
+            raise ValueError(f"lo has shape {low.shape} but hi has shape {high.shape}")
+        low, high = (contiguous(side, np.float64) for side in np.broadcast_arrays(low, high))
+    return low.reshape(-1, m), high.reshape(-1, m), low.ndim == 1
+
+
+def ids(value: ArrayLike, n: int) -> Ints:
+    """Ids in the shape they came in; a boolean array of length n selects them."""
+    array = plain_array(value, "ids")
+    kind = array.dtype.kind
+    if kind == "b":
+        if array.shape != (n,):
+            raise ValueError(f"a boolean ids must have length n = {n}, not shape {array.shape}")
+        array = np.flatnonzero(array)
+    elif kind == "u" or (kind == "O" and all(isinstance(i, numbers.Integral) for i in array.flat)):
+        if array.size and not -(2**63) <= int(array.min()) <= int(array.max()) < 2**63:
+            raise IndexError(f"ids are out of range for a tree that has issued {n} ids")
+    elif kind != "i" and array.size:
+        raise TypeError(f"ids must be integers or a boolean mask, not {array.dtype}")
+    return contiguous(array, np.int64)
+
+
+def integer(value: Any, name: str) -> int:
+    """Also takes whole floats, as SciPy does."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return int(value)
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}") from None
+
+
+def positive(value: Any, name: str) -> int:
+    count = integer(value, name)
+    if count < 1:
+        raise ValueError(f"{name} must be at least 1, not {count}")
+    return min(count, _HUGE)
+
+
+def number(value: Any, name: str) -> float:
+    if type(value) is not float:
+        array = real_array(value, name)
+        if array.size != 1:
+            raise TypeError(f"{name} must be a single number, but has shape {array.shape}")
+        value = array.item()
+    if math.isnan(value):
+        raise ValueError(f"{name} must not be NaN")
+    return float(value)
+
+
+def workers(value: int | None) -> int:
+    """0 stands for every CPU that the process may use."""
+    count = -1 if value is None else integer(value, "workers")
+    if count == -1:
+        return 0
+    if count < 1:
+        raise ValueError(f"Invalid number of workers {count}, must be -1 or > 0")
+    return min(count, 2**31)
+
+
+def norm(p: float) -> float:
+    p = number(p, "p")
+    if p < 1:
+        raise ValueError(f"Only p-norms with 1<=p<=infinity permitted, not p={p}")
+    return p
+
+
+def tolerance(eps: float) -> float:
+    eps = number(eps, "eps")
+    if eps < 0:
+        raise ValueError(f"eps must not be negative, but is {eps}")
+    return eps
+
+
+_NO_RANKS = np.empty(0, np.int64)
+
+
+def ranks(k: ArrayLike) -> tuple[int, Ints]:
+    """The greatest rank wanted, and the ranks themselves if they were listed."""
+    array = plain_array(k, "k")
+    if k is None or array.ndim > 1 or array.size == 0:
+        raise ValueError("k must be an integer or a sequence of integers")
+    if array.ndim == 0:
+        return positive(array.item(), "k"), _NO_RANKS
+    listed = [positive(rank, "k") for rank in array.tolist()]
+    return max(listed), np.array(listed, np.int64)

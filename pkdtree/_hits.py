@@ -1,0 +1,78 @@
+"""The ragged result of range queries."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ._checks import Floats, Ints
+from ._optional import require
+
+
+class Hits:
+    """The ids that each query found, with no Python object for each hit.
+
+    Query ``i`` found ``indices[offsets[i]:offsets[i + 1]]``, which is ``hits[i]``.
+    ``distances`` lines up with ``indices``, or is None. Queries return this class; it is not
+    meant to be constructed.
+
+    >>> tree = KDTree([[0, 0], [1, 1], [5, 5]])
+    >>> hits = tree.query_box([[0, 0], [4, 4]], [[2, 2], [6, 6]])
+    >>> hits
+    <Hits: 3 for 2 queries>
+    >>> hits.counts, hits[1]
+    (array([2, 1]), array([2]))
+    """
+
+    __slots__ = ("_columns", "distances", "indices", "offsets")
+
+    def __init__(
+        self, offsets: Ints, indices: Ints, distances: Floats | None, _columns: int
+    ) -> None:
+        self.offsets = offsets
+        self.indices = indices
+        self.distances = distances
+        self._columns = _columns
+
+    @property
+    def counts(self) -> Ints:
+        """How many ids each query found."""
+        return np.diff(self.offsets)
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, query: int) -> Ints:
+        row = operator.index(query)
+        if not -len(self) <= row < len(self):
+            raise IndexError(f"query {row} is out of range for {len(self)} queries")
+        row %= len(self)
+        return self.indices[self.offsets[row] : self.offsets[row + 1]]
+
+    def __iter__(self) -> Iterator[Ints]:
+        return (self[row] for row in range(len(self)))
+
+    def __repr__(self) -> str:
+        extra = "" if self.distances is None else ", with distances"
+        return f"<Hits: {len(self.indices)} for {len(self)} queries{extra}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Hits, (self.offsets, self.indices, self.distances, self._columns)
+
+    def tocsr(self) -> Any:
+        """A ``scipy.sparse.csr_array`` with a row for each query and a column for each id.
+
+        It holds the distances (zeros are stored explicitly), or True where there are none.
+
+        >>> KDTree([[0], [1], [5]]).query_box([0.5], [9]).tocsr().toarray()
+        array([[False,  True,  True]])
+        """
+        sparse = require("scipy.sparse", "scipy", "Hits.tocsr")
+        values = np.ones(len(self.indices), bool) if self.distances is None else self.distances
+        # SciPy sorts rows in place, which must not reach these arrays.
+        return sparse.csr_array(
+            (values, self.indices, self.offsets), shape=(len(self), self._columns), copy=True
+        )

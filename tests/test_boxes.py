@@ -1,0 +1,51 @@
+import pickle
+
+import numpy as np
+import pytest
+import reference as ref
+from hypothesis import given
+from numpy.testing import assert_array_equal
+
+from pkdtree import KDTree
+
+
+@given(ref.shapes, ref.seeds, ref.tree_sizes, ref.dimensions, ref.dtypes, ref.leaf_sizes)
+def test_equals_brute_force(workers, shape, seed, n, m, dtype, leafsize):
+    points = ref.make_points(shape, seed, n, m, dtype)
+    corners = np.sort(ref.make_points("lattice", seed, 80, m).reshape(2, 40, m), axis=0)
+    corners[0, ::3, 0], corners[1, ::4] = -np.inf, np.inf
+    lo, hi = (np.vstack([side, points[:3]]) for side in corners)
+    ref.check_boxes(KDTree(points, leafsize), ref.Model(points), lo, hi, workers=workers)
+
+
+def test_a_reordered_batch(rng, workers):
+    points, lo = rng.random((6000, 2)), rng.random((3000, 2))
+    lo[::50, 0], lo[::70, 1] = -np.inf, np.inf
+    hi = np.where(np.isinf(lo), np.inf, lo + 0.05)
+    ref.check_boxes(KDTree(points), ref.Model(points), lo, hi, workers=workers)
+
+
+def test_one_box_gives_an_int_and_an_inverted_box_is_empty():
+    tree = KDTree([[0, 0], [1, 1], [2, 2]])
+    assert type(tree.count_box([0, 0], [1, 1])) is int
+    assert tree.count_box([2, 0], [0, 2]) == 0
+    assert_array_equal(tree.count_box([0, 0], [[1, 1], [2, 2]]), [2, 3])
+
+
+def test_float32_points_are_compared_in_float64():
+    tree = KDTree(np.float32([[0.1]]))
+    assert tree.count_box([0], [0.1]) == 0
+    assert tree.count_box([0], [np.float32(0.1)]) == 1
+
+
+def test_hits():
+    hits = KDTree([[0], [1], [5]]).query_box([[5], [2], [0]], [[6], [3], [1]])
+    assert (len(hits), hits.distances) == (3, None)
+    assert_array_equal(hits.offsets, np.int64([0, 1, 1, 3]), strict=True)
+    assert_array_equal(hits.counts, [1, 0, 2])
+    assert np.shares_memory(hits[0], hits.indices)
+    assert sorted(hits[-1]) == [0, 1]
+    assert_array_equal(hits.tocsr().toarray(), [[0, 0, 1], [0, 0, 0], [1, 1, 0]])
+    assert_array_equal(pickle.loads(pickle.dumps(hits)).indices, hits.indices)
+    with pytest.raises(IndexError, match="out of range"):
+        hits[3]

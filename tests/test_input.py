@@ -1,0 +1,116 @@
+"""What is accepted, and what is said about the rest."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference as ref
+from numpy.testing import assert_array_equal
+
+from pkdtree import KDTree
+
+
+def unaligned(array):
+    return np.frombuffer(b"x" + array.tobytes(), array.dtype, offset=1).reshape(array.shape)
+
+
+FORMS = {
+    "list": lambda a: a.tolist(),
+    "data frame": pd.DataFrame,
+    "nullable data frame": lambda a: pd.DataFrame(a).astype("Float64"),
+    "fortran": np.asfortranarray,
+    "column slice": lambda a: np.repeat(a, 2, axis=1)[:, ::2],
+    "reversed": lambda a: a[::-1].copy()[::-1],
+    "big-endian": lambda a: a.astype(">f8"),
+    "big-endian float32": lambda a: a.astype(">f4"),
+    "unaligned and read-only": unaligned,
+    "float16": lambda a: a.astype(np.float16),
+    "long double": lambda a: a.astype(np.longdouble),
+    "uint8": lambda a: a.astype(np.uint8),
+    "objects": lambda a: a.astype(object),
+    "nothing masked": np.ma.masked_invalid,
+}
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_any_form_equals_a_contiguous_copy(rng, form):
+    points, more, queries = (rng.integers(0, 200, (n, 3)).astype(float) for n in (500, 90, 20))
+    tree, model = KDTree(form(points)), ref.Model(points)
+    assert_array_equal(tree.insert(form(more)), model.insert(more))
+    assert_array_equal(tree.query(form(queries), 4), model.query(queries, 4))
+    assert_array_equal(tree.delete_points(form(more[:9])), model.delete_points(more[:9]))
+    counts = tree.count_box(form(queries), form(queries + 50))
+    assert counts.tolist() == [len(model.in_box(lo, lo + 50)) for lo in queries]
+    ref.check_contents(tree, model)
+
+
+def test_a_memory_mapped_array(rng, tmp_path):
+    points = rng.random((100, 2))
+    np.save(tmp_path / "points.npy", points)
+    mapped = np.load(tmp_path / "points.npy", mmap_mode="r")
+    assert_array_equal(KDTree(mapped).query(mapped)[1], np.arange(100))
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("row", [0, 70_001, 99_998])
+def test_non_finite_points_are_refused_by_row(rng, bad, dtype, row):
+    points = rng.random((99_999, 3)).astype(dtype)
+    tree, model = KDTree(points[:100].copy()), ref.Model(points[:100])
+    points[[row, -1], 2] = bad
+    calls = {"data": [KDTree], "'x'": [tree.query], "points": [tree.insert, tree.delete_points]}
+    for name, functions in calls.items():
+        for function in functions:
+            with pytest.raises(ValueError, match=rf"{name} must be finite.* row {row}\)"):
+                function(points)
+    ref.check_contents(tree, model)
+
+
+MASKED = np.ma.masked_equal([[0.0, 1.0], [2.0, 3.0]], 3)
+BAD_CALLS = [
+    (lambda t: KDTree([1, 2]), ValueError, r"data must be of shape \(n, m\)"),
+    (lambda t: KDTree(np.empty((3, 0))), ValueError, "m >= 1"),
+    (lambda t: KDTree([[1, 2], [3]]), ValueError, "data is not a rectangular"),
+    (lambda t: KDTree([[1j]]), TypeError, "complex data"),
+    (lambda t: KDTree([["1"]]), TypeError, "data must hold real numbers"),
+    (lambda t: KDTree([[1], [None]]), TypeError, "None.*row 1"),
+    (lambda t: KDTree(MASKED), ValueError, "data has masked entries.*row 1"),
+    (lambda t: KDTree(list(MASKED)), ValueError, "data has masked entries.*row 1"),
+    (lambda t: KDTree([[1]], leafsize=0), ValueError, "leafsize must be at least 1"),
+    (lambda t: KDTree([[1]], leafsize=1.5), TypeError, "leafsize must be an integer"),
+    (lambda t: KDTree([[1]], alpha=0.6), ValueError, "alpha must be between"),
+    (lambda t: KDTree([[1]], workers=0), ValueError, "Invalid number of workers"),
+    (lambda t: t.query([0, 0, 0]), ValueError, "x must consist of vectors of length 2"),
+    (lambda t: t.query(MASKED[1]), ValueError, "x has masked entries"),
+    (lambda t: t.query([0.0, np.nan]), ValueError, "must be finite"),
+    (lambda t: t.query([0, 0], k=0), ValueError, "k must be at least 1"),
+    (lambda t: t.query([0, 0], k=[1, -1]), ValueError, "k must be at least 1"),
+    (lambda t: t.query([0, 0], k=[]), ValueError, "k must be an integer or"),
+    (lambda t: t.query([0, 0], k=1.5), TypeError, "k must be an integer"),
+    (lambda t: t.query([0, 0], p=0.5), ValueError, "1<=p<=infinity"),
+    (lambda t: t.query([0, 0], p=np.nan), ValueError, "p must not be NaN"),
+    (lambda t: t.query([0, 0], eps=-1), ValueError, "eps must not be negative"),
+    (lambda t: t.query([0, 0], distance_upper_bound=np.nan), ValueError, "bound must not be NaN"),
+    (lambda t: t.query([0, 0], workers=-2), ValueError, "Invalid number of workers"),
+    (lambda t: t.insert([1, 2, 3, 4]), ValueError, "points must be of shape"),
+    (lambda t: t.insert(MASKED), ValueError, "points has masked entries"),
+    (lambda t: t.delete([0, 3]), IndexError, r"ids\[1\] is 3"),
+    (lambda t: t.delete([0, -1]), IndexError, r"ids\[1\] is -1"),
+    (lambda t: t.delete([0, 2**70]), IndexError, "out of range"),
+    (lambda t: t.delete(np.uint64([2**63])), IndexError, "out of range"),
+    (lambda t: t.delete([0.5]), TypeError, "ids must be integers"),
+    (lambda t: t.delete([True]), ValueError, "length n = 3"),
+    (lambda t: t.points([3]), IndexError, "out of range"),
+    (lambda t: t.delete_box([[0, 0]] * 2, [9, 9]), ValueError, "one box"),
+    (lambda t: t.delete_box([0, 0], [9, np.nan]), ValueError, "hi must not be NaN"),
+    (lambda t: t.count_box([[0, 0]] * 2, [[1, 1]] * 3), ValueError, "lo has shape"),
+    (lambda t: t.query_box([0], [1]), ValueError, "lo must be of shape"),
+]
+
+
+@pytest.mark.parametrize(("call", "error", "message"), BAD_CALLS)
+def test_a_bad_call_names_its_cause_and_changes_nothing(call, error, message):
+    points = [[0, 0], [1, 1], [2, 2]]
+    tree = KDTree(points)
+    with pytest.raises(error, match=message):
+        call(tree)
+    ref.check_contents(tree, ref.Model(points))

@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import reference as ref
+import scipy.spatial
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from pkdtree import KDTree, cKDTree
+
+neighbour_counts = st.sampled_from([1, 1, 2, 8, 9, 16, 17, 32, 33, 200])
+
+
+@given(
+    ref.shapes, ref.seeds, ref.tree_sizes, ref.dimensions, ref.dtypes, ref.leaf_sizes,
+    neighbour_counts, ref.norms, st.sampled_from([np.inf, np.inf, 0.2, 0]),
+)  # fmt: skip
+def test_equals_brute_force(workers, shape, seed, n, m, dtype, leafsize, k, p, bound):
+    points = ref.make_points(shape, seed, n, m, dtype)
+    tree = KDTree(points, leafsize, workers=workers)
+    tree.validate()
+    queries = np.vstack([points[:6], ref.make_points("lattice", seed, 10, m) * 2 - 0.5])
+    ref.check_knn(tree, ref.Model(points), queries, k, p, bound, workers=workers)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(("m", "k"), [(1, 3), (2, 1), (3, 10), (9, 4), (14, 40)])
+def test_reordered_batches_give_scipys_bits(rng, workers, m, k, dtype):
+    points = rng.random((150_000 if m < 4 else 3000, m)).astype(dtype)
+    queries = rng.random((30_000 if m < 4 else 2500, m)).astype(dtype)
+    found, ids = KDTree(points, workers=workers).query(queries, k, workers=workers)
+    expected, expected_ids = scipy.spatial.KDTree(points).query(queries, k)
+    assert_array_equal(found, expected)
+    if m > 1:  # float32 repeats in one dimension, where SciPy has no tie rule
+        assert_array_equal(ids, expected_ids)
+
+
+@pytest.mark.parametrize("p", [1.5, 3, 20])
+def test_any_norm(rng, p):
+    points, queries = rng.random((5000, 3)), rng.random((100, 3))
+    found, ids = KDTree(points).query(queries, 7, p=p)
+    expected, expected_ids = ref.Model(points).query(queries, 7, p)
+    assert_array_equal(ids, expected_ids)
+    assert_allclose(found, expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("p", [2, 3])
+@pytest.mark.parametrize("k", [1, 5, 40])
+def test_ties_are_judged_on_reported_distances(rng, k, p):
+    angles = rng.random(4000) * 2 * np.pi
+    circle = np.c_[np.cos(angles), np.sin(angles)]
+    circle *= 1.4 / ref.distances(circle, 0, p)[:, None]
+    everything, order = KDTree(circle, leafsize=4000).query([0, 0], 4000, p=p)
+    assert len(set(everything)) < 10
+    assert_array_equal(np.lexsort((order, everything)), np.arange(4000))
+    assert_array_equal(KDTree(circle).query([0, 0], k, p=p)[1], order[:k].squeeze())
+
+
+@pytest.mark.parametrize("eps", [0.1, 2, 1e200, np.inf])
+@pytest.mark.parametrize("p", [1, 2, np.inf])
+def test_eps_bounds_the_error(rng, eps, p):
+    points, queries = rng.random((20_000, 4)), 3 * rng.random((300, 4)) - 1
+    tree = KDTree(points)
+    found, ids = tree.query(queries, 5, eps=eps, p=p)
+    assert (found <= tree.query(queries, 5, p=p)[0] * (1 + eps)).all()
+    assert_array_equal(found, ref.distances(points[ids], queries[:, None], p))
+
+
+def test_upper_bound_is_exclusive_to_the_last_bit(rng):
+    tree = KDTree(rng.random((2000, 3)))
+    for query in rng.random((200, 3)):
+        distance, nearest = tree.query(query)
+        assert tree.query(query, distance_upper_bound=distance) == (np.inf, 2000)
+        above = np.nextafter(distance, 1)
+        assert tree.query(query, distance_upper_bound=above) == (distance, nearest)
+
+
+@pytest.mark.parametrize("k", [1, 3, [1], [4, 2, 4], np.int8(2), 2.0, range(1, 3), 60, [2, 99]])
+@pytest.mark.parametrize("shape", [(2,), (1, 2), (5, 2), (3, 4, 2), (0, 2), (3, 0, 2)])
+@pytest.mark.parametrize("ours", [KDTree, cKDTree])
+def test_shapes_and_types_are_scipys(rng, ours, shape, k):
+    points, queries = rng.random((50, 2)), rng.random(shape)
+    expected = getattr(scipy.spatial, ours.__name__)(points).query(queries, k)
+    for found, wanted in zip(ours(points).query(queries, k), expected, strict=True):
+        assert type(found) is type(wanted)
+        assert_array_equal(found, wanted, strict=True)
+
+
+def test_one_answer_for_any_leaf_size_and_history(rng):
+    points = ref.make_points("lattice", 0, 30_000, 3)
+    queries = ref.make_points("lattice", 1, 3000, 3) + 0.05
+    expected = KDTree(points).query(queries, 50)
+    grown = KDTree(points[:10], leafsize=5, alpha=0.1)
+    for batch in np.array_split(points[10:], 20):
+        grown.insert(batch)
+    for tree in (grown, KDTree(points, leafsize=1), KDTree(points, leafsize=10**12)):
+        assert_array_equal(tree.query(queries, 50), expected)

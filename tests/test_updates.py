@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+import reference as ref
+from numpy.testing import assert_array_equal
+
+from pkdtree import KDTree
+
+
+@pytest.mark.parametrize("shape", ["uniform", "mostly one point", "lattice"])
+def test_large_batches_by_every_route(rng, workers, shape):
+    points = ref.make_points(shape, 0, 400_000, 3)
+    tree, model = KDTree(points, workers=workers), ref.Model(points)
+    for count in (1400, 5000, 150_000):  # sieved from the directory; the last is swept
+        ids = rng.integers(0, model.n, count)
+        assert tree.delete(ids, workers=workers) == model.delete(ids)
+    for kind in ("uniform", "clump", "one point"):
+        batch = ref.make_points(kind, 1, 60_000, 3)
+        assert_array_equal(tree.insert(batch, workers=workers), model.insert(batch))
+    assert tree.stats().points_rebuilt > 60_000
+    ref.check_contents(tree, model)
+    ref.check_knn(tree, model, rng.random((3, 3)), 9)
+
+
+def test_a_small_batch_rebuilds_little(rng):
+    tree = KDTree(rng.random((200_000, 3)))
+    tree.insert(rng.random((2000, 3)))
+    tree.delete(rng.choice(200_000, 2000))
+    assert tree.stats().points_rebuilt < 20_000
+
+
+def test_sorted_single_inserts_cost_a_logarithm_each():
+    tree = KDTree(np.empty((0, 2)))
+    for i in range(20_000):
+        tree.insert([i, -i])
+    tree.validate()
+    assert tree.stats().height <= 25
+    assert tree.stats().points_rebuilt < 20_000 * 30
+
+
+def test_ids_count_on_and_are_never_reused():
+    tree = KDTree([[0.0], [1.0]])
+    assert tree.delete([1, 1]) == 1
+    assert tree.delete(1) == 0
+    assert_array_equal(tree.insert([1.0]), np.int64([2]), strict=True)
+    assert (len(tree), tree.n) == (2, 3)
+    assert_array_equal(tree.data, [[0], [np.nan], [1]])
+    assert_array_equal(tree.query([9], 3)[1], [2, 0, 3])
+    assert tree.delete(np.array([True, True, False])) == 1
+    assert_array_equal(tree.points(2), [1])
+    with pytest.raises(IndexError, match="id 0 has been deleted"):
+        tree.points([2, 0])
+
+
+def test_a_float32_tree_widens_only_when_it_must(rng):
+    points = rng.random((50_000, 3), np.float32)
+    tree = KDTree(points)
+    narrow = tree.stats().nbytes
+    tree.insert([0.5, 0.25, 3])
+    assert tree.stats().nbytes < 1.2 * narrow
+    tree.insert([[0.1, 0.2, 0.3], [1e100, 0, 0]])
+    assert_array_equal(tree.points([50_001, 50_002]), [[0.1, 0.2, 0.3], [1e100, 0, 0]])
+    assert_array_equal(tree.data[:50_000], points)
+    tree.validate()
+
+
+def test_data_is_the_callers_array_until_the_first_update(rng):
+    points = rng.random((10, 2))
+    tree = KDTree(points)
+    assert tree.data is points
+    assert KDTree(points, copy_data=True).data is not points
+    assert tree.insert([]).size == tree.delete([]) == 0
+    assert tree.data is points
+    tree.delete(0)
+    assert not np.isnan(points).any()
+    assert not tree.data.flags.writeable
+
+
+def test_memory_follows_the_live_count(rng):
+    tree = KDTree(rng.random((300_000, 3)))
+    tree.points([0])
+    full = tree.stats().nbytes
+    tree.delete(np.arange(297_000))
+    assert tree.stats().nbytes < full / 20
+
+
+@pytest.mark.parametrize("alpha", [0, 0.01, 0.1, 0.3])
+def test_construction_honours_alpha(rng, alpha):
+    tree = KDTree(rng.random((100_000, 2)), alpha=alpha)
+    tree.validate()
+    assert tree.stats().max_imbalance <= alpha
+    assert tree.stats().tied_nodes == 0
