@@ -1,0 +1,78 @@
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from libraries import OURS, THREADS
+from table import Table
+from threadpoolctl import threadpool_limits
+
+TABLE = Table()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--data", type=Path, help="a folder of real point sets, as .npz files")
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.section(f"side by side, on {THREADS} threads")
+    for line in TABLE.lines():
+        terminalreporter.write_line(line)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _same_threads():
+    with threadpool_limits(THREADS):
+        yield
+
+
+@pytest.fixture(scope="session")
+def real(request):
+    """Loads a real point set by file name, or skips the test."""
+    folder = request.config.getoption("--data")
+
+    def load(name):
+        if folder is None or not (folder / name).exists():
+            pytest.skip(f"needs {name} in the folder given by --data")
+        return dict(np.load(folder / name))
+
+    return load
+
+
+@pytest.fixture
+def note():
+    """Adds a line below the table."""
+    return TABLE.notes.append
+
+
+@pytest.fixture
+def measure(benchmark):
+    """Times `work` for the table, as the best of several rounds, and returns its last result.
+
+    `setup` makes the argument of each round. Results are freed outside the timed part.
+    """
+
+    def run(name, who, work, *, setup=None, target=None, against=None):
+        results = []
+
+        def prepare():
+            results.clear()
+            return ((setup(),) if setup else ()), {}
+
+        def timed(*arguments):
+            results.append((work(*arguments), arguments))
+
+        start = time.perf_counter()
+        timed(*prepare()[0])
+        rounds = int(np.clip(2 / (time.perf_counter() - start), 2, 30))
+        benchmark.group = name
+        benchmark.pedantic(timed, setup=prepare, rounds=rounds)
+        if benchmark.stats:
+            cell = TABLE.cells[name]
+            if who == OURS:
+                cell.ours, cell.target, cell.against = benchmark.stats["min"], target, against
+            else:
+                cell.rivals[who] = benchmark.stats["min"]
+        return results[0][0]
+
+    return run

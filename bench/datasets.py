@@ -1,0 +1,32 @@
+"""Synthetic point sets, the same on every run."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Points = NDArray[np.floating]
+
+
+def uniform(n: int, m: int, seed: int = 0) -> Points:
+    return np.random.default_rng(seed).random((n, m))
+
+
+def varden(n: int, m: int, seed: int = 0) -> Points:
+    """Clusters of very different densities, after Gan and Tao's seed spreader.
+
+    A spreader drops 100 points near itself and takes a random step. About ten times in all it
+    jumps to a random place and takes a new radius. One point in 10,000 is uniform noise. The rows
+    are shuffled.
+    """
+    rng = np.random.default_rng(seed)
+    steps = -(-n // 100)
+    walk = np.cumsum(rng.random(steps) < 10 / steps)
+    radii = 1e-3 * 2.0 ** (np.arange(walk[-1] + 1) % 5 - 2)
+    directions = rng.normal(size=(steps, m))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    path = np.cumsum(directions * radii[walk, None] * m / 2, axis=0)
+    centres = rng.random((len(radii), m))[walk] + path - path[np.searchsorted(walk, walk)]
+    step = np.arange(n) // 100
+    points = centres[step] + radii[walk][step, None] * rng.uniform(-1, 1, (n, m))
+    noise = rng.choice(n, n // 10_000, replace=False)
+    points[noise] = rng.random((len(noise), m))
+    return points[rng.permutation(n)]

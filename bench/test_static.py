@@ -1,0 +1,73 @@
+"""Construction and kNN, against every peer."""
+
+import datasets
+import numpy as np
+import pytest
+from libraries import LIBRARIES
+from numpy.testing import assert_allclose
+
+
+def uniform(n, m, queries):
+    return lambda real: (datasets.uniform(n, m), datasets.uniform(queries, m, seed=1))
+
+
+def varden(real):
+    points = datasets.varden(5_000_000, 3)
+    return points[:4_000_000], points[4_000_000:]
+
+
+def itself(name):
+    return lambda real: (real(name)["points"],) * 2
+
+
+def scan_pair(real):
+    scans = real("lidar_scan_pair.npz")
+    return scans["target"], scans["source"]
+
+
+# name: (how to make points and queries, build target, query target)
+CASES = {
+    "4M uniform 3-D": (uniform(4_000_000, 3, 1_000_000), 4, 4),
+    "4M Varden 3-D": (varden, None, None),
+    "airborne lidar": (itself("airborne_lidar.npz"), 1.5, 1),
+    "lidar scan pair": (scan_pair, 1.5, 1),
+}
+
+
+class Case:
+    def __init__(self, name, real):
+        make, self.build_target, self.query_target = CASES[name]
+        self.name = name
+        self.points, self.queries = map(np.ascontiguousarray, make(real))
+        self.probes = np.linspace(0, len(self.queries) - 1, 4).astype(int)
+        points = self.points.astype(float)
+        self.expected = np.array(
+            [np.sort(np.linalg.norm(points - q, axis=1))[:10_000] for q in self.queries[self.probes]]
+        )
+
+    def check(self, library, found, k):
+        found = found.reshape(-1, k).astype(float)
+        assert_allclose(np.sqrt(found) if library.squared else found, self.expected[:, :k], 1e-5)
+
+
+@pytest.fixture(scope="module", params=CASES)
+def case(request, real):
+    return Case(request.param, real)
+
+
+@pytest.mark.parametrize("who", LIBRARIES)
+def test_build(measure, case, who):
+    library = LIBRARIES[who]
+    name = f"{case.name}: build"
+    tree = measure(name, who, lambda: library.build(case.points), target=case.build_target)
+    case.check(library, library.query(tree, case.queries[case.probes], 3), 3)
+
+
+@pytest.mark.parametrize("who", LIBRARIES)
+@pytest.mark.parametrize("k", [1, 10])
+def test_knn(measure, case, k, who):
+    library = LIBRARIES[who]
+    tree = library.build(case.points)
+    name = f"{case.name}: k={k}"
+    found = measure(name, who, lambda: library.query(tree, case.queries, k), target=case.query_target)
+    case.check(library, found[case.probes], k)
