@@ -25,8 +25,10 @@ if(PKDTREE_OPENMP)
   endif()
 endif()
 
-# Fused multiply-adds would round differently on different CPUs.
-set(flags -Wall -Wextra -Wshadow -Wconversion -ffp-contract=off -fno-math-errno)
+set(flags -Wall -Wextra -Wshadow -Wconversion -fno-math-errno
+  -ffp-contract=off    # fused multiply-adds would round differently on different CPUs
+  -fno-tree-vectorize  # the kernels are vectors already, and the other loops are too short to gain
+)
 if(PKDTREE_WERROR)
   list(APPEND flags -Werror)
 endif()

@@ -42,7 +42,10 @@ class Case:
         self.probes = np.linspace(0, len(self.queries) - 1, 4).astype(int)
         points = self.points.astype(float)
         self.expected = np.array(
-            [np.sort(np.linalg.norm(points - q, axis=1))[:10_000] for q in self.queries[self.probes]]
+            [
+                np.sort(np.linalg.norm(points - q, axis=1))[:10_000]
+                for q in self.queries[self.probes]
+            ]
         )
 
     def check(self, library, found, k):
@@ -69,5 +72,7 @@ def test_knn(measure, case, k, who):
     library = LIBRARIES[who]
     tree = library.build(case.points)
     name = f"{case.name}: k={k}"
-    found = measure(name, who, lambda: library.query(tree, case.queries, k), target=case.query_target)
+    found = measure(
+        name, who, lambda: library.query(tree, case.queries, k), target=case.query_target
+    )
     case.check(library, found[case.probes], k)

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <bit>
-#include <thread>
 
 #include "base/parallel.hpp"
 #include "base/simd.hpp"
@@ -24,22 +23,12 @@ SizeClass size_class(size_t bytes) {
   return {88 + 8 * shift + steps, (32 * steps) << shift};
 }
 
-class SpinGuard {
- public:
-  explicit SpinGuard(std::atomic_flag& flag) : flag_(flag) {
-    while (flag_.test_and_set(std::memory_order_acquire)) std::this_thread::yield();
-  }
-  ~SpinGuard() { flag_.clear(std::memory_order_release); }
-
- private:
-  std::atomic_flag& flag_;
-};
-
 }  // namespace
 
 void Arena::prepare(size_t threads, size_t bytes) {
   if (lanes_.size() < threads) lanes_.resize(threads);
-  if (reserved_ && free_.empty()) free_ = std::vector<FreeList>(kSizeClasses);
+  for (size_t thread = 0; reserved_ && thread < threads; ++thread)
+    lanes_[thread].free.resize(kSizeClasses);
   const size_t share = (reserved_ + bytes) / lanes_.size();
   slab_bytes_ = share >= kHugePage ? kHugePage : round_up(share / 4 + 512, 64);
 }
@@ -47,14 +36,11 @@ void Arena::prepare(size_t threads, size_t bytes) {
 void* Arena::allocate(size_t bytes, End end, size_t thread) {
   const SizeClass size = size_class(bytes);
   Lane& lane = lanes_[thread];
-  void* block = nullptr;
-  if (size.index < free_.size() && free_[size.index].head.load(std::memory_order_relaxed)) {
-    FreeList& list = free_[size.index];
-    const SpinGuard guard(list.busy);
-    block = list.head.load(std::memory_order_relaxed);
-    if (block) list.head.store(simd::load_as<void*>(block), std::memory_order_relaxed);
-  }
-  if (!block && size_t(lane.high - lane.low) < size.bytes) {
+  void* block = size.index < lane.free.size() ? lane.free[size.index] : nullptr;
+  if (block) {
+    lane.free[size.index] = simd::load_as<void*>(block);
+    simd::prefetch(lane.free[size.index]);
+  } else if (size_t(lane.high - lane.low) < size.bytes) {
     if (size.bytes > slab_bytes_ / 8) {
       block = add_slab(size.bytes + simd::kOverreadBytes);
     } else {
@@ -72,24 +58,21 @@ void* Arena::allocate(size_t bytes, End end, size_t thread) {
 
 void Arena::release(void* block, size_t bytes, size_t thread) noexcept {
   const SizeClass size = size_class(bytes);
-  lanes_[thread].used -= size.bytes;
-  if (size.index >= free_.size()) return;
-  FreeList& list = free_[size.index];
-  const SpinGuard guard(list.busy);
-  simd::store(block, list.head.load(std::memory_order_relaxed));
-  list.head.store(block, std::memory_order_relaxed);
+  Lane& lane = lanes_[thread];
+  lane.used -= size.bytes;
+  if (size.index < lane.free.size())
+    simd::store(block, std::exchange(lane.free[size.index], block));
 }
 
-size_t Arena::used() const noexcept {
-  size_t bytes = 0;
-  for (const Lane& lane : lanes_) bytes += lane.used;
-  return bytes;
-}
-
-size_t Arena::idle() const noexcept {
-  size_t bytes = reserved_ - used();
-  for (const Lane& lane : lanes_) bytes -= size_t(lane.high - lane.low);
-  return bytes;
+bool Arena::wasteful() const noexcept {
+  constexpr size_t kNotWorthMoving = 64 << 10;
+  size_t used = 0;
+  size_t carved = reserved_;
+  for (const Lane& lane : lanes_) {
+    used += lane.used;
+    carved -= size_t(lane.high - lane.low);
+  }
+  return lost_blocks_ || carved > 2 * used + kNotWorthMoving;
 }
 
 char* Arena::add_slab(size_t bytes) {

@@ -1,8 +1,7 @@
-// The memory of one tree. Each thread carves blocks from a slab of its own, and freed blocks wait
-// in shared lists by size. Slabs go back to the system only with the whole arena.
+// The memory of one tree. Each thread carves blocks from a slab of its own, and reuses those that
+// it has freed. Slabs go back to the system only with the whole arena.
 #pragma once
 
-#include <atomic>
 #include <cstddef>
 #include <mutex>
 #include <vector>
@@ -24,33 +23,29 @@ class Arena {
   void release(void* block, size_t bytes, size_t thread) noexcept;
 
   [[nodiscard]] size_t reserved() const { return reserved_; }
-  [[nodiscard]] size_t used() const noexcept;
-  // Bytes that were handed out once and are not in use now.
-  [[nodiscard]] size_t idle() const noexcept;
-  // Counts blocks that a failed update abandoned as idle.
-  void write_off(size_t bytes) noexcept { lanes_[0].used -= bytes; }
+  // Whether it is time to move to a new arena: most of this one is idle, or blocks were lost.
+  [[nodiscard]] bool wasteful() const noexcept;
+  // Says that a failed update has lost track of some blocks.
+  void note_lost_blocks() noexcept { lost_blocks_ = true; }
 
  private:
   struct Lane {
     char* low = nullptr;
     char* high = nullptr;
-    size_t used = 0;  // may wrap: only the sum over lanes has meaning
-    char padding[104];
-  };
-  struct FreeList {
-    std::atomic<void*> head{nullptr};
-    std::atomic_flag busy;
+    size_t used = 0;          // may wrap: only the sum over lanes has meaning
+    std::vector<void*> free;  // a list for each size; a tree that is never updated has none
+    char padding[128];
   };
   static constexpr size_t kSizeClasses = 400;
 
   char* add_slab(size_t bytes);
 
   std::vector<Lane> lanes_;
-  std::vector<FreeList> free_;  // made by the first update: a static tree frees nothing
   std::mutex slabs_mutex_;
   std::vector<Buffer<char>> slabs_;
   size_t reserved_ = 0;
   size_t slab_bytes_ = 0;
+  bool lost_blocks_ = false;
 };
 
 }  // namespace pkd

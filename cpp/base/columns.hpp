@@ -1,6 +1,7 @@
 // Branch-free kernels over one column of values: extent, selection and partition.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <bit>
 #include <limits>
@@ -35,6 +36,18 @@ PKD_INLINE std::pair<double, double> extent(const T* values, size_t n) {
     hi = simd::max(hi, simd::load(values + i));
   }
   return {simd::lowest(lo), simd::highest(hi)};
+}
+
+// The position of `wanted`, or at least n if it is absent.
+PKD_INLINE size_t find(const int64_t* values, size_t n, int64_t wanted) {
+  for (size_t base = 0; base < n; base += 64) {
+    uint64_t equal = 0;
+    for (size_t i = 0; i < std::min<size_t>(64, n - base); i += simd::kLanes) {
+      equal |= uint64_t{simd::bits(simd::load(values + base + i) == wanted)} << i;
+    }
+    if (equal) return base + size_t(std::countr_zero(equal));
+  }
+  return n;
 }
 
 // Stores value(0..15) in `out` and returns their extent. Whole vectors are stored, so that loading

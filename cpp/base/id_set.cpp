@@ -1,5 +1,7 @@
 #include "base/id_set.hpp"
 
+#include "base/columns.hpp"
+
 namespace pkd {
 
 IdSet::IdSet(std::span<const Id> ids) {
@@ -10,6 +12,7 @@ IdSet::IdSet(std::span<const Id> ids) {
     first_ = std::min(first_, id);
     last = std::max(last, id);
   }
+  first_ -= first_ % 64;  // so that an id's bit within its word is the same in every set
   span_ = uint64_t(last - first_) + 1;
   constexpr size_t kSparsest = 512;  // bits an id: clearing more would cost as much as sorting
   if (span_ / kSparsest > ids.size()) {
@@ -28,6 +31,14 @@ IdSet::IdSet(std::span<const Id> ids) {
   }
 }
 
+IdSet IdSet::below(Id end) {
+  IdSet all({});
+  all.size_ = all.span_ = size_t(end);
+  all.words_.assign(all.span_ / 64, ~uint64_t{0});
+  all.words_.push_back((uint64_t{1} << end % 64) - 1);
+  return all;
+}
+
 Buffer<Id> IdSet::sorted() const {
   Buffer<Id> ids(size_);
   Id* out = std::ranges::copy(list_, ids.data()).out;
@@ -39,9 +50,29 @@ Buffer<Id> IdSet::sorted() const {
   return ids;
 }
 
-uint64_t IdSet::members(const Id* ids, size_t count) const {
+IdFilter::IdFilter(const IdSet& set) : set_(set), folded_(std::bit_ceil(set.size() / 4 + 1)) {
+  const size_t wrap = folded_.size() - 1;
+  for (size_t w = 0; w < set.words_.size(); ++w)
+    folded_[(w + size_t(set.first_) / 64) & wrap] |= set.words_[w];
+  for (const Id id : set.list_) folded_[uint64_t(id) / 64 & wrap] |= uint64_t{1} << id % 64;
+}
+
+uint64_t IdFilter::members(const Id* ids, size_t count) const {
+  const uint64_t* folded = folded_.data();
+  const size_t wrap = folded_.size() - 1;
+  uint64_t likely = 0;
+  for (size_t base = 0; base < count; base += 8) {
+    uint64_t eight = 0;
+#pragma GCC unroll 8
+    for (size_t i = 8; i-- > 0;) {
+      const auto bit = uint64_t(ids[base + i]);
+      eight = 2 * eight + (folded[bit / 64 & wrap] >> bit % 64 & 1);
+    }
+    likely |= eight << base;
+  }
   uint64_t found = 0;
-  for (size_t i = count; i-- > 0;) found = 2 * found + contains(ids[i]);
+  for_each_bit(likely & simd::low_bits(count),
+               [&](size_t i) { found |= uint64_t{set_.contains(ids[i])} << i; });
   return found;
 }
 

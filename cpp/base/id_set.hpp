@@ -18,19 +18,19 @@ class IdSet {
  public:
   // In any order, repeats allowed.
   explicit IdSet(std::span<const Id> ids);
+  // 0 to end - 1.
+  static IdSet below(Id end);
 
   [[nodiscard]] size_t size() const { return size_; }
   [[nodiscard]] size_t bytes() const { return 8 * (words_.size() + ranks_.size() + list_.size()); }
   [[nodiscard]] Buffer<Id> sorted() const;
 
   [[nodiscard]] bool contains(Id id) const {
+    if (size_ == span_) return uint64_t(id - first_) < span_;
     if (words_.empty()) return std::binary_search(list_.begin(), list_.end(), id);
     const uint64_t bit = std::min(uint64_t(id - first_), span_);
     return words_[bit / 64] >> (bit % 64) & 1;
   }
-
-  // Bit i says whether ids[i] is a member, for count <= 64.
-  [[nodiscard]] uint64_t members(const Id* ids, size_t count) const;
 
   // How many members are lower than this member.
   [[nodiscard]] size_t rank(Id id) const {
@@ -42,12 +42,28 @@ class IdSet {
   }
 
  private:
+  friend class IdFilter;
+
   size_t size_ = 0;
   Id first_ = 0;
   uint64_t span_ = 0;  // bit `span_` exists and is clear: ids out of range are sent there
   std::vector<uint64_t> words_;
   std::vector<size_t> ranks_;
   std::vector<Id> list_;
+};
+
+// Tests many ids against a set. A large bitmap would miss the cache on most tests, so it is folded
+// into a small one first, and only the few ids that pass that are looked up.
+class IdFilter {
+ public:
+  explicit IdFilter(const IdSet& set);
+
+  // Bit i says whether ids[i] is a member, for count in 1..64. Reads ids in whole eights.
+  [[nodiscard]] uint64_t members(const Id* ids, size_t count) const;
+
+ private:
+  const IdSet& set_;
+  std::vector<uint64_t> folded_;  // a power of two long
 };
 
 }  // namespace pkd

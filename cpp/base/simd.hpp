@@ -100,7 +100,10 @@ PKD_INLINE Ints shift_up(Ints v) {
 // The lowest `count` bits, for count in 1..64.
 PKD_INLINE uint64_t low_bits(size_t count) { return ~uint64_t{0} >> (64 - count); }
 
-PKD_INLINE void prefetch(const void* at) { __builtin_prefetch(at); }
+PKD_INLINE void prefetch(const void* at) {
+  __builtin_prefetch(at);
+  __asm__ volatile("");  // or GCC deletes loops and functions that do nothing but prefetch
+}
 
 PKD_INLINE void prefetch(const void* at, size_t bytes) {
   for (size_t i = 0; i < bytes; i += 64) prefetch(static_cast<const char*>(at) + i);

@@ -14,12 +14,15 @@ IdSet collect_ids(const Storage& storage, Workers workers) {
 Directory::Directory(const Storage& storage, Id issued, Workers workers)
     : dims_(storage.dims()),
       issued_(issued),
-      original_(collect_ids(storage, workers)),
+      original_(storage.size() == size_t(issued) ? IdSet::below(issued)
+                                                 : collect_ids(storage, workers)),
       rows_((2 * original_.size() + kSpare) * dims_),
+      deleted_(rows_.size() / dims_),
       used_(original_.size()) {
   storage.for_each_leaf(workers.threads(used_, kSweepGrain),
                         [&](const Node& node, size_t /*offset*/, size_t /*thread*/) {
                           const Id* ids = storage.leaf(node).ids;
+                          for (size_t i = 0; i < node.size; ++i) prefetch(ids[i]);
                           for (size_t i = 0; i < node.size; ++i) {
                             storage.copy_point(node, i, &rows_[slot(ids[i]) * dims_]);
                           }

@@ -15,21 +15,30 @@ class Directory {
  public:
   Directory(const Storage& storage, Id issued, Workers workers);
 
-  // Null unless the point is live. `id` must have been issued.
-  [[nodiscard]] double* find(Id id) const {
-    if (id < issued_ && !original_.contains(id)) return nullptr;
-    double* point = &rows_[slot(id) * dims_];
-    return std::isnan(*point) ? nullptr : point;
+  // Where a point is, or was until it was deleted; null if that is forgotten. `id` must have been
+  // issued.
+  [[nodiscard]] const double* last_seen(Id id) const {
+    return id >= issued_ || original_.contains(id) ? &rows_[slot(id) * dims_] : nullptr;
+  }
+  // Null unless the point is live.
+  [[nodiscard]] const double* find(Id id) const {
+    const double* point = last_seen(id);
+    return point && !deleted_[slot(id)] ? point : nullptr;
   }
   void prefetch(Id id) const {
-    if (id >= issued_ || original_.contains(id)) simd::prefetch(&rows_[slot(id) * dims_]);
+    if (const double* point = last_seen(id)) {
+      simd::prefetch(point);
+      simd::prefetch(point + dims_ - 1);
+    }
   }
 
   // Each returns false if the directory must be dropped.
   bool append(Rows<double> points) noexcept;
   [[nodiscard]] bool suits(size_t live) const noexcept { return used_ <= 4 * live + kSpare; }
 
-  void erase(Id id) const noexcept { rows_[slot(id) * dims_] = NAN; }
+  void erase(std::span<const Id> ids) noexcept {
+    for (const Id id : ids) deleted_[slot(id)] = true;
+  }
 
   [[nodiscard]] size_t bytes() const { return original_.bytes() + used_ * dims_ * sizeof(double); }
 
@@ -44,6 +53,7 @@ class Directory {
   Id issued_;       // when the directory was built; later ids follow in order
   IdSet original_;  // the ids live at that time
   Buffer<double> rows_;
+  std::vector<bool> deleted_;
   size_t used_;
 };
 

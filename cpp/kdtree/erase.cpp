@@ -2,6 +2,7 @@
 
 #include "geometry/check.hpp"
 #include "kdtree/eraser.hpp"
+#include "kdtree/tree.hpp"
 
 namespace pkd {
 namespace {
@@ -18,13 +19,6 @@ struct Sweep {
   const Storage& storage;
   Wanted wanted;
 
-  void add_children(Trail& trail, size_t at) const {
-    const Node& node = *trail[at].node;
-    for (Node* child : {&Storage::left(node), &storage.right(node)}) {
-      if (wanted(*child)) extend(trail, {child, at});
-    }
-  }
-
   [[nodiscard]] Route top() const {
     Route route;
     Trail waiting{{&storage.root(), Visit::kNoParent}};
@@ -32,7 +26,7 @@ struct Sweep {
       const Visit visit = waiting.back();
       waiting.pop_back();
       if (visit.node->is_leaf() || visit.node->size <= kSweepGrain) {
-        route.branches.push_back({visit});
+        route.branches.push_back(visit);
         continue;
       }
       route.top.push_back(visit);
@@ -45,28 +39,52 @@ struct Sweep {
 
   void operator()(Trail& trail) const {
     for (size_t at = 0; at < trail.size(); ++at) {
-      if (!trail[at].node->is_leaf()) add_children(trail, at);
+      const Node& node = *trail[at].node;
+      if (node.is_leaf()) continue;
+      if (wanted(Storage::left(node))) extend(storage, trail, Storage::left(node), at);
+      if (wanted(storage.right(node))) extend(storage, trail, storage.right(node), at);
     }
   }
 };
 template <class Wanted>
 Sweep(const Storage&, Wanted) -> Sweep<Wanted>;
 
-// The live points among `ids`, as tagged rows.
-Rows<double> locate(const Directory& directory, std::span<const Id> ids, size_t dims,
-                    Buffer<double>& memory) {
+// The points as tagged rows. An id that is already deleted leads to a leaf without it.
+Buffer<double> locate(const Directory& directory, std::span<const Id> ids, size_t dims,
+                      Workers workers) {
+  constexpr size_t kBlock = 1024;
+  constexpr size_t kAhead = 32;
   const size_t stride = Rows<double>::tagged_stride(dims);
-  memory = Buffer<double>(ids.size() * stride);
-  size_t found = 0;
-  for (size_t i = 0; i < ids.size(); ++i) {
-    if (i + 2 * kLookAhead < ids.size()) directory.prefetch(ids[i + 2 * kLookAhead]);
-    const double* point = directory.find(ids[i]);
-    if (!point) continue;
-    double* row = &memory[stride * found++];
-    for (size_t d = 0; d < dims; ++d) row[d] = point[d];
-    simd::store(row + dims, ids[i]);
+  Buffer<double> rows(ids.size() * stride);
+  parallel_blocks(ids.size(), kBlock, workers.threads(ids.size(), kUpdateGrain),
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    for (size_t i = begin; i < end; ++i) {
+                      if (i + kAhead < end) directory.prefetch(ids[i + kAhead]);
+                      const double* point = directory.last_seen(ids[i]);
+                      double* row = &rows[i * stride];
+                      for (size_t d = 0; d < dims; ++d) row[d] = point ? point[d] : NAN;
+                      simd::store(row + dims, ids[i]);
+                    }
+                  });
+  return rows;
+}
+
+// Finds the slots of located rows, which may repeat.
+void match_ids(const Storage& storage, const Batch& batch, const Visit& visit,
+               std::vector<size_t>& slots) {
+  const Node& node = *visit.node;
+  const Id* held = storage.leaf(node).ids;
+  const auto first = ptrdiff_t(slots.size());
+  for (const size_t row : batch.order(visit)) {
+    const Id id = batch.rows().id(row);
+    const size_t slot = node.is_heavy()
+                            ? size_t(std::lower_bound(held, held + node.size, id) - held)
+                            : find(held, node.size, id);
+    if (slot < node.size && held[slot] == id) slots.push_back(slot);
   }
-  return Rows<double>::tagged(memory.data(), found, dims);
+  if (visit.end - visit.begin == 1) return;
+  std::sort(slots.begin() + first, slots.end());
+  slots.erase(std::unique(slots.begin() + first, slots.end()), slots.end());
 }
 
 // Each row claims the equal point with the lowest id, earlier rows first.
@@ -96,47 +114,49 @@ void match_points(const Storage& storage, const Batch& batch, const Visit& visit
   std::sort(slots.begin() + ptrdiff_t(first), slots.end());
 }
 
+void erase_rows(const Storage& storage, Rows<double> rows, Eraser& eraser, Workers workers,
+                FunctionRef<void(const Batch&, const Visit&, std::vector<size_t>&)> match) {
+  Batch batch(storage, rows);
+  const size_t threads = workers.threads(rows.size, kUpdateGrain);
+  Route route = batch.sieve_down(threads, kAlwaysEnter);
+  eraser.run(
+      route, threads, [&](Trail& trail) { batch.partition_down(trail, kAlwaysEnter); },
+      [&](const Visit& visit, std::vector<size_t>& slots) { match(batch, visit, slots); });
+}
+
+void erase_by_sweep(const Storage& storage, const IdSet& doomed, Eraser& eraser, Workers workers) {
+  const IdFilter filter(doomed);
+  const Sweep sweep{storage, [](const Node& /*node*/) { return true; }};
+  Route route = sweep.top();
+  eraser.run(route, workers.threads(storage.size(), kSweepGrain), sweep,
+             [&](const Visit& visit, std::vector<size_t>& slots) {
+               const size_t size = visit.node->size;
+               const Id* held = storage.leaf(*visit.node).ids;
+               for (size_t base = 0; base < size; base += 64) {
+                 add_bits(filter.members(held + base, std::min<size_t>(64, size - base)), base,
+                          slots);
+               }
+             });
+}
+
 }  // namespace
 
 size_t Tree::erase(std::span<const Id> ids, Workers workers) {
   require_issued(ids, issued_);
   if (ids.empty()) return 0;
   detach(workers);
-  const IdSet doomed(ids);
-  const auto pick_members = [&](const Visit& visit, std::vector<size_t>& slots) {
-    const size_t size = visit.node->size;
-    const Id* held = storage_.leaf(*visit.node).ids;
-    for (size_t base = 0; base < size; base += 64) {
-      add_bits(doomed.members(held + base, std::min<size_t>(64, size - base)), base, slots);
-    }
-  };
-
+  Eraser eraser(storage_, settings_.balance, workers);
   // Reading every leaf's ids costs less than locating this many points, and needs no directory.
-  if (doomed.size() * (directory_ ? 64 : 256) >= size()) {
-    const Sweep sweep{storage_, [](const Node& /*node*/) { return true; }};
-    Eraser eraser(*this, sweep.top(), workers.threads(size(), kSweepGrain), sweep, pick_members);
-    eraser.commit(workers);
-    return eraser.count();
+  if (ids.size() * (directory_ ? 32 : 256) >= size()) {
+    erase_by_sweep(storage_, IdSet(ids), eraser, workers);
+  } else {
+    const Buffer<double> rows = locate(directory(workers), ids, dims(), workers);
+    erase_rows(storage_, Rows<double>::tagged(rows.data(), ids.size(), dims()), eraser, workers,
+               [&](const Batch& batch, const Visit& visit, std::vector<size_t>& slots) {
+                 match_ids(storage_, batch, visit, slots);
+               });
   }
-
-  Buffer<double> memory;
-  Batch batch(storage_, locate(directory(workers), doomed.sorted().span(), dims(), memory));
-  const size_t threads = workers.threads(batch.rows().size, kUpdateGrain);
-  Eraser eraser(
-      *this, batch.sieve_down(threads, kAlwaysEnter), threads,
-      [&](Trail& trail) { batch.partition_down(trail, kAlwaysEnter); },
-      [&](const Visit& visit, std::vector<size_t>& slots) {
-        const Node& node = *visit.node;
-        if (!node.is_heavy()) return pick_members(visit, slots);
-        const Id* held = storage_.leaf(node).ids;
-        std::ranges::sort(batch.order(visit));  // rows are in order of id
-        for (const size_t row : batch.order(visit)) {
-          const Id* found = std::lower_bound(held, held + node.size, batch.rows().id(row));
-          if (found < held + node.size) slots.push_back(size_t(found - held));
-        }
-      });
-  eraser.commit(workers);
-  return eraser.count();
+  return finish_erase(eraser, workers);
 }
 
 Buffer<Id> Tree::erase_points(Rows<double> points, Workers workers) {
@@ -145,15 +165,12 @@ Buffer<Id> Tree::erase_points(Rows<double> points, Workers workers) {
   std::ranges::fill(matches, -1);
   if (points.size == 0) return matches;
   detach(workers);
-  Batch batch(storage_, points);
-  const size_t threads = workers.threads(points.size, kUpdateGrain);
-  Eraser(
-      *this, batch.sieve_down(threads, kAlwaysEnter), threads,
-      [&](Trail& trail) { batch.partition_down(trail, kAlwaysEnter); },
-      [&](const Visit& visit, std::vector<size_t>& slots) {
-        match_points(storage_, batch, visit, matches.data(), slots);
-      })
-      .commit(workers);
+  Eraser eraser(storage_, settings_.balance, workers);
+  erase_rows(storage_, points, eraser, workers,
+             [&](const Batch& batch, const Visit& visit, std::vector<size_t>& slots) {
+               match_points(storage_, batch, visit, matches.data(), slots);
+             });
+  finish_erase(eraser, workers);
   return matches;
 }
 
@@ -162,16 +179,30 @@ Buffer<Id> Tree::erase_box(Box box, Workers workers) {
   const Sweep sweep{storage_,
                     [&](const Node& node) { return overlaps(box, storage_.box(node), dims()); }};
   Route route = sweep.top();
-  const size_t threads = workers.threads(route.branches.size(), 2);
-  Eraser eraser(*this, std::move(route), threads, sweep,
-                [&](const Visit& visit, std::vector<size_t>& slots) {
-                  for (size_t base = 0; base < visit.node->size; base += 64) {
-                    add_bits(storage_.in_box(*visit.node, base, box), base, slots);
-                  }
-                });
-  Buffer<Id> removed = IdSet(eraser.ids()).sorted();
-  eraser.commit(workers);
-  return removed;
+  Eraser eraser(storage_, settings_.balance, workers);
+  eraser.run(route, workers.threads(route.branches.size(), 2), sweep,
+             [&](const Visit& visit, std::vector<size_t>& slots) {
+               for (size_t base = 0; base < visit.node->size; base += 64) {
+                 add_bits(storage_.in_box(*visit.node, base, box), base, slots);
+               }
+             });
+  std::vector<Id> removed;
+  eraser.for_each_removed(
+      [&](std::span<const Id> ids) { removed.insert(removed.end(), ids.begin(), ids.end()); });
+  Buffer<Id> sorted = IdSet(removed).sorted();
+  finish_erase(eraser, workers);
+  return sorted;
+}
+
+size_t Tree::finish_erase(Eraser& eraser, Workers workers) noexcept {
+  const size_t rebuilt = eraser.commit();
+  size_t count = 0;
+  eraser.for_each_removed([&](std::span<const Id> ids) {
+    count += ids.size();
+    if (directory_) directory_->erase(ids);
+  });
+  if (count > 0) finish_update(rebuilt, workers);
+  return count;
 }
 
 }  // namespace pkd

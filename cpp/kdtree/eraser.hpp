@@ -1,48 +1,37 @@
-// Two-round batch deletion (section 4.2 of the Pkd-tree paper).
-//
-// The first round finds the points and moves them past the ends of their leaves, which gives every
-// subtree's true size. The second rebuilds what is then unbalanced. If either fails, raising the
-// sizes again brings the points back.
+// Two-round batch deletion (section 4.2 of the Pkd-tree paper). The first round finds the points
+// and removes them, which gives every subtree's true size. The second rebuilds what is unbalanced.
 #pragma once
 
-#include "kdtree/route.hpp"
-#include "kdtree/tree.hpp"
+#include "kdtree/update.hpp"
 
 namespace pkd {
 
-class Tree::Eraser {
+class Eraser : public Update {
  public:
+  using Update::Update;
+
   // Adds the slots of a leaf that are to go, ascending.
   using Pick = FunctionRef<void(const Visit&, std::vector<size_t>&)>;
 
-  // `descend` completes a branch of the route.
-  Eraser(Tree& tree, Route route, size_t threads, FunctionRef<void(Trail&)> descend, Pick pick);
-  Eraser(const Eraser&) = delete;
-  ~Eraser();
+  // descend(trail) completes a branch of the route.
+  void run(Route& route, size_t threads, FunctionRef<void(Trail&)> descend, Pick pick);
 
-  [[nodiscard]] size_t count() const { return count_; }
-  // In no order.
-  [[nodiscard]] std::vector<Id> ids() const;
-
-  // The second round. Without it, the destructor undoes the first.
-  void commit(Workers workers);
+  // Calls f with runs of the removed ids.
+  void for_each_removed(FunctionRef<void(std::span<const Id>)> f);
 
  private:
-  void remove_from_leaves(Trail& trail, Pick pick, std::vector<size_t>& slots) const;
-  void prefetch_points(const Node& node, size_t slot) const;
-  void remove_from_leaf(Visit& visit, std::span<size_t> slots) const noexcept;
-  void refit(Trail& trail) const noexcept;
-  void refit_past_empty(Node& node) const noexcept;
-  void keep_highest(Trail& trail) const noexcept;
-  void settle(const Trail& trail) const noexcept;
-  void undo() noexcept;
+  struct Lane {
+    std::vector<size_t> slots;
+    std::vector<Id> removed;
+  };
 
-  Tree& tree_;
-  const Storage& storage_;
-  Route route_;
-  size_t threads_;
-  size_t count_ = 0;
-  bool committed_ = false;
+  void remove_from_leaves(Trail& trail, Journal& journal, Pick pick);
+  void prefetch_points(const Node& node) const;
+  void remove_from_leaf(Node& node, std::span<const size_t> slots, const Id* ids) const noexcept;
+  void refit_and_mark(Trail& trail, Journal& journal) const;
+
+  size_t lane_count_ = 0;
+  PerThread<Lane> lanes_{0};
 };
 
 }  // namespace pkd

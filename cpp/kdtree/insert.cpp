@@ -1,11 +1,9 @@
-// Batch insertion (Algorithm 2 of the Pkd-tree paper).
-//
-// Everything that can fail happens first and out of sight: points are written past the ends of
-// their leaves, and unbalanced subtrees are rebuilt aside. Raising the sizes then shows them all.
+// Batch insertion (Algorithm 2 of the Pkd-tree paper): sieve the batch down the tree, and rebuild
+// the first node on each path that it would unbalance.
 
 #include "geometry/check.hpp"
-#include "kdtree/rebuild.hpp"
 #include "kdtree/tree.hpp"
+#include "kdtree/update.hpp"
 
 namespace pkd {
 namespace {
@@ -16,74 +14,81 @@ bool fits_float32(Rows<double> points) {
   });
 }
 
-class Inserter {
+class Inserter : Update {
  public:
-  Inserter(const Storage& storage, Balance balance, Rows<double> points)
-      : storage_(storage), balance_(balance), batch_(storage, points) {}
+  Inserter(const Storage& storage, Balance balance, Rows<double> points, Workers workers)
+      : Update(storage, balance, workers),
+        batch_(storage, points),
+        threads_(workers.threads(points.size, kUpdateGrain)) {}
 
   // Returns how many points were rebuilt.
-  size_t run(Workers workers) {
-    const size_t threads = workers.threads(batch_.rows().size, kUpdateGrain);
-    storage_.prepare(threads, 0);
+  size_t run() {
     const auto enter = [this](Visit& visit, size_t left) { return stays_balanced(visit, left); };
-    Route route = batch_.sieve_down(threads, enter);
-    route.for_each_branch(threads, [&](Trail& trail, size_t thread) {
-      batch_.partition_down(trail, enter);
-      storage_.with_precision([&]<class T>(T) { stage<T>(trail, thread); });
-    });
-    Rebuild rebuild(storage_, balance_, route, &batch_, workers);
-
-    rebuild.commit();
-    route.for_each_branch(threads, [&](const Trail& trail, size_t /*thread*/) { show(trail); });
-    show(route.top);
-    return rebuild.points();
+    Route route = batch_.sieve_down(threads_, enter);
+    apply(
+        route, threads_, &batch_,
+        [&](Trail& trail, Journal& journal) {
+          if (&trail == &route.top) return;
+          batch_.partition_down(trail, enter);
+          storage_.with_precision([&]<class T>(T) { fill_leaves<T>(trail, journal); });
+        },
+        [&](Trail& trail, Journal& journal) { refit(trail, journal); });
+    return commit();
   }
 
  private:
   bool stays_balanced(Visit& visit, size_t to_left) const {
     const Node& node = *visit.node;
-    visit.changed = visit.end - visit.begin;
-    visit.rebuilt = balance_.needs_rebuild(Storage::left(node).size + to_left,
-                                           storage_.right(node).size + visit.changed - to_left,
-                                           node.grace, visit.changed);
+    const size_t count = visit.end - visit.begin;
+    visit.rebuilt =
+        balance_.needs_rebuild(Storage::left(node).size + to_left,
+                               storage_.right(node).size + count - to_left, node.grace, count);
     return !visit.rebuilt;
   }
 
   template <class T>
-  void stage(Trail& trail, size_t thread) const {
-    for (size_t at = 0; at < trail.size() + kLookAhead; ++at) {
-      if (at < trail.size() && trail[at].node->axis == Node::kLeaf) {
-        const Node& node = *trail[at].node;
-        const Leaf leaf = storage_.leaf(node);
-        for (size_t d = 0; d < storage_.dims(); ++d) simd::prefetch(leaf.column<T>(d) + node.size);
-        simd::prefetch(leaf.ids + node.size);
-      }
-      if (at < kLookAhead || !trail[at - kLookAhead].node->is_leaf()) continue;
-      stage_leaf<T>(trail[at - kLookAhead], thread);
+  void fill_leaves(Trail& trail, Journal& journal) const {
+    const std::span<Visit*> leaves = journal.leaves_of(trail);
+    for (size_t at = 0; at < leaves.size() + kLookAhead; ++at) {
+      if (at < leaves.size()) prefetch_leaf<T>(*leaves[at]);
+      if (at >= kLookAhead) fill_leaf<T>(*leaves[at - kLookAhead], journal);
     }
   }
 
   template <class T>
-  void stage_leaf(Visit& visit, size_t thread) const {
+  PKD_INLINE void prefetch_leaf(const Visit& visit) const {
+    const Node& node = *visit.node;
+    if (node.is_heavy()) return;
+    if (node.size + visit.end - visit.begin > std::min(node.capacity, balance_.leaf_size)) {
+      return simd::prefetch(node.block, std::min<size_t>(storage_.block_bytes(node), 4096));
+    }
+    const Leaf leaf = storage_.unverified_leaf(node);
+    for (size_t d = 0; d < storage_.dims(); ++d) simd::prefetch(leaf.column<T>(d) + node.size);
+    simd::prefetch(leaf.ids + node.size);
+  }
+
+  template <class T>
+  void fill_leaf(Visit& visit, Journal& journal) const {
     Node& node = *visit.node;
     const Rows<double> rows = batch_.rows();
     const std::span<size_t> order = batch_.order(visit);
-    visit.changed = order.size();
-    const size_t size = node.size + order.size();
-    visit.rebuilt =
-        node.is_heavy() ? !all_at(storage_.box(node).lo, order) : size > balance_.leaf_size;
+    const BoxRef bounds = storage_.box(node);
+    const size_t first = node.size;
+    const size_t size = first + order.size();
+    visit.rebuilt = node.is_heavy() ? !all_at(bounds.lo, order) : size > balance_.leaf_size;
     if (visit.rebuilt) return;
-    if (size > node.capacity) storage_.grow_leaf(node, size, thread);
-    const Leaf leaf = storage_.leaf(node);
-    if (node.is_heavy()) {
-      for (size_t i = 0; i < order.size(); ++i) leaf.ids[node.size + i] = rows.id(order[i]);
-      std::sort(leaf.ids + node.size, leaf.ids + size);  // new ids are all above the old
-      return;
+    if (size > node.capacity) storage_.grow_leaf(node, size, journal.thread());
+    journal.note_leaf(node);
+    node.size = size;
+    const Leaf leaf = storage_.unverified_leaf(node);
+    for (size_t i = 0; i < order.size(); ++i) {
+      leaf.ids[first + i] = rows.id(order[i]);
+      if (node.is_heavy()) continue;
+      const double* point = rows[order[i]];
+      for (size_t d = 0; d < rows.dims; ++d) leaf.column<T>(d)[first + i] = T(point[d]);
+      bounds.include(point, rows.dims);
     }
-    for (size_t i = 0, slot = node.size; i < order.size(); ++i, ++slot) {
-      for (size_t d = 0; d < rows.dims; ++d) leaf.column<T>(d)[slot] = T(rows[order[i]][d]);
-      leaf.ids[slot] = rows.id(order[i]);
-    }
+    if (node.is_heavy()) std::sort(leaf.ids + first, leaf.ids + size);  // all above the old ids
   }
 
   bool all_at(const double* point, std::span<const size_t> order) const {
@@ -92,26 +97,17 @@ class Inserter {
         order, [&](size_t i) { return std::equal(point, point + rows.dims, rows[i]); });
   }
 
-  void show(const Trail& trail) const noexcept {
-    const Rows<double> rows = batch_.rows();
+  void refit(const Trail& trail, Journal& journal) const {
     for (size_t at = trail.size(); at-- > 0;) {
-      if (at >= kLookAhead) simd::prefetch(trail[at - kLookAhead].node, 128);
       const Visit& visit = trail[at];
-      Node& node = *visit.node;
-      if (visit.rebuilt) continue;
-      if (node.is_leaf()) {
-        node.size += visit.changed;
-        for (const size_t i : batch_.order(visit)) storage_.box(node).include(rows[i], rows.dims);
-      } else {
-        node.grace -= uint32_t(std::min<size_t>(node.grace, visit.changed));
-        storage_.refit(node);
-      }
+      if (visit.rebuilt || visit.node->is_leaf()) continue;
+      journal.note_inner(*visit.node, visit.end - visit.begin);
+      storage_.refit(*visit.node);
     }
   }
 
-  const Storage& storage_;
-  Balance balance_;
   Batch batch_;
+  size_t threads_;
 };
 
 }  // namespace
@@ -127,11 +123,11 @@ Id Tree::insert(Rows<double> points, Workers workers) {
   size_t rebuilt = 0;
   if (storage_.single() && !fits_float32(points)) {
     Storage wide = storage_.copy(false, workers);
-    rebuilt = Inserter(wide, settings_.balance, points).run(workers);
+    rebuilt = Inserter(wide, settings_.balance, points, workers).run();
     storage_ = std::move(wide);
   } else {
     detach(workers);
-    rebuilt = Inserter(storage_, settings_.balance, points).run(workers);
+    rebuilt = Inserter(storage_, settings_.balance, points, workers).run();
   }
   issued_ += Id(points.size);
   if (directory_ && !directory_->append(points)) directory_.reset();

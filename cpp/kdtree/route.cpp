@@ -13,7 +13,7 @@ Route Batch::sieve_down(size_t threads, FunctionRef<bool(Visit&, size_t)> enter)
     waiting.pop_back();
     const size_t n = bucket.end - bucket.begin;
     if (n <= task_limit || bucket.node->is_leaf()) {
-      route.branches.push_back({bucket});
+      route.branches.push_back(bucket);
       continue;
     }
     const FetchedSkeleton skeleton(storage_, *bucket.node, Skeleton::levels_for(n, kBucketSize));

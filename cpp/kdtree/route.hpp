@@ -8,14 +8,16 @@ namespace pkd {
 struct Visit {
   static constexpr size_t kNoParent = SIZE_MAX;
 
+  Visit(Node* visited, size_t above, size_t first = 0, size_t last = 0)
+      : node(visited), parent(above), begin(first), end(last) {}
+
   Node* node;
   size_t parent;
-  size_t begin = 0;  // the rows of the batch that belong below the node
-  size_t end = 0;
+  size_t begin;  // the rows of the batch that belong below the node
+  size_t end;
   size_t changed = 0;  // how many points come or go below it
   bool rebuilt = false;
-  bool retired = false;   // an ancestor is rebuilt
-  bool in_grace = false;  // node->grace > 0, noted to save another trip to the node
+  bool retired = false;  // an ancestor is rebuilt
 };
 
 // Parents come before their children.
@@ -24,24 +26,19 @@ using Trail = std::vector<Visit>;
 // The top of the tree is visited once; each branch below it is one parallel task.
 struct Route {
   Trail top;
-  std::vector<Trail> branches;  // the first visit's parent is in `top`
-
-  // Calls f(trail, thread) for the branches, in parallel.
-  template <class F>
-  void for_each_branch(size_t threads, const F& f) {
-    parallel_for(branches.size(), threads,
-                 [&](size_t branch, size_t thread) { f(branches[branch], thread); });
-  }
+  std::vector<Visit> branches;  // their parents are in `top`
 };
 
-// Adds a child to a trail. Trails grow breadth first, so its memory arrives before it is needed.
-PKD_INLINE void extend(Trail& trail, const Visit& visit) {
-  simd::prefetch(visit.node);
-  trail.push_back(visit);
+// Adds a child to a trail. Trails grow breadth first, so what lies below it has time to arrive.
+PKD_INLINE void extend(const Storage& storage, Trail& trail, Node& child, size_t parent,
+                       size_t begin = 0, size_t end = 0) {
+  const void* below = child.is_leaf() ? &child : child.children;
+  simd::prefetch(below, std::min<size_t>(2 * storage.node_bytes() + 32, 512));
+  trail.emplace_back(&child, parent, begin, end);
 }
 
-// How many visits ahead to prefetch a leaf's points.
-inline constexpr size_t kLookAhead = 8;
+// How many leaves ahead to prefetch a leaf's points.
+inline constexpr size_t kLookAhead = 6;
 
 // A batch of rows on its way down a tree. At each inner node, enter(visit, rows that go left) is
 // asked whether to go on.
@@ -64,22 +61,22 @@ class Batch {
   void partition_down(Trail& trail, const Enter& enter) const {
     size_t* const order = order_.data();
     const Rows<double> rows = rows_;
-    trail.reserve(std::min(8 * (trail[0].end - trail[0].begin), trail[0].node->size / 16) + 32);
     for (size_t at = 0; at < trail.size(); ++at) {
       const Node& node = *trail[at].node;
       if (node.is_leaf()) continue;
       const size_t begin = trail[at].begin;
       const size_t end = trail[at].end;
       const double* values = rows.data + node.axis;
+      const double split = node.split;
       size_t middle = begin;
       for (size_t i = begin; i < end; ++i) {
-        const bool goes_left = values[order[i] * rows.stride] < node.split;
+        const bool goes_left = values[order[i] * rows.stride] < split;
         std::swap(order[i], order[middle]);
         middle += goes_left;
       }
       if (!enter(trail[at], middle - begin)) continue;
-      if (middle > begin) extend(trail, {&Storage::left(node), at, begin, middle});
-      if (middle < end) extend(trail, {&storage_.right(node), at, middle, end});
+      if (middle > begin) extend(storage_, trail, Storage::left(node), at, begin, middle);
+      if (middle < end) extend(storage_, trail, storage_.right(node), at, middle, end);
     }
   }
 

@@ -53,17 +53,9 @@ void Storage::grow_leaf(Node& node, size_t size, size_t thread) const {
       std::copy_n(from.column<T>(d), node.size, to.column<T>(d));
     }
   });
-  release(node, thread);
+  arena_->release(node.block, block_bytes(node), thread);
   node.block = grown.block;
   node.capacity = grown.capacity;
-}
-
-void Storage::release(const Node& node, size_t thread) const noexcept {
-  if (!node.is_leaf()) {
-    arena_->release(node.children, 2 * node_bytes_, thread);
-  } else if (node.block) {
-    arena_->release(node.block, block_bytes(node), thread);
-  }
 }
 
 void Storage::refit_leaf(Node& node) const noexcept {

@@ -121,6 +121,24 @@ class Storage {
     });
   }
 
+  // Writes some of a leaf's points as tagged rows.
+  template <class Out>
+  void copy_rows(const Node& node, size_t begin, size_t end, Out* out) const {
+    const Leaf points = leaf(node);
+    const size_t stride = Rows<Out>::tagged_stride(dims_);
+    const auto copy_column = [&](size_t d, const auto* column, size_t step) {
+      for (size_t i = begin; i < end; ++i) out[(i - begin) * stride + d] = Out(column[i * step]);
+    };
+    with_precision([&]<class T>(T) {
+      for (size_t d = 0; d < dims_; ++d) {
+        node.is_heavy() ? copy_column(d, box(node).lo + d, 0)
+                        : copy_column(d, points.column<T>(d), 1);
+      }
+    });
+    for (size_t i = begin; i < end; ++i)
+      simd::store(out + (i - begin) * stride + dims_, points.ids[i]);
+  }
+
   // Bit i says whether a leaf's point `base + i` lies in the box.
   [[nodiscard]] uint64_t in_box(const Node& node, size_t base, Box query) const {
     const size_t count = std::min<size_t>(64, node.size - base);
@@ -139,8 +157,6 @@ class Storage {
   Leaf make_leaf(Node& node, size_t size, bool heavy, size_t thread) const;
   // Moves a leaf to a block with room for `size` points.
   void grow_leaf(Node& node, size_t size, size_t thread) const;
-  // Frees a leaf's block, or an inner node's pair of children.
-  void release(const Node& node, size_t thread) const noexcept;
 
   // Sets an inner node's size and box from its children.
   void refit(Node& node) const noexcept {

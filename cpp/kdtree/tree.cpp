@@ -90,9 +90,7 @@ void Tree::finish_update(size_t points_rebuilt, Workers workers) noexcept {
   points_rebuilt_ += points_rebuilt;
   if (directory_ && !directory_->suits(size())) directory_.reset();
   // Freed blocks are reused but not given back, so the tree moves once most of its memory is idle.
-  constexpr size_t kNotWorthMoving = 64 << 10;
-  const Arena& arena = storage_.arena();
-  if (arena.idle() <= arena.used() + kNotWorthMoving) return;
+  if (!storage_.arena().wasteful()) return;
   try {
     storage_ = storage_.copy(storage_.single(), workers);
   } catch (const std::bad_alloc&) {

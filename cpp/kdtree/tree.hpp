@@ -55,9 +55,9 @@ class Tree {
 
  private:
   friend void validate(const Tree& tree);
-  class Eraser;
 
   [[nodiscard]] const Directory& directory(Workers workers) const;
+  size_t finish_erase(class Eraser& eraser, Workers workers) noexcept;
   void finish_update(size_t points_rebuilt, Workers workers) noexcept;
 
   Storage storage_;

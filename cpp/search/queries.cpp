@@ -143,10 +143,11 @@ void for_each_own_chunk(const Tree& tree, size_t threads, AnswerChunk answer) {
       answer(Chunk::tagged(rows, std::exchange(count, 0), tree.dims()), thread);
     };
     storage.walk(*parts[task].node, [&](const Node& node) {
-      for (size_t i = 0; node.is_leaf() && i < node.size; ++i) {
-        storage.copy_point(node, i, rows + count * stride);
-        simd::store(rows + count * stride + tree.dims(), storage.leaf(node).ids[i]);
-        if (++count == kChunkSize) flush();
+      for (size_t begin = 0; node.is_leaf() && begin < node.size;) {
+        const size_t end = std::min(node.size, begin + kChunkSize - count);
+        storage.copy_rows(node, begin, end, rows + count * stride);
+        count += end - std::exchange(begin, end);
+        if (count == kChunkSize) flush();
       }
       return true;
     });
