@@ -10,5 +10,11 @@ from ._engine import __version__, build_info
 from ._hits import Hits
 from ._index import Stats
 from ._kdtree import KDTree, cKDTree
+from ._nodes import cKDTreeNode
 
-__all__ = ["Hits", "KDTree", "Stats", "__version__", "build_info", "cKDTree"]
+__all__ = ["Hits", "KDTree", "Stats", "__version__", "build_info", "cKDTree", "cKDTreeNode"]
+
+# Pickles name a class by its module, so that must be the public one.
+for _class in (Hits, KDTree, Stats, cKDTree, cKDTreeNode):
+    _class.__module__ = __name__
+del _class

@@ -22,8 +22,8 @@ _HUGE = 2**62  # counts are cut here: still impossible, and safe to add to in 64
 
 
 def _first_row(bad: NDArray[np.bool_]) -> int:
-    """The row of the first True, where the last axis holds one row."""
-    return int(np.argmax(bad)) // (bad.shape[-1] if bad.ndim else 1)
+    """The row of the first True; in a 1-D array, its position."""
+    return int(np.argmax(bad)) // (bad.shape[-1] if bad.ndim > 1 else 1)
 
 
 def _refuse_masked(value: object, name: str) -> None:
@@ -138,6 +138,43 @@ def ids(value: ArrayLike, n: int) -> Ints:
     elif kind != "i" and array.size:
         raise TypeError(f"ids must be integers or a boolean mask, not {array.dtype}")
     return contiguous(array, np.int64)
+
+
+def mask(value: ArrayLike | None) -> NDArray[np.uint8] | None:
+    """The engine checks the length, under the lock that keeps it from changing."""
+    if value is None:
+        return None
+    array = plain_array(value, "mask")
+    if array.dtype != bool and array.size:
+        raise TypeError(f"mask must be boolean, not {array.dtype}")
+    if array.ndim != 1:
+        raise ValueError(f"mask must be one-dimensional, but has shape {array.shape}")
+    return contiguous(array, np.bool_).view(np.uint8)
+
+
+def _broadcast(array: Coordinates, shape: tuple[int, ...], name: str) -> Floats:
+    result = np.empty(shape)
+    try:
+        result[...] = array
+    except ValueError:
+        raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
+    return result.ravel()
+
+
+def radii(value: ArrayLike, shape: tuple[int, ...]) -> Coordinates:
+    """One radius for all the queries, or one for each."""
+    array = without_nan(real_array(value, "r"), "r")
+    return array.ravel() if array.size == 1 else _broadcast(array, shape, "r")
+
+
+def period(boxsize: ArrayLike | None, m: int) -> Floats:
+    """Each axis's length, infinite where it does not wrap; empty for no periodic box."""
+    if boxsize is None:
+        return np.empty(0)
+    lengths = _broadcast(without_nan(real_array(boxsize, "boxsize"), "boxsize"), (m,), "boxsize")
+    if (lengths < 0).any():
+        raise ValueError(f"boxsize must not be negative, but is {lengths}")
+    return np.where(lengths == 0, np.inf, lengths)
 
 
 def integer(value: Any, name: str) -> int:

@@ -2,11 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ._checks import Coordinates, Floats, Ints
 
 simd: str
 openmp: bool
 
+_Bytes = NDArray[np.uint8]
 _Hits = tuple[Ints, Ints, Floats | None]
 
 def default_workers() -> int: ...
@@ -29,16 +33,56 @@ class Tree:
     def erase(self, ids: Ints, workers: int, /) -> int: ...
     def erase_points(self, points: Coordinates, workers: int, /) -> Ints: ...
     def erase_box(self, lo: Coordinates, hi: Coordinates, workers: int, /) -> Ints: ...
+    @staticmethod
+    def load(image: _Bytes, in_place: bool, workers: int, /) -> Tree: ...
+    def image(self, workers: int, /) -> NDArray[np.uint64]: ...
+    def settings(self) -> tuple[int, Floats]: ...
+    def outline(self, with_points: bool, /) -> tuple[Ints, Floats, Ints, Ints, Ints, Floats]: ...
     def query(
         self,
-        x: Coordinates,
+        x: Coordinates | None,
         k: int,
         ranks: Ints,
         eps: float,
         p: float,
         bound: float,
+        mask: _Bytes | None,
         workers: int,
         /,
     ) -> tuple[Floats, Ints]: ...
+    def query_one(
+        self, x: object, k: object, eps: object, p: object, bound: object, numpy_id: bool, /
+    ) -> tuple[Any, Any] | None: ...
+    def query_radius(
+        self,
+        x: Coordinates,
+        r: Coordinates,
+        p: float,
+        distances: bool,
+        sort: bool,
+        most: int,
+        mask: _Bytes | None,
+        workers: int,
+        /,
+    ) -> _Hits: ...
+    def ball_lists(
+        self, x: Coordinates, r: Coordinates, p: float, workers: int, /
+    ) -> list[list[int]]: ...
+    def count_radius(self, x: Coordinates, r: Coordinates, p: float, workers: int, /) -> Ints: ...
+    def pair_lists(self, other: Tree, r: float, p: float, workers: int, /) -> list[list[int]]: ...
+    def pair_records(
+        self, other: Tree, r: float, p: float, distances: bool, extra: int, workers: int, /
+    ) -> Ints: ...
+    def count_pairs(
+        self,
+        other: Tree,
+        r: Coordinates,
+        p: float,
+        own: Coordinates | None,
+        others: Coordinates | None,
+        workers: int,
+        /,
+    ) -> NDArray[Any]: ...
+    def node_weights(self, weights: Coordinates | None, /) -> Floats: ...
     def query_box(self, lo: Coordinates, hi: Coordinates, workers: int, /) -> _Hits: ...
     def count_box(self, lo: Coordinates, hi: Coordinates, workers: int, /) -> Ints: ...

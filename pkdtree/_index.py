@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from . import _checks as checks
 from ._checks import Floats, Ints
 from ._engine import core
+from ._stored import Stored
 
 T = TypeVar("T")
 
 _FAST_LEAFSIZE = 64  # one leaf is one bit mask of candidates
-_MAX_LEAFSIZE = 2**30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,8 +48,12 @@ def read_only(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
     return array
 
 
-class Index:
+class Index(Stored):
     """The part of :class:`KDTree` that is not a query."""
+
+    _core: core.Tree
+    _core_class = core.Tree
+    _own_attributes = frozenset({"_core", "_derived", "_dims"})
 
     def __init__(
         self,
@@ -58,6 +62,7 @@ class Index:
         compact_nodes: bool = True,
         copy_data: bool = False,
         balanced_tree: bool = True,
+        boxsize: ArrayLike | None = None,
         *,
         alpha: float = 0.3,
         workers: int | None = None,
@@ -68,14 +73,15 @@ class Index:
         alpha = checks.number(alpha, "alpha")
         if not 0 <= alpha <= 0.5:
             raise ValueError(f"alpha must be between 0 and 0.5, not {alpha}")
-        self._core = core.Tree(
-            points, min(leafsize, _MAX_LEAFSIZE), alpha, np.empty(0), checks.workers(workers)
-        )
-        self._m = int(points.shape[1])
-        self._leafsize = leafsize
-        self._derived: dict[str, tuple[int, Any]] = {}
+        period = checks.period(boxsize, points.shape[1])
+        self._adopt(core.Tree(points, leafsize, alpha, period, checks.workers(workers)))
         if points is given and points.dtype == np.float64 and not copy_data:
             self._derived["data"] = (0, points)
+
+    def _adopt(self, core: Any) -> None:
+        self._core = core
+        self._dims: int = core.dims()
+        self._derived: dict[str, tuple[int, Any]] = {}
 
     def _cached(self, name: str, make: Callable[[], T]) -> T:
         """What ``make`` returns, kept until the next update."""
@@ -109,12 +115,18 @@ class Index:
     @property
     def m(self) -> int:
         """The dimension of the points."""
-        return self._m
+        return self._dims
 
     @property
     def leafsize(self) -> int:
         """The most points in a leaf, unless they are all the same."""
-        return self._leafsize
+        return self._core.settings()[0]
+
+    @property
+    def boxsize(self) -> Floats | None:
+        """The length of each periodic axis (0 where it does not wrap), or None."""
+        period = self._core.settings()[1]
+        return np.where(np.isinf(period), 0.0, period) if len(period) else None
 
     @property
     def data(self) -> Floats:
@@ -189,7 +201,7 @@ class Index:
         array([ 0, -1])
         """
         ids = self._core.erase_points(checks.batch(points, self.m), checks.workers(workers))
-        self._updated(np.count_nonzero(ids >= 0))
+        self._updated(int(np.count_nonzero(ids >= 0)))
         return ids
 
     def delete_box(self, lo: ArrayLike, hi: ArrayLike, *, workers: int | None = None) -> Ints:

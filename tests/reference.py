@@ -90,6 +90,18 @@ def check_knn(tree, model, queries, k, p=2, bound=np.inf, **options):
     assert_array_equal(found.reshape(-1, k), expected)
 
 
+def check_radius(tree, model, queries, r, p=2, most=None, mask=None, **options):
+    arguments = {"p": p, "max_neighbors": most, "mask": mask, **options}
+    ranked = tree.query_radius(queries, r, return_distance=True, sort=True, **arguments)
+    plain = tree.query_radius(queries, r, **arguments)
+    assert plain.distances is None
+    for row, radius in enumerate(np.broadcast_to(r, len(queries))):
+        expected, ids = (column[:most] for column in model.within(queries[row], radius, p, mask))
+        assert_array_equal(ranked[row], ids)
+        assert_array_equal(ranked.distances[slice(*ranked.offsets[row : row + 2])], expected)
+        assert_array_equal(np.sort(plain[row]), np.sort(ids))
+
+
 def check_boxes(tree, model, lo, hi, **options):
     expected = [model.in_box(*box) for box in zip(lo, hi, strict=True)]
     assert_array_equal(tree.count_box(lo, hi, **options), [len(ids) for ids in expected])

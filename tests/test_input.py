@@ -40,6 +40,9 @@ def test_any_form_equals_a_contiguous_copy(rng, form):
     assert_array_equal(tree.delete_points(form(more[:9])), model.delete_points(more[:9]))
     counts = tree.count_box(form(queries), form(queries + 50))
     assert counts.tolist() == [len(model.in_box(lo, lo + 50)) for lo in queries]
+    radii = np.arange(20.0)[:, None]
+    lengths = tree.query_ball_point(queries[:, None], form(radii), return_length=True)
+    assert lengths.ravel().tolist() == [len(model.within(q, r)[1]) for r, q in enumerate(queries)]
     ref.check_contents(tree, model)
 
 
@@ -91,6 +94,22 @@ BAD_CALLS = [
     (lambda t: t.query([0, 0], eps=-1), ValueError, "eps must not be negative"),
     (lambda t: t.query([0, 0], distance_upper_bound=np.nan), ValueError, "bound must not be NaN"),
     (lambda t: t.query([0, 0], workers=-2), ValueError, "Invalid number of workers"),
+    (lambda t: t.query([0, 0], mask=[True]), ValueError, "mask must have length n = 3"),
+    (lambda t: t.query_self(mask=[1, 0, 1]), TypeError, "mask must be boolean"),
+    (lambda t: t.query_radius([0, 0], 1, mask=[]), ValueError, "mask must have length"),
+    (lambda t: t.query_radius([0, 0], np.nan), ValueError, "r must not be NaN"),
+    (lambda t: t.query_radius([[0, 0]] * 3, [1, 2]), ValueError, r"r has shape \(2,\)"),
+    (lambda t: t.query_radius([0, 0], 1, max_neighbors=0), ValueError, "max_neighbors must be"),
+    (lambda t: t.query_ball_point([[0, 0], [np.inf, 0]], 1), ValueError, "finite.*row 1"),
+    (lambda t: t.query_ball_tree(t.data, 1), TypeError, "other must be a KDTree"),
+    (lambda t: t.query_ball_tree(KDTree([[1]]), 1), ValueError, "different dimensionality"),
+    (lambda t: t.query_pairs(1, output_type="list"), ValueError, "Invalid output type"),
+    (lambda t: t.sparse_distance_matrix(t, 1, 2, "csr"), ValueError, "Invalid output type"),
+    (lambda t: t.count_neighbors(t, [[1]]), ValueError, "one-dimensional"),
+    (lambda t: t.count_neighbors(t, 1, weights=[1]), ValueError, "Number of weights differ"),
+    (lambda t: KDTree([[0, 0]], boxsize=1).count_neighbors(t, 1), ValueError, "periodic box"),
+    (lambda t: KDTree([[0, 0]], boxsize=-1), ValueError, "boxsize must not be negative"),
+    (lambda t: KDTree([[0, 0]], boxsize=[1, 1, 1]), ValueError, "boxsize has shape"),
     (lambda t: t.insert([1, 2, 3, 4]), ValueError, "points must be of shape"),
     (lambda t: t.insert(MASKED), ValueError, "points has masked entries"),
     (lambda t: t.delete([0, 3]), IndexError, r"ids\[1\] is 3"),

@@ -86,6 +86,55 @@ def test_shapes_and_types_are_scipys(rng, ours, shape, k):
         assert_array_equal(found, wanted, strict=True)
 
 
+@given(
+    ref.shapes,
+    ref.seeds,
+    ref.tree_sizes,
+    ref.dimensions,
+    neighbour_counts,
+    st.sampled_from([0, 0.01, 0.5]),
+)
+def test_a_mask_hides_points(shape, seed, n, m, k, share):
+    points = ref.make_points(shape, seed, n, m)
+    mask = np.random.default_rng(seed).random(n) < share
+    ref.check_knn(
+        KDTree(points), ref.Model(points), ref.make_points("lattice", 0, 8, m), k, mask=mask
+    )
+
+
+@given(
+    ref.shapes,
+    ref.seeds,
+    st.sampled_from([1, 2, 300, 3000]),
+    ref.dimensions,
+    neighbour_counts,
+    ref.norms,
+)
+def test_query_self_leaves_each_point_out_by_id(workers, shape, seed, n, m, k, p):
+    points = ref.make_points(shape, seed, n, m)
+    tree, model = KDTree(points), ref.Model(points)
+    gone = np.arange(1, n, 3) if seed % 2 else []
+    assert tree.delete(gone) == model.delete(gone)
+    found, ids = tree.query_self(k, p=p, workers=workers)
+    assert found.shape == ids.shape == (len(tree), k)
+    for row in range(0, len(tree), 1 + n // 10):
+        own = model.ids[row]
+        expected = model.query(points[[own]], k, p, mask=np.arange(n) != own)
+        assert_array_equal((found[[row]], ids[[row]]), expected)
+
+
+@pytest.mark.parametrize(
+    "form", [list, tuple, np.array, np.float32, lambda x: np.repeat(x, 2)[::2]]
+)
+@pytest.mark.parametrize("options", [{}, {"k": 3}, {"p": 1, "distance_upper_bound": 0.02}])
+@pytest.mark.parametrize("boxsize", [None, 1])
+def test_one_point_equals_a_batch_of_one(rng, form, options, boxsize):
+    tree = KDTree(rng.random((500, 2)), boxsize=boxsize)
+    for query in (rng.integers(-64, 128, (30, 2)) / 64).tolist():
+        expected = [column[0] for column in tree.query([query], **options)]
+        assert_array_equal(tree.query(form(query), **options), expected)
+
+
 def test_one_answer_for_any_leaf_size_and_history(rng):
     points = ref.make_points("lattice", 0, 30_000, 3)
     queries = ref.make_points("lattice", 1, 3000, 3) + 0.05

@@ -1,5 +1,7 @@
 """Any sequence of updates and queries, against brute force."""
 
+import pickle
+
 import numpy as np
 import reference as ref
 from hypothesis import settings
@@ -65,6 +67,17 @@ class Updates(RuleBasedStateMachine):
         queries = ref.make_points(shape, seed, 5, self.m)
         ref.check_knn(self.tree, self.model, queries, k, p, workers=self.workers)
         ref.check_boxes(self.tree, self.model, queries - 0.2, queries, workers=self.workers)
+
+    @rule(seed=ref.seeds, r=st.sampled_from([0, 0.1, 0.3]), p=ref.norms)
+    def query_radius(self, seed, r, p):
+        queries = ref.make_points("lattice", seed, 4, self.m)
+        ref.check_radius(self.tree, self.model, queries, r, p, workers=self.workers)
+        expected = sum(len(self.model.within(query, r, p)[1]) for query in queries)
+        assert KDTree(queries).count_neighbors(self.tree, r, p) == expected
+
+    @rule()
+    def pickle(self):
+        self.tree = pickle.loads(pickle.dumps(self.tree))
 
     @rule()
     def points(self):

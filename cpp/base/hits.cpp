@@ -6,7 +6,6 @@
 #include <stdexcept>
 
 #include "base/limits.hpp"
-#include "base/simd.hpp"
 
 namespace pkd {
 
@@ -87,12 +86,13 @@ HitSink::Page* HitSink::page_for(size_t words, size_t thread) {
   if (!pages.empty() && pages.back().used + words <= pages.back().words.size())
     return &pages.back();
   const size_t usual = pages.empty() ? 512 : std::min(8 * pages.back().words.size(), kHugePage / 8);
+  // Long rows cost far less to count than to list, so little is lost by counting them first.
+  const size_t budget = words > 16384 ? size_t{16} << 20 : size_t{1} << 30;
   words = std::max(words, usual);
-  constexpr size_t kBudget = size_t{1} << 30;  // filled in about a second
   constexpr size_t kCheckEvery = size_t{32} << 20;
   const size_t before = buffered_.fetch_add(8 * words);
   const size_t after = before + 8 * words;
-  if (after > kBudget ||
+  if (after > budget ||
       (after / kCheckEvery != before / kCheckEvery && available_memory() < 2 * after)) {
     counting_ = true;
     return nullptr;
@@ -113,7 +113,7 @@ void HitSink::place(size_t row, size_t count, const void* ids, const void* dista
 void HitSink::allocate_result() {
   std::partial_sum(hits_.offsets.begin(), hits_.offsets.end(), hits_.offsets.begin());
   const auto total = size_t(hits_.offsets.end()[-1]);
-  require_memory(double(total) * double((format_.distances ? 16 : 8) + format_.extra_bytes));
+  require_memory(double(total) * double(format_.bytes_per_hit()));
   hits_.ids = Buffer<Id>(total);
   if (format_.distances) hits_.distances = Buffer<double>(total);
 }

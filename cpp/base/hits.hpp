@@ -6,6 +6,7 @@
 
 #include "base/hit_list.hpp"
 #include "base/parallel.hpp"
+#include "base/simd.hpp"
 
 namespace pkd {
 
@@ -19,6 +20,8 @@ struct HitsFormat {
   bool distances = false;
   // What the caller will add for each hit (a Python int, say), for the memory check.
   size_t extra_bytes = 0;
+
+  [[nodiscard]] size_t bytes_per_hit() const { return (distances ? 16 : 8) + extra_bytes; }
 };
 
 // Rows are buffered as they are found and copied into place once all sizes are known. Past a
@@ -33,6 +36,7 @@ class HitSink {
   // While this holds, call set_count instead of add.
   [[nodiscard]] bool counting() const { return counting_.load(std::memory_order_relaxed); }
   void set_count(size_t row, size_t count) const { hits_.offsets[row + 1] = int64_t(count); }
+  void prefetch(size_t row) const { simd::prefetch(&hits_.offsets[row + 1]); }
   void add(size_t row, const HitList& list, size_t thread);
 
  private:

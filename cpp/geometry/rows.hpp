@@ -1,6 +1,7 @@
 // Points as rows, the form in which they arrive and pass through the sieve.
 #pragma once
 
+#include <limits>
 #include <type_traits>
 #include <variant>
 
@@ -34,6 +35,10 @@ struct Rows {
     return {(*this)[begin], end - begin, dims, stride, first_id + Id(begin)};
   }
 };
+
+inline bool fits_float32(double x) {
+  return std::fabs(x) <= std::numeric_limits<float>::max() && double(float(x)) == x;
+}
 
 using AnyRows = std::variant<Rows<double>, Rows<float>>;
 

@@ -8,12 +8,6 @@
 namespace pkd {
 namespace {
 
-bool fits_float32(Rows<double> points) {
-  return std::all_of(points.data, points.data + points.size * points.dims, [](double x) {
-    return std::fabs(x) <= std::numeric_limits<float>::max() && double(float(x)) == x;
-  });
-}
-
 class Inserter : Update {
  public:
   Inserter(const Storage& storage, Balance balance, Rows<double> points, Workers workers)
@@ -121,7 +115,7 @@ Id Tree::insert(Rows<double> points, Workers workers) {
   }
   points.first_id = issued_;
   size_t rebuilt = 0;
-  if (storage_.single() && !fits_float32(points)) {
+  if (storage_.single() && !std::all_of(points.data, points[points.size], fits_float32)) {
     Storage wide = storage_.copy(false, workers);
     rebuilt = Inserter(wide, settings_.balance, points, workers).run();
     storage_ = std::move(wide);

@@ -114,14 +114,17 @@ void validate(const Tree& tree) {
   expect(collect_ids(storage, Workers{}).size() == tree.size(), "ids are distinct");
 }
 
-Outline outline(const Tree& tree) {
+Outline outline(const Tree& tree, bool with_points) {
   const Storage& storage = tree.storage();
   const size_t nodes = 2 * stats(tree).leaves - 1;
-  Outline result{Buffer<int64_t>(nodes), Buffer<double>(nodes), Buffer<int64_t>(nodes),
-                 Buffer<int64_t>(nodes), Buffer<Id>(tree.size())};
+  Outline result{
+      Buffer<int64_t>(nodes),  Buffer<double>(nodes),
+      Buffer<int64_t>(nodes),  Buffer<int64_t>(nodes),
+      Buffer<Id>(tree.size()), Buffer<double>(with_points ? tree.size() * tree.dims() : 0)};
   std::vector<size_t> open;  // inner nodes whose right child is still to come
   size_t at = 0;
   Id* ids = result.ids.data();
+  double* point = result.points.data();
   storage.walk(storage.root(), [&](const Node& node) {
     result.axes[at] = std::max(node.axis, Node::kLeaf);
     result.splits[at] = node.is_leaf() ? 0 : node.split;
@@ -129,6 +132,8 @@ Outline outline(const Tree& tree) {
     result.rights[at] = -1;
     if (node.is_leaf()) {
       ids = std::copy_n(storage.leaf(node).ids, node.size, ids);
+      for (size_t i = 0; with_points && i < node.size; ++i, point += tree.dims())
+        storage.copy_point(node, i, point);
       if (!open.empty()) {
         result.rights[open.back()] = int64_t(at + 1);
         open.pop_back();

@@ -32,8 +32,9 @@ struct Outline {
   Buffer<int64_t> sizes;
   Buffer<int64_t> rights;  // the number of the right child
   Buffer<Id> ids;          // leaf by leaf
+  Buffer<double> points;   // in the same order, if asked for
 };
 
-Outline outline(const Tree& tree);
+Outline outline(const Tree& tree, bool with_points);
 
 }  // namespace pkd

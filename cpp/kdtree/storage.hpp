@@ -42,6 +42,11 @@ struct Node {
   [[nodiscard]] bool is_heavy() const { return axis == kHeavy; }
 };
 
+PKD_INLINE Box box_of(const Node& node, size_t dims) {
+  const auto* lo = reinterpret_cast<const double*>(&node + 1);
+  return {lo, lo + dims};
+}
+
 // A leaf's points.
 struct Leaf {
   char* block;
@@ -90,7 +95,7 @@ class Storage {
     auto* lo = reinterpret_cast<double*>(&node + 1);
     return {lo, lo + dims_};
   }
-  [[nodiscard]] Box box(const Node& node) const { return box(const_cast<Node&>(node)); }
+  [[nodiscard]] Box box(const Node& node) const { return box_of(node, dims_); }
 
   // The one way to a leaf's points, so that no damaged leaf of a mapped file is ever read.
   [[nodiscard]] Leaf leaf(const Node& node) const {

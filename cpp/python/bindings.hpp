@@ -11,5 +11,6 @@ using TreeClass = py::class_<GuardedTree>;
 
 TreeClass bind_tree(py::module_& module);
 void bind_queries(TreeClass& tree);
+void bind_pairs(TreeClass& tree);
 
 }  // namespace pkd::python

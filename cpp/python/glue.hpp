@@ -24,6 +24,14 @@ std::span<const T> as_span(const Array<T>& array) {
   return {array.data(), size_t(array.size())};
 }
 
+// None gives nothing. The caller keeps the array alive.
+template <class T>
+std::optional<std::span<const T>> optional_span(const py::object& array) {
+  if (array.is_none()) return std::nullopt;
+  if (!Array<T>::check_(array)) throw std::invalid_argument("expected a contiguous array");
+  return as_span(py::reinterpret_borrow<Array<T>>(array));
+}
+
 template <class T>
 Rows<T> as_rows(const py::array& array, size_t dims) {
   if (!Array<T>::check_(array) || array.ndim() != 2 || size_t(array.shape(1)) != dims) {
@@ -86,6 +94,18 @@ class Guarded {
     });
   }
 
+  // Locks are taken in order of address, so two trees queried against each other cannot deadlock.
+  template <class F>
+  auto read_with(const Guarded& other, const F& f) const {
+    return without_gil([&] {
+      const auto [low, high] = std::minmax({this, &other}, std::less{});
+      const std::shared_lock first(low->mutex_);
+      std::shared_lock second(high->mutex_, std::defer_lock);
+      if (low != high) second.lock();
+      return f(index_, other.index_);
+    });
+  }
+
   template <class F>
   auto write(const F& f) {
     return without_gil([&] {
@@ -99,5 +119,30 @@ class Guarded {
   size_t dims_;
   mutable FairSharedMutex mutex_;
 };
+
+// Keeps a Python object alive for C++ code that may drop it without the GIL.
+inline std::shared_ptr<void> share(py::object object) {
+  return {object.release().ptr(), [](void* held) {
+            const py::gil_scoped_acquire acquire;
+            Py_DECREF(static_cast<PyObject*>(held));
+          }};
+}
+
+// For any index that has the free functions query_box and count_box.
+template <class Index>
+void bind_box_queries(py::class_<Guarded<Index>>& index) {
+  index.def("query_box", [](const Guarded<Index>& self, const py::array& lo, const py::array& hi,
+                            size_t workers) {
+    const Boxes boxes = as_boxes(lo, hi, self.dims());
+    return to_tuple(
+        self.read([&](const Index& held) { return query_box(held, boxes, Workers{workers}); }));
+  });
+  index.def("count_box", [](const Guarded<Index>& self, const py::array& lo, const py::array& hi,
+                            size_t workers) {
+    const Boxes boxes = as_boxes(lo, hi, self.dims());
+    return to_array(
+        self.read([&](const Index& held) { return count_box(held, boxes, Workers{workers}); }));
+  });
+}
 
 }  // namespace pkd::python

@@ -10,4 +10,5 @@ PYBIND11_MODULE(PKDTREE_MODULE, module) {
 
   TreeClass tree = bind_tree(module);
   bind_queries(tree);
+  bind_pairs(tree);
 }

@@ -1,6 +1,7 @@
 // Construction, updates and inspection of a kd-tree.
 
 #include "kdtree/inspect.hpp"
+#include "kdtree/stored.hpp"
 #include "python/bindings.hpp"
 
 namespace pkd::python {
@@ -11,9 +12,22 @@ using namespace py::literals;
 std::unique_ptr<GuardedTree> construct(const py::array& data, size_t leaf_size, double alpha,
                                        const Array<double>& period, size_t workers) {
   const AnyRows rows = as_any_rows(data, size_t(data.shape(1)));
-  const Settings settings{{leaf_size, alpha}, {period.data(), period.data() + period.size()}};
+  const Settings settings{{std::min(leaf_size, Settings::kMaxLeafSize), alpha},
+                          {period.data(), period.data() + period.size()}};
   return without_gil([&] {
     return std::make_unique<GuardedTree>(std::in_place, rows, settings, Workers{workers});
+  });
+}
+
+std::unique_ptr<GuardedTree> load(const Array<uint8_t>& image, bool in_place, size_t workers) {
+  const std::span<const uint8_t> bytes = as_span(image);
+  const std::shared_ptr<void> owner = share(image);
+  return without_gil([&] {
+    StoredTree stored = read_image(bytes, owner);
+    if (!in_place) stored.storage = stored.storage.copy(stored.storage.single(), Workers{workers});
+    return std::make_unique<GuardedTree>(std::in_place, std::move(stored.storage),
+                                         std::move(stored.settings), stored.issued,
+                                         stored.points_rebuilt);
   });
 }
 
@@ -63,6 +77,17 @@ void bind_contents(TreeClass& tree) {
 }
 
 void bind_inspection(TreeClass& tree) {
+  tree.def("settings", [](const GuardedTree& self) {
+    const Settings s = self.read([](const Tree& t) { return t.settings(); });
+    return py::make_tuple(s.balance.leaf_size,
+                          Array<double>(py::ssize_t(s.period.size()), s.period.data()));
+  });
+  tree.def("outline", [](const GuardedTree& self, bool with_points) {
+    Outline o = self.read([&](const Tree& t) { return outline(t, with_points); });
+    return py::make_tuple(to_array(std::move(o.axes)), to_array(std::move(o.splits)),
+                          to_array(std::move(o.sizes)), to_array(std::move(o.rights)),
+                          to_array(std::move(o.ids)), to_array(std::move(o.points)));
+  });
   tree.def("validate",
            [](const GuardedTree& self) { self.read([](const Tree& t) { validate(t); }); });
   tree.def("stats", [](const GuardedTree& self) {
@@ -79,6 +104,10 @@ TreeClass bind_tree(py::module_& module) {
   // Local, so that engines for two instruction sets can be loaded together.
   TreeClass tree(module, "Tree", py::module_local());
   tree.def(py::init(&construct));
+  tree.def_static("load", &load);
+  tree.def("image", [](const GuardedTree& self, size_t workers) {
+    return to_array(self.read([&](const Tree& t) { return write_image(t, Workers{workers}); }));
+  });
   bind_updates(tree);
   bind_contents(tree);
   bind_inspection(tree);

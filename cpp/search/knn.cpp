@@ -126,9 +126,6 @@ KnnResult knn(const Tree& tree, const AnyRows& queries, const KnnOptions& option
 void knn_one(const Tree& tree, const double* query, const KnnOptions& options, double* distances,
              Id* ids) {
   const Rows<double> row{query, 1, tree.dims()};
-  if (!std::all_of(query, query + row.dims, [](double x) { return std::isfinite(x); })) {
-    require_finite(row, "'x'", Workers{1});
-  }
   with_searcher(tree, options, {distances, ids},
                 [&]<class S>(std::type_identity<S>, const auto&... arguments) {
                   S searcher(arguments...);

@@ -25,7 +25,7 @@ struct KnnResult {
 
 KnnResult knn(const Tree& tree, const AnyRows& queries, const KnnOptions& options, Workers workers);
 
-// One query on the calling thread, with no set-up. Writes options.columns() results.
+// One finite query on the calling thread, with no set-up. Writes options.columns() results.
 void knn_one(const Tree& tree, const double* query, const KnnOptions& options, double* distances,
              Id* ids);
 

@@ -110,6 +110,9 @@ class NearestMany {
     return {found_.distances.data(), found_.ids.data(), found_.size};
   }
 
+  // After finish().
+  [[nodiscard]] const HitList& found() const { return found_; }
+
  private:
   static constexpr size_t kMostKeys = 32;
 

@@ -45,8 +45,7 @@ class Traversal {
     const Metric metric = metric_;
     const size_t node_bytes = sizeof(Node) + 16 * metric.dims();
     const auto in_reach = [&](const Node* node) {
-      const auto* lo = reinterpret_cast<const double*>(node + 1);
-      return relax(min_distance(metric, query, {lo, lo + metric.dims()})) <= collector.bound();
+      return relax(min_distance(metric, query, box_of(*node, metric.dims()))) <= collector.bound();
     };
     const Node* node = &top;
     size_t depth = 0;

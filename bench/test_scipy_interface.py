@@ -1,0 +1,115 @@
+"""The rest of SciPy's interface, on 1M uniform 3-D points with about 30 neighbours in range."""
+
+import datasets
+import flannrust
+import napf
+import numpy as np
+import pytest
+import scipy.spatial
+from libraries import OURS, THREADS
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pkdtree
+
+N = 1_000_000
+R = (30 / N / (4 / 3 * np.pi)) ** (1 / 3)
+HALF_SIDE = 0.01 ** (1 / 3) / 2  # of a box of 10K points
+POINTS = datasets.uniform(N, 3)
+QUERIES = datasets.uniform(N, 3, seed=1)
+CENTRES = HALF_SIDE + (1 - 2 * HALF_SIDE) * QUERIES[:10_000]
+BOTH = pytest.mark.parametrize("who", [OURS, "scipy"])
+
+
+def build(who, boxsize=None):
+    if who == OURS:
+        return pkdtree.KDTree(POINTS, boxsize=boxsize)
+    return scipy.spatial.cKDTree(POINTS, boxsize=boxsize)
+
+
+def threads(tree):
+    """SciPy's tree-against-tree methods have no `workers`."""
+    return {"workers": THREADS} if isinstance(tree, pkdtree.KDTree) else {}
+
+
+def count_boxes(tree):
+    if isinstance(tree, pkdtree.KDTree):
+        return tree.count_box(CENTRES - HALF_SIDE, CENTRES + HALF_SIDE, workers=THREADS)
+    return tree.query_ball_point(CENTRES, HALF_SIDE, np.inf, workers=THREADS, return_length=True)
+
+
+# name: (target, the call, a summary of its result that both libraries must agree on)
+CALLS = {
+    "query_ball_point, lists": (
+        3,
+        lambda t: t.query_ball_point(QUERIES, R, workers=THREADS),
+        lambda lists: [sum(ids) for ids in lists[::1000]],
+    ),
+    "query_ball_point, lengths": (
+        6,
+        lambda t: t.query_ball_point(QUERIES, R, workers=THREADS, return_length=True),
+        np.asarray,
+    ),
+    "count_neighbors, 10 radii": (
+        6,
+        lambda t: t.count_neighbors(t, np.linspace(R / 10, R, 10), **threads(t)),
+        np.asarray,
+    ),
+    "query_pairs, ndarray": (
+        5,
+        lambda t: t.query_pairs(R, output_type="ndarray", **threads(t)),
+        lambda pairs: pairs.sum(axis=0),
+    ),
+    "sparse_distance_matrix, ndarray": (
+        5,
+        lambda t: t.sparse_distance_matrix(t, R, output_type="ndarray", **threads(t)),
+        lambda records: [records["j"].sum(), records["v"].sum()],
+    ),
+    "sparse_distance_matrix, coo_matrix": (
+        5,
+        lambda t: t.sparse_distance_matrix(t, R, output_type="coo_matrix", **threads(t)),
+        lambda matrix: matrix.sum(axis=0),
+    ),
+    "count_box, 10K boxes of 10K points": (10, count_boxes, np.asarray),
+    "query, 20K single points in a loop": (
+        10,
+        lambda t: [t.query(x) for x in QUERIES[:20_000]],
+        np.asarray,
+    ),
+    "k=10, p=1": (3, lambda t: t.query(QUERIES, 10, p=1, workers=THREADS)[0], np.asarray),
+    "k=10, p=inf": (3, lambda t: t.query(QUERIES, 10, p=np.inf, workers=THREADS)[0], np.asarray),
+    "k=10, periodic": (3, lambda t: t.query(QUERIES, 10, workers=THREADS)[0], np.asarray),
+}
+
+
+@pytest.fixture(scope="module")
+def summaries():
+    return {}
+
+
+@BOTH
+@pytest.mark.parametrize("name", CALLS)
+def test_call(measure, summaries, name, who):
+    target, call, summarise = CALLS[name]
+    tree = build(who, 1 if "periodic" in name else None)
+    summary = summarise(measure(name, who, lambda: call(tree), target=target))
+    if name not in summaries:
+        summaries[name] = summarise(call(build(OURS, tree.boxsize))) if who != OURS else summary
+    assert_allclose(summary, summaries[name], rtol=1e-9)
+
+
+@pytest.mark.parametrize("who", [OURS, "napf", "flannrust"])
+def test_query_radius(measure, who):
+    """With distances and unsorted, since the peers always return distances."""
+    if who == OURS:
+        tree = build(OURS)
+        work = lambda: tree.query_radius(QUERIES, R, return_distance=True, workers=THREADS)  # noqa: E731
+    elif who == "napf":
+        tree = napf.KDT(POINTS, leaf_size=32, nthread=THREADS)
+        work = lambda: tree.radius_search(QUERIES, R * R, False, THREADS)[0]  # noqa: E731
+    else:
+        tree = flannrust.KDTree(POINTS, leaf_size=32, threads=THREADS)
+        work = lambda: tree.query_radius(QUERIES, R * R, sorted=False, workers=THREADS)[0]  # noqa: E731
+    found = measure("query_radius", who, work, target=5)
+    for row in (0, N // 2, N - 1):
+        expected = np.flatnonzero(np.linalg.norm(POINTS - QUERIES[row], axis=1) <= R)
+        assert_array_equal(np.sort(found[row]), expected)

@@ -1,0 +1,64 @@
+#include "python/lists.hpp"
+
+namespace pkd::python {
+namespace {
+
+py::object checked(PyObject* made) {
+  if (!made) throw py::error_already_set();
+  return py::reinterpret_steal<py::object>(made);
+}
+
+// Python ints for a run of ids. Where ids repeat, sharing one int costs less time than making
+// many, and a fifth of the memory.
+class Ints {
+ public:
+  explicit Ints(std::span<const Id> ids) : ids_(ids) {
+    const size_t end = ids.empty() ? 0 : size_t(std::ranges::max(ids)) + 1;
+    if (end > ids.size() / 2) return;
+    shared_.reserve(end);
+    for (size_t id = 0; id < end; ++id) shared_.push_back(checked(PyLong_FromSize_t(id)));
+  }
+
+  // A new reference to the int for ids[at].
+  PyObject* make(size_t at) const {
+    if (shared_.empty()) return checked(PyLong_FromLongLong(ids_[at])).release().ptr();
+    if (at + 48 < ids_.size()) {
+      simd::prefetch(&shared_[size_t(ids_[at + 48])]);
+      simd::prefetch(shared_[size_t(ids_[at + 24])].ptr());
+    }
+    return shared_[size_t(ids_[at])].inc_ref().ptr();
+  }
+
+ private:
+  std::span<const Id> ids_;
+  std::vector<py::object> shared_;
+};
+
+}  // namespace
+
+py::list to_lists(const Hits& hits, std::span<const Id> places, size_t length) {
+  constexpr double kListBytes = 80;
+  require_memory(kListBytes * double(length));
+  const Ints ints(hits.ids.span());
+  std::vector<py::object> lists;
+  lists.reserve(length);
+  for (size_t row = 0; lists.size() < length;) {
+    const bool filled =
+        row + 1 < hits.offsets.size() && (places.empty() || size_t(places[row]) == lists.size());
+    const int64_t count = filled ? hits.offsets[row + 1] - hits.offsets[row] : 0;
+    PyObject* list = lists.emplace_back(checked(PyList_New(count))).ptr();
+    // Hidden from the garbage collector for now, or it would walk every list many times over.
+    PyObject_GC_UnTrack(list);
+    for (int64_t i = 0; i < count; ++i)
+      PyList_SET_ITEM(list, i, ints.make(size_t(hits.offsets[row] + i)));
+    row += filled;
+  }
+  py::list result = checked(PyList_New(py::ssize_t(length)));
+  for (size_t i = 0; i < length; ++i) {
+    PyObject_GC_Track(lists[i].ptr());
+    PyList_SET_ITEM(result.ptr(), py::ssize_t(i), lists[i].release().ptr());
+  }
+  return result;
+}
+
+}  // namespace pkd::python

@@ -1,0 +1,14 @@
+// Ragged results as Python lists, for SciPy's interface.
+#pragma once
+
+#include "python/glue.hpp"
+
+namespace pkd::python {
+
+// What a hit costs in a list. In a result large enough to matter, the ints are shared.
+inline constexpr size_t kListBytesPerHit = 8;
+
+// A list of `length` lists. Row r goes to place `places[r]`, or to r if there are no places.
+py::list to_lists(const Hits& hits, std::span<const Id> places, size_t length);
+
+}  // namespace pkd::python

@@ -1,0 +1,133 @@
+// The walk behind every search of one tree against another.
+//
+// It descends the first tree with a list of the nodes of the second that still matter, opening
+// whichever is larger, so that a leaf arrives with just the leaves that its points must search.
+// A visitor steers it:
+//
+//   keep(a, b)        false if the pair of subtrees needs no more work
+//   leaf(a, others)   receives a leaf of the first tree and those kept leaves
+#pragma once
+
+#include "kdtree/tree.hpp"
+#include "search/block.hpp"
+
+namespace pkd {
+
+class DualWalk {
+ public:
+  DualWalk(const Storage& first, const Storage& second) : first_(first), second_(second) {}
+
+  template <class Visitor>
+  void run(const Node& top, Visitor& visitor) {
+    lists_.assign(1, &second_.root());
+    waiting_.assign(1, {&top, 0, 1});
+    while (!waiting_.empty()) {
+      const auto [a, begin, end] = waiting_.back();
+      waiting_.pop_back();
+      if (a->size == 0) continue;
+      lists_.resize(end);
+      open_.assign(lists_.begin() + ptrdiff_t(begin), lists_.end());
+      refine(*a, visitor);
+      if (lists_.size() == end) continue;
+      if (a->is_leaf()) {
+        visitor.leaf(*a, std::span(lists_).subspan(end));
+      } else {
+        waiting_.push_back({&first_.right(*a), end, lists_.size()});
+        waiting_.push_back({&Storage::left(*a), end, lists_.size()});
+      }
+    }
+  }
+
+ private:
+  struct Waiting {
+    const Node* node;
+    size_t begin;  // its parent's list, in lists_
+    size_t end;
+  };
+
+  template <class Visitor>
+  void refine(const Node& a, Visitor& visitor) {
+    while (!open_.empty()) {
+      const Node& b = *open_.back();
+      open_.pop_back();
+      if (b.size == 0 || !visitor.keep(a, b)) continue;
+      if (b.is_leaf() || (!a.is_leaf() && b.size <= a.size)) {
+        lists_.push_back(&b);
+      } else {
+        open_.push_back(&Storage::left(b));
+        open_.push_back(&second_.right(b));
+      }
+    }
+  }
+
+  const Storage& first_;
+  const Storage& second_;
+  std::vector<Waiting> waiting_;
+  std::vector<const Node*> lists_;
+  std::vector<const Node*> open_;
+};
+
+// Takes a leaf's points one at a time, each with those of some other leaves that it can reach.
+class LeafPoints {
+ public:
+  explicit LeafPoints(const Storage& first) : first_(first), point_(first.dims()) {}
+
+  // Calls f(point, id, leaves).
+  template <class Metric, class F>
+  PKD_INLINE void for_each(const Node& a, std::span<const Node*> others, const Metric& metric,
+                           double bound, const F& f) {
+    near_.ensure(others.size());
+    const Node** const near = near_.data();
+    double* const point = point_.data();
+    const Id* ids = first_.leaf(a).ids;
+    for (size_t i = 0; i < a.size; ++i) {
+      first_.copy_point(a, i, point);
+      size_t count = 0;
+      for (const Node* b : others) {
+        near[count] = b;
+        count += min_distance(metric, point, box_of(*b, metric.dims())) <= bound;
+      }
+      f(point, ids[i], std::span(near, count));
+    }
+  }
+
+ private:
+  const Storage& first_;
+  Buffer<double> point_;
+  Buffer<const Node*> near_;
+};
+
+// Subtrees of the first tree, one a task. They do not depend on the number of threads, so neither
+// does the rounding of a sum over them.
+inline std::vector<Storage::Part> dual_tasks(const Storage& first) {
+  return first.parts(first.root(), std::clamp<size_t>(first.size() / 256, 128, kSweepGrain));
+}
+
+// Throws unless the first tree's distances can be measured to the second's points.
+inline void require_comparable(const Tree& first, const Tree& second) {
+  if (first.dims() != second.dims())
+    throw std::invalid_argument("the trees have different dimensionality");
+  const Box bounds = second.storage().box(second.storage().root());
+  const std::vector<double>& period = first.settings().period;
+  for (size_t d = 0; d < period.size(); ++d) {
+    if (period[d] == kInfinity || (bounds.lo[d] >= 0 && bounds.hi[d] <= period[d])) continue;
+    throw std::invalid_argument(
+        "other has points outside this tree's periodic box; build both trees with the same "
+        "boxsize");
+  }
+}
+
+// Calls f(metric) for a search between two trees out to `radius`, unless one is empty.
+template <class F>
+void with_dual_metric(const Tree& first, const Tree& second, double p, double radius, const F& f) {
+  require_comparable(first, second);
+  if (first.size() == 0 || second.size() == 0) return;
+  with_metric(first.dims(), p, first.settings().period, [&](const auto& metric) {
+    require_no_overflow(metric, reduce_radius(metric, radius),
+                        box_of(first.storage().root(), first.dims()),
+                        box_of(second.storage().root(), first.dims()));
+    f(metric);
+  });
+}
+
+}  // namespace pkd

@@ -1,0 +1,59 @@
+"""The examples in docstrings, in the manual and in examples/ all run."""
+
+import doctest
+import functools
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pkdtree
+
+ROOT = Path(__file__).parent.parent
+MODULES = [pkdtree]
+NAMES = {name: getattr(pkdtree, name) for name in pkdtree.__all__} | {"np": np, "pkdtree": pkdtree}
+
+
+def public_objects():
+    found = {}
+    for module in MODULES:
+        for name in module.__all__:
+            item = getattr(module, name)
+            if callable(item):
+                found.setdefault(item, f"{module.__name__}.{name}")
+            for member, value in inspect.getmembers(item) if inspect.isclass(item) else []:
+                if member[0] != "_" and (inspect.isroutine(value) or isinstance(value, property)):
+                    found.setdefault(getattr(value, "__func__", value), f"{name}.{member}")
+    return [pytest.param(item, id=name) for item, name in found.items()]
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("item", public_objects())
+def test_docstring(item):
+    assert item.__doc__
+    example = doctest.DocTestParser().get_doctest(item.__doc__, dict(NAMES), "example", None, None)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
+    assert not failed
+    assert attempted or isinstance(item, property | functools.cached_property)
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
+)
+def test_page(page):
+    text = page.read_text(encoding="utf-8")
+    for link in re.findall(r"\]\(([^):#]+)[)#]", text):
+        assert (page.parent / link).exists()
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+
+
+def test_quickstart(capsys):
+    runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
+    assert "after inserting the queries: (0.0, " in capsys.readouterr().out

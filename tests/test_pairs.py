@@ -1,0 +1,71 @@
+"""Tree against tree, by brute force."""
+
+import numpy as np
+import pytest
+import reference as ref
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from pkdtree import KDTree
+
+
+@st.composite
+def updated_trees(draw):
+    """Two trees with a history, the matrix of their distances (NaN if deleted), and p."""
+    m, p, boxsize = draw(ref.dimensions), draw(ref.norms), draw(st.sampled_from([None, None, 1]))
+    trees, data = [], []
+    for _ in range(2):
+        n = draw(st.sampled_from([0, 1, 40, 700]))
+        points = ref.make_points(draw(ref.shapes), draw(ref.seeds), n, m, draw(ref.dtypes))
+        tree = KDTree(points[: n // 2], draw(ref.leaf_sizes), boxsize=boxsize)
+        tree.insert(points[n // 2 :])
+        gone = np.arange(n) % draw(st.sampled_from([3, 10**6])) == 2
+        tree.delete(gone)
+        trees.append(tree)
+        data.append(np.where(gone[:, None], np.nan, points))
+    between = ref.distances(data[0][:, None], data[1], p, boxsize)
+    return *trees, between, ref.distances(data[0][:, None], data[0], p, boxsize), p
+
+
+@given(updated_trees(), st.sampled_from([0, 0.1, 0.3, np.inf]))
+def test_listing(workers, case, r):
+    first, second, between, within, p = case
+    assert first.query_ball_tree(second, r, p, workers=workers) == [
+        np.flatnonzero(row <= r).tolist() for row in between
+    ]
+    pairs = first.query_pairs(r, p, output_type="ndarray", workers=workers)
+    assert_array_equal(pairs, np.argwhere(np.triu(within <= r, 1)), strict=True)
+    records = first.sparse_distance_matrix(second, r, p, "ndarray", workers=workers)
+    assert_array_equal(np.c_[records["i"], records["j"]], np.argwhere(between <= r))
+    assert_array_equal(records["v"], between[between <= r])
+
+
+@given(updated_trees(), st.sampled_from([1, 2, 11, 50]), ref.seeds)
+def test_counting(workers, case, bins, seed):
+    first, second, between, _, p = case
+    rng = np.random.default_rng(seed)
+    radii = rng.integers(-1, 12, bins) / 10
+    counts = first.count_neighbors(second, radii, p, workers=workers)
+    assert_array_equal(counts, [(between <= r).sum() for r in radii])
+    radii.sort()
+    weights = rng.random(first.n), rng.random(second.n)
+    sums = [np.outer(*weights)[between <= r].sum() for r in radii]
+    found = first.count_neighbors(second, radii, p, weights, cumulative=False, workers=workers)
+    assert_allclose(found.cumsum(), sums, rtol=1e-11)
+    assert_array_equal(found, first.count_neighbors(second, radii, p, weights, False, workers=1))
+
+
+@pytest.mark.parametrize("far", [1e7, 1e15])
+@pytest.mark.parametrize("p", [1, 2, np.inf])
+def test_a_patch_with_one_far_point(rng, far, p):
+    points = np.vstack([3 * rng.random((800, 3)), [far, far, 0]])
+    tree = KDTree(points, leafsize=4)
+    near = ref.distances(points[:, None], points, p) <= 0.4
+    assert tree.count_neighbors(tree, 0.4, p) == near.sum()
+    assert tree.query_pairs(0.4, p) == set(map(tuple, np.argwhere(np.triu(near, 1))))
+
+
+def test_counts_pass_32_bits():
+    tree = KDTree(np.repeat([[0.0], [1.0]], 100_000, axis=0))
+    assert_array_equal(tree.count_neighbors(tree, [0, 1]), [2 * 10**10, 4 * 10**10])
