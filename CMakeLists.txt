@@ -27,6 +27,7 @@ endif()
 
 set(flags -Wall -Wextra -Wshadow -Wconversion -fno-math-errno
   -ffp-contract=off    # fused multiply-adds would round differently on different CPUs
+  -fno-strict-aliasing # files and PIM memories are plain words, read as records
   -fno-tree-vectorize  # the kernels are vectors already, and the other loops are too short to gain
 )
 if(PKDTREE_WERROR)
@@ -36,10 +37,18 @@ endif()
 file(GLOB sources CONFIGURE_DEPENDS cpp/*/*.cpp)
 list(FILTER sources EXCLUDE REGEX "cpp/python/cpu.cpp$")
 
+# Most folders compile as one file each, which halves the time of a build. The searches stay apart:
+# in a large file the compiler inlines less.
+foreach(folder IN ITEMS base geometry kdtree rtree pim python)
+  file(GLOB group cpp/${folder}/*.cpp)
+  set_source_files_properties(${group} PROPERTIES UNITY_GROUP ${folder})
+endforeach()
+
 # One module for each instruction set: in a shared binary, the linker could hand an inline function
 # compiled for AVX2 to a baseline caller.
 function(add_engine name)
   Python_add_library(${name} MODULE WITH_SOABI ${sources})
+  set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
   set(options ${flags} ${ARGN})
   if(MSVC)
     list(TRANSFORM options PREPEND "/clang:")

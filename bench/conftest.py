@@ -47,7 +47,7 @@ def note():
 
 @pytest.fixture
 def measure(benchmark):
-    """Times `work` for the table, as the best of several rounds, and returns its last result.
+    """Times `work` for the table, as the best of 2 to 31 rounds, and returns its last result.
 
     `setup` makes the argument of each round. Results are freed outside the timed part.
     """
@@ -62,17 +62,19 @@ def measure(benchmark):
         def timed(*arguments):
             results.append((work(*arguments), arguments))
 
+        arguments, _ = prepare()
         start = time.perf_counter()
-        timed(*prepare()[0])
-        rounds = int(np.clip(2 / (time.perf_counter() - start), 2, 30))
+        timed(*arguments)
+        first = time.perf_counter() - start
+        rounds = int(np.clip(1.5 / first, 1, 10 if setup else 30))
         benchmark.group = name
         benchmark.pedantic(timed, setup=prepare, rounds=rounds)
         if benchmark.stats:
-            cell = TABLE.cells[name]
+            cell, best = TABLE.cells[name], min(first, benchmark.stats["min"])
             if who == OURS:
-                cell.ours, cell.target, cell.against = benchmark.stats["min"], target, against
+                cell.ours, cell.target, cell.against = best, target, against
             else:
-                cell.rivals[who] = benchmark.stats["min"]
+                cell.rivals[who] = best
         return results[0][0]
 
     return run

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from pkdtree import KDTree
+
 Points = NDArray[np.floating]
 
 
@@ -30,3 +32,17 @@ def varden(n: int, m: int, seed: int = 0) -> Points:
     noise = rng.choice(n, n // 10_000, replace=False)
     points[noise] = rng.random((len(noise), m))
     return points[rng.permutation(n)]
+
+
+def boxes(n: int, queries: int, clustered: bool) -> tuple[Points, Points]:
+    """2-D boxes and query boxes of about 35 hits each, as rows of (x0, y0, x1, y1).
+
+    Both are sized by the local spacing of the data, so that holds in dense and sparse places.
+    """
+    centres = (varden if clustered else uniform)(n + queries, 2)
+    spacing = KDTree(centres).query_self([16])[0] * np.sqrt(np.pi / 16)
+    half = spacing * np.random.default_rng(1).uniform(0, 1, (n + queries, 2))
+    half[n:] = 2.6 * spacing[n:]
+    half[spacing[:, 0] > 30 * np.median(spacing)] = np.median(spacing)  # the noise of Varden
+    bounds = np.hstack([centres - half, centres + half])
+    return bounds[:n], bounds[n:]

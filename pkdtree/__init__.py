@@ -6,15 +6,28 @@ import pkgutil
 __path__ = pkgutil.extend_path(__path__, __name__)
 del pkgutil
 
+from . import cluster, pim
 from ._engine import __version__, build_info
 from ._hits import Hits
 from ._index import Stats
 from ._kdtree import KDTree, cKDTree
 from ._nodes import cKDTreeNode
+from ._rtree import RTree
 
-__all__ = ["Hits", "KDTree", "Stats", "__version__", "build_info", "cKDTree", "cKDTreeNode"]
+__all__ = [
+    "Hits",
+    "KDTree",
+    "RTree",
+    "Stats",
+    "__version__",
+    "build_info",
+    "cKDTree",
+    "cKDTreeNode",
+    "cluster",
+    "pim",
+]
 
 # Pickles name a class by its module, so that must be the public one.
-for _class in (Hits, KDTree, Stats, cKDTree, cKDTreeNode):
+for _class in (Hits, KDTree, RTree, Stats, cKDTree, cKDTreeNode):
     _class.__module__ = __name__
 del _class

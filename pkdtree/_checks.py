@@ -18,6 +18,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Coordinates = NDArray[np.floating[Any]]
 
+_MAX_DIMS = 2**20
 _HUGE = 2**62  # counts are cut here: still impossible, and safe to add to in 64 bits
 
 
@@ -89,6 +90,8 @@ def dataset(value: ArrayLike, name: str) -> Coordinates:
             f"{name} must be of shape (n, m), where there are n points of dimension m >= 1, "
             f"but has shape {array.shape}"
         )
+    if array.shape[1] > _MAX_DIMS:
+        raise ValueError(f"{name} may have at most {_MAX_DIMS} dimensions, not {array.shape[1]}")
     return array
 
 
@@ -220,6 +223,30 @@ def norm(p: float) -> float:
     if p < 1:
         raise ValueError(f"Only p-norms with 1<=p<=infinity permitted, not p={p}")
     return p
+
+
+_NORMS = {
+    **dict.fromkeys(("euclidean", "l2"), 2.0),
+    **dict.fromkeys(("manhattan", "cityblock", "l1"), 1.0),
+    **dict.fromkeys(("chebyshev", "infinity"), math.inf),
+}
+
+
+def metric(name: str, p: float | None) -> float:
+    """The norm that one of scikit-learn's metric names stands for."""
+    if choice(name, "metric", *_NORMS, "minkowski", "p") in _NORMS:
+        return _NORMS[name]
+    return 2.0 if p is None else norm(p)
+
+
+def choice(value: object, name: str, *allowed: str) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+    return value
+
+
+def same(first: ArrayLike, second: ArrayLike) -> bool:
+    return bool(np.array_equal(first, second))
 
 
 def tolerance(eps: float) -> float:

@@ -9,11 +9,48 @@ from ._checks import Coordinates, Floats, Ints
 
 simd: str
 openmp: bool
+pim_leafsize: int
 
 _Bytes = NDArray[np.uint8]
 _Hits = tuple[Ints, Ints, Floats | None]
 
 def default_workers() -> int: ...
+def dbscan(
+    x: Coordinates,
+    eps: float,
+    min_samples: float,
+    p: float,
+    weights: Coordinates,
+    machine: Machine | None,
+    workers: int,
+    /,
+) -> tuple[Ints, _Bytes]: ...
+def decision_graph(
+    x: Coordinates, d_cut: float, machine: Machine | None, workers: int, /
+) -> tuple[Ints, Ints, Floats]: ...
+def label_peaks(
+    parent: Ints, density: Ints, centres: Ints, min_density: float, workers: int, /
+) -> Ints: ...
+
+class Machine:
+    def __init__(
+        self,
+        modules: int,
+        words: int,
+        subtree: bool,
+        cached_groups: int,
+        push_pull: bool,
+        exact_counters: bool,
+        seed: int,
+        /,
+    ) -> None: ...
+    def words_stored(self) -> Ints: ...
+    def total(self) -> tuple[Any, ...]: ...
+
+# These are used through _rtree.py and _pim_engine.py alone.
+RTree: Any
+PimTree: Any
+PimRTree: Any
 
 class Tree:
     def __init__(

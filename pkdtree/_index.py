@@ -12,9 +12,12 @@ from numpy.typing import ArrayLike
 from . import _checks as checks
 from ._checks import Floats, Ints
 from ._engine import core
-from ._stored import Stored
+from ._machine import Machine, as_machine
+from ._pim_engine import PimTree
+from ._stored import Path, Stored
 
 T = TypeVar("T")
+Self = TypeVar("Self", bound="Index")
 
 _FAST_LEAFSIZE = 64  # one leaf is one bit mask of candidates
 
@@ -66,17 +69,40 @@ class Index(Stored):
         *,
         alpha: float = 0.3,
         workers: int | None = None,
+        backend: Machine | None = None,
     ) -> None:
         given = checks.plain_array(data, "data")
         points = checks.dataset(given, "data")
-        leafsize = _FAST_LEAFSIZE if leafsize is None else checks.positive(leafsize, "leafsize")
+        fast = _FAST_LEAFSIZE if backend is None else core.pim_leafsize
+        leafsize = fast if leafsize is None else checks.positive(leafsize, "leafsize")
         alpha = checks.number(alpha, "alpha")
         if not 0 <= alpha <= 0.5:
             raise ValueError(f"alpha must be between 0 and 0.5, not {alpha}")
         period = checks.period(boxsize, points.shape[1])
-        self._adopt(core.Tree(points, leafsize, alpha, period, checks.workers(workers)))
+        arguments = points, leafsize, alpha, period, checks.workers(workers)
+        self._adopt(
+            core.Tree(*arguments) if backend is None else PimTree(as_machine(backend), *arguments)
+        )
         if points is given and points.dtype == np.float64 and not copy_data:
             self._derived["data"] = (0, points)
+
+    @classmethod
+    def load(
+        cls: type[Self], path: Path, *, mmap: bool = False, workers: int | None = None
+    ) -> Self:
+        """Open a file written by ``save``. A wrong, damaged or newer file raises ValueError.
+
+        With ``mmap=True`` the points stay in the file, shared between processes, and are read and
+        checked as queries reach them. Such a tree copies itself on its first update.
+
+        >>> KDTree([[0, 1], [2, 3]]).save("points.pkd")
+        >>> KDTree.load("points.pkd", mmap=True)
+        <KDTree: 2 points in 2-D>
+        """
+        return cls._load(path, mmap, workers)
+
+    def _id_count(self) -> int:
+        return self.n
 
     def _adopt(self, core: Any) -> None:
         self._core = core

@@ -64,6 +64,8 @@ class KDTree(cKDTree):
         A subtree is rebuilt when a child's share of its points leaves ``0.5 ± alpha``.
     workers : int, optional
         Threads for construction; by default, all that the process may use.
+    backend : pim.Machine, optional
+        Keep the tree on a simulated PIM machine, which counts what each call costs.
 
     >>> tree = KDTree([[0, 0], [3, 4], [6, 8]])
     >>> tree.insert([3, 3])

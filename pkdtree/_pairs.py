@@ -11,11 +11,11 @@ from . import _checks as checks
 from ._checks import Coordinates, Floats
 from ._index import Index
 from ._optional import require
+from ._pim_engine import PimPairs, PimTree
 
 _RECORD = np.dtype([("i", np.int64), ("j", np.int64), ("v", np.float64)], align=True)
 _SPARSE_TYPES = ("dok_matrix", "coo_matrix", "dok_array", "coo_array")
 _OBJECT_BYTES = 200  # about what a pair costs in a set or a dict
-_COO_BYTES = 24
 
 
 def _weights(value: ArrayLike | None) -> Coordinates | None:
@@ -30,6 +30,11 @@ def _weights(value: ArrayLike | None) -> Coordinates | None:
 def _require_output_type(given: str, *allowed: str) -> None:
     if given not in allowed:
         raise ValueError(f"Invalid output type {given!r}: choose from {', '.join(allowed)}")
+
+
+def _engine(first: Any, second: Any) -> Any:
+    """What searches one tree's engine against another's."""
+    return PimPairs(first, second) if PimTree in (type(first), type(second)) else first
 
 
 class PairQueries(Index):
@@ -56,8 +61,9 @@ class PairQueries(Index):
         [[0, 1], []]
         """
         checks.tolerance(eps)
-        lists: list[list[int]] = self._core.pair_lists(
-            self._other(other, "query_ball_tree", workers),
+        second = self._other(other, "query_ball_tree", workers)
+        lists: list[list[int]] = _engine(self._core, second).pair_lists(
+            second,
             checks.number(r, "r"),
             checks.norm(p),
             checks.workers(workers),
@@ -82,14 +88,18 @@ class PairQueries(Index):
         """
         _require_output_type(output_type, "set", "ndarray")
         r, eps = checks.number(r, "r"), checks.tolerance(eps)
-        pairs = self._core.pair_records(
-            self._core,
-            r * (1 + eps) if r else r,
-            checks.norm(p),
-            False,
-            _OBJECT_BYTES if output_type == "set" else 0,
-            checks.workers(workers),
-        ).reshape(-1, 2)
+        pairs = (
+            _engine(self._core, self._core)
+            .pair_records(
+                self._core,
+                r * (1 + eps) if r else r,
+                checks.norm(p),
+                False,
+                _OBJECT_BYTES if output_type == "set" else 0,
+                checks.workers(workers),
+            )
+            .reshape(-1, 2)
+        )
         return pairs if output_type == "ndarray" else set(zip(*pairs.T.tolist(), strict=True))
 
     def sparse_distance_matrix(
@@ -113,24 +123,21 @@ class PairQueries(Index):
         if output_type in _SPARSE_TYPES:
             sparse = require("scipy.sparse", "scipy", f"output_type={output_type!r}")
         second = self._other(other, "sparse_distance_matrix", workers)
-        extra = {"nda": 0, "coo": _COO_BYTES}.get(output_type[:3], _OBJECT_BYTES)
-        records = self._core.pair_records(
-            second,
-            checks.number(max_distance, "max_distance"),
-            checks.norm(p),
-            True,
-            extra,
-            checks.workers(workers),
-        ).view(_RECORD)
-        if output_type == "ndarray":
-            return records
-        i, j, v = records["i"], records["j"], records["v"]
+        engine = _engine(self._core, second)
+        search = second, checks.number(max_distance, "max_distance"), checks.norm(p)
+        extra = _OBJECT_BYTES if output_type.startswith("d") else 0
+        threads = checks.workers(workers)
+        columns = None if output_type == "ndarray" else engine.pair_columns(*search, extra, threads)
+        if columns is None:
+            records = engine.pair_records(*search, True, extra, threads).view(_RECORD)
+            if output_type == "ndarray":
+                return records
+            columns = [records[name].copy() for name in "ijv"]
+        i, j, v = columns
         if output_type == "dict":
             return dict(zip(zip(i.tolist(), j.tolist(), strict=True), v.tolist(), strict=True))
-        shape = (self.n, second.issued())
-        index = np.int32 if max(shape) < 2**31 else np.int64
         coo = sparse.coo_array if output_type.endswith("array") else sparse.coo_matrix
-        matrix = coo((v.copy(), (i.astype(index), j.astype(index))), shape=shape)
+        matrix = coo((v, (i, j)), shape=(self.n, second.issued()))
         matrix.has_canonical_format = True  # sorted and distinct, which spares SciPy a sort
         return matrix.todok() if output_type.startswith("dok") else matrix
 
@@ -175,8 +182,9 @@ class PairQueries(Index):
         if len(weights) != 2:
             raise ValueError(f"a tuple of weights must have two items, not {len(weights)}")
         order = np.argsort(flat, kind="stable")
-        counts = self._core.count_pairs(
-            self._other(other, "count_neighbors", workers),
+        second = self._other(other, "count_neighbors", workers)
+        counts = _engine(self._core, second).count_pairs(
+            second,
             flat[order],
             checks.norm(p),
             _weights(weights[0]),

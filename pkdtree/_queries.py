@@ -1,4 +1,4 @@
-"""Queries from points and boxes."""
+"""Queries from points."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
+from ._boxes import BoxQueries
 from ._checks import Coordinates, Floats, Ints
 from ._hits import Hits
 from ._index import Index
@@ -16,7 +17,7 @@ from ._index import Index
 _USUAL_WORKERS = frozenset({-1, *range(1, 257)})
 
 
-class PointQueries(Index):
+class PointQueries(Index, BoxQueries):
     _numpy_ids: ClassVar[bool] = False  # whether a single id is a NumPy integer
 
     def query(
@@ -189,24 +190,3 @@ class PointQueries(Index):
             return self._core.count_radius(*arguments).reshape(shape)[()]
         lists = self._core.ball_lists(*arguments)
         return np.fromiter(lists, object, len(lists)).reshape(shape) if shape else lists[0]
-
-    def query_box(self, lo: ArrayLike, hi: ArrayLike, *, workers: int | None = None) -> Hits:
-        """The ids in each closed box. Corners are ``(m,)`` or ``(q, m)``, and may be infinite.
-
-        A box with ``lo > hi`` on some axis is empty.
-
-        >>> KDTree([[0, 0], [1, 1], [5, 5]]).query_box([4, -np.inf], [5, np.inf])[0]
-        array([2])
-        """
-        low, high, _ = checks.boxes(lo, hi, self.m)
-        return Hits(*self._core.query_box(low, high, checks.workers(workers)), self.n)
-
-    def count_box(self, lo: ArrayLike, hi: ArrayLike, *, workers: int | None = None) -> Any:
-        """How many points lie in each closed box: an int for one box, else an array.
-
-        >>> KDTree([[0, 0], [1, 1], [5, 5]]).count_box([0, 0], [1, 1])
-        2
-        """
-        low, high, single = checks.boxes(lo, hi, self.m)
-        counts = self._core.count_box(low, high, checks.workers(workers))
-        return int(counts[0]) if single else counts

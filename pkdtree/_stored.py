@@ -72,16 +72,7 @@ class Stored:
         _write_atomically(path, self._core.image(checks.workers(workers)).data)
 
     @classmethod
-    def load(cls: type[S], path: Path, *, mmap: bool = False, workers: int | None = None) -> S:
-        """Open a file written by ``save``. A wrong, damaged or newer file raises ValueError.
-
-        With ``mmap=True`` the points stay in the file, shared between processes, and are read and
-        checked as queries reach them. Such a tree copies itself on its first update.
-
-        >>> KDTree([[0, 1], [2, 3]]).save("points.pkd")
-        >>> KDTree.load("points.pkd", mmap=True)
-        <KDTree: 2 points in 2-D>
-        """
+    def _load(cls: type[S], path: Path, mmap: bool, workers: int | None) -> S:
         threads = checks.workers(workers)
         image = _aligned(_read(path, mmap))
         tree = cls.__new__(cls)

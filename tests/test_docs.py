@@ -13,7 +13,7 @@ import pytest
 import pkdtree
 
 ROOT = Path(__file__).parent.parent
-MODULES = [pkdtree]
+MODULES = [pkdtree, pkdtree.cluster, pkdtree.pim]
 NAMES = {name: getattr(pkdtree, name) for name in pkdtree.__all__} | {"np": np, "pkdtree": pkdtree}
 
 

@@ -1,6 +1,7 @@
 """Any sequence of updates and queries, against brute force."""
 
 import pickle
+import random
 
 import numpy as np
 import reference as ref
@@ -9,16 +10,13 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 from numpy.testing import assert_array_equal
 
-from pkdtree import KDTree
+from pkdtree import KDTree, pim
 
 batch_sizes = st.sampled_from([1, 1, 2, 40, 600, 3000, 10_000])
 
 
 class Updates(RuleBasedStateMachine):
     workers = 1
-
-    def make_tree(self, points, leafsize, alpha):
-        return KDTree(points, leafsize, alpha=alpha, workers=self.workers)
 
     @initialize(
         shape=ref.shapes, seed=ref.seeds, n=ref.tree_sizes, m=ref.dimensions, dtype=ref.dtypes,
@@ -27,7 +25,7 @@ class Updates(RuleBasedStateMachine):
     def build(self, shape, seed, n, m, dtype, leafsize, alpha):
         points = ref.make_points(shape, seed, n, m, dtype)
         self.m, self.alpha = m, alpha
-        self.tree = self.make_tree(points, leafsize, alpha)
+        self.tree = self.make_tree(points, leafsize, alpha, seed)
         self.model = ref.Model(points)
 
     @rule(shape=ref.shapes, seed=ref.seeds, n=batch_sizes, dtype=ref.dtypes)
@@ -76,10 +74,6 @@ class Updates(RuleBasedStateMachine):
         assert KDTree(queries).count_neighbors(self.tree, r, p) == expected
 
     @rule()
-    def pickle(self):
-        self.tree = pickle.loads(pickle.dumps(self.tree))
-
-    @rule()
     def points(self):
         ids = self.model.ids[::7]
         assert_array_equal(self.tree.points(ids), self.model.data[ids])
@@ -87,7 +81,35 @@ class Updates(RuleBasedStateMachine):
     @invariant()
     def holds_the_right_points(self):
         ref.check_contents(self.tree, self.model)
+
+
+class InSharedMemory(Updates):
+    def make_tree(self, points, leafsize, alpha, seed):
+        return KDTree(points, leafsize, alpha=alpha, workers=self.workers)
+
+    @rule()
+    def pickle(self):
+        self.tree = pickle.loads(pickle.dumps(self.tree))
+
+    @invariant()
+    def is_balanced(self):
         assert self.tree.stats().max_imbalance <= self.alpha
+
+
+class OnModules(Updates):
+    workers = 2
+
+    def make_tree(self, points, leafsize, alpha, seed):
+        pick = random.Random(f"{seed} {points.shape} {leafsize} {alpha}").choice
+        machine = pim.Machine(
+            pick([1, 2, 7, 64, 300]),
+            placement=pick(["hash", "hash", "subtree"]),
+            cached_groups=pick([None, None, None, 0, 1, 2]),
+            push_pull=pick([True, False]),
+            counters=pick(["approximate", "approximate", "exact"]),
+            seed=seed,
+        )
+        return KDTree(points, leafsize, alpha=alpha, backend=machine)
 
 
 def as_test(machine, **attributes):
@@ -96,6 +118,7 @@ def as_test(machine, **attributes):
     return case
 
 
-TestOneWorker = as_test(Updates, workers=1)
-TestTwoWorkers = as_test(Updates, workers=2)
-TestEightWorkers = as_test(Updates, workers=8)
+TestOneWorker = as_test(InSharedMemory, workers=1)
+TestTwoWorkers = as_test(InSharedMemory, workers=2)
+TestEightWorkers = as_test(InSharedMemory, workers=8)
+TestOnModules = as_test(OnModules)

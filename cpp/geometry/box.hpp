@@ -18,8 +18,9 @@ struct Boxes {
   const double* hi;
   size_t size;
   size_t dims;
+  size_t stride = dims;
 
-  Box operator[](size_t i) const { return {lo + i * dims, hi + i * dims}; }
+  Box operator[](size_t i) const { return {lo + i * stride, hi + i * stride}; }
 };
 
 PKD_INLINE bool overlaps(Box a, Box b, size_t dims) {
@@ -35,6 +36,9 @@ PKD_INLINE bool contains(Box outer, Box inner, size_t dims) {
   }
   return result;
 }
+
+// Whether lo > hi on some axis, which leaves no room for any point.
+PKD_INLINE bool is_inverted(Box box, size_t dims) { return !overlaps(box, box, dims); }
 
 inline size_t widest_axis(Box box, size_t dims) {
   size_t best = 0;

@@ -55,7 +55,10 @@ class Euclidean {
     return difference;
   }
   // The least and greatest wrapped difference, given the range of the plain one.
-  static double least(double near, double /*far*/, size_t /*axis*/) { return near; }
+  template <class V>
+  static V least(V near, V /*far*/, size_t /*axis*/) {
+    return near;
+  }
   static double greatest(double /*near*/, double far, size_t /*axis*/) { return far; }
 
   // A lower bound for everything on the other side of a split plane from x.
@@ -111,8 +114,9 @@ class Minkowski {
     const V plain = simd::abs(difference);
     return period_ ? simd::min(period_[axis] - plain, plain) : plain;
   }
-  [[nodiscard]] double least(double near, double far, size_t axis) const {
-    near = std::fabs(near);
+  template <class V>
+  [[nodiscard]] V least(V near, V far, size_t axis) const {
+    near = simd::abs(near);
     return shrink(period_ ? simd::min(period_[axis] - far, near) : near);
   }
   [[nodiscard]] double greatest(double near, double far, size_t axis) const {
@@ -147,7 +151,8 @@ class Minkowski {
   enum class Kind : uint8_t { kSum, kSquares, kMax, kPowers };
 
   // pow is not correctly rounded, so bounds that pass through it keep a margin.
-  [[nodiscard]] double shrink(double gap) const {
+  template <class V>
+  [[nodiscard]] V shrink(V gap) const {
     return kind_ == Kind::kPowers ? gap * (1 - 4 * DBL_EPSILON) : gap;
   }
   [[nodiscard]] double power(double x) const { return std::pow(x, p_); }
@@ -231,6 +236,12 @@ double reduce_radius(const Metric& metric, double radius) {
     (within(middle) ? low : high) = middle;
   }
   return std::bit_cast<double>(low);
+}
+
+// The same for an exclusive bound.
+template <class Metric>
+double reduce_exclusive(const Metric& metric, double bound) {
+  return bound == kInfinity ? DBL_MAX : reduce_radius(metric, std::nextafter(bound, -kInfinity));
 }
 
 // A search out to `bound` misses points whose reduced distance overflows. That is right for any

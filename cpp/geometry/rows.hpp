@@ -10,6 +10,9 @@
 
 namespace pkd {
 
+// Far beyond where a tree helps; it keeps a node's size and axis in small fields.
+inline constexpr size_t kMaxDims = size_t{1} << 20;
+
 // A view. A row is `dims` coordinates, and in a tagged view its id after them; the rows of an
 // untagged view count up from `first_id`.
 template <class T>
@@ -44,6 +47,10 @@ using AnyRows = std::variant<Rows<double>, Rows<float>>;
 
 inline size_t row_count(const AnyRows& rows) {
   return std::visit([](const auto& typed) { return typed.size; }, rows);
+}
+
+inline size_t dims_of(const AnyRows& rows) {
+  return std::visit([](const auto& typed) { return typed.dims; }, rows);
 }
 
 // Calls f with `dims` as a compile-time constant for 2 and 3, and as a plain number otherwise.

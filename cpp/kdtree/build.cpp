@@ -3,7 +3,7 @@
 #include "kdtree/sieve.hpp"
 
 namespace pkd {
-namespace {
+namespace construction {
 
 // Buckets this small cost more to sample than the base case would take to split them.
 constexpr size_t kBucketSize = 4096;
@@ -111,10 +111,11 @@ class UpperLevels {
   std::vector<Node*> inner_;
 };
 
-}  // namespace
+}  // namespace construction
 
 template <class T>
 void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& root, size_t threads) {
+  using namespace construction;
   const size_t in_cache = std::max(kBucketSize, kHugePage / (rows.dims * sizeof(T) + sizeof(Id)));
   // All threads sieve what is too large to be one thread's task.
   UpperLevels<T> shared(storage, balance, 0, threads);

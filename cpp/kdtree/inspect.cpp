@@ -1,14 +1,7 @@
 #include "kdtree/inspect.hpp"
 
-#include <stdexcept>
-#include <string>
-
 namespace pkd {
 namespace {
-
-void expect(bool holds, const char* what) {
-  if (!holds) throw std::logic_error(std::string("broken invariant: ") + what);
-}
 
 void validate_balance(const Storage& storage, const Node& node, Balance balance) {
   if (node.is_leaf()) {
@@ -33,19 +26,13 @@ Stats stats(const Tree& tree) {
     const size_t depth = depths.back();
     depths.pop_back();
     if (node.is_leaf()) {
-      result.height = std::max(result.height, depth);
-      ++result.leaves;
-      result.heavy_leaves += node.is_heavy();
+      result.add_leaf(depth, node.is_heavy());
       if (storage.backing) result.bytes += storage.block_bytes(node);
       return false;
     }
     depths.insert(depths.end(), 2, depth + 1);
-    const double off = imbalance(Storage::left(node).size, storage.right(node).size);
-    if (node.grace && off > tree.settings().balance.alpha) {
-      ++result.tied_nodes;
-    } else {
-      result.max_imbalance = std::max(result.max_imbalance, off);
-    }
+    result.add_split(Storage::left(node).size, storage.right(node).size, node.grace > 0,
+                     tree.settings().balance.alpha);
     return true;
   });
   return result;

@@ -13,11 +13,29 @@ struct Stats {
   size_t bytes = 0;
   size_t points_rebuilt = 0;
   double max_imbalance = 0;
+
+  void add_leaf(size_t depth, bool heavy) {
+    height = std::max(height, depth);
+    ++leaves;
+    heavy_leaves += heavy;
+  }
+  void add_split(size_t left, size_t right, bool in_grace, double alpha) {
+    const double off = imbalance(left, right);
+    if (in_grace && off > alpha) {
+      ++tied_nodes;
+    } else {
+      max_imbalance = std::max(max_imbalance, off);
+    }
+  }
 };
 
 Stats stats(const Tree& tree);
 
-// Throws std::logic_error, naming the invariant that is broken.
+// Throws std::logic_error, naming the invariant, unless it holds.
+inline void expect(bool holds, const char* what) {
+  if (!holds) throw std::logic_error(std::string("broken invariant: ") + what);
+}
+
 void validate(const Tree& tree);
 
 // Throws std::logic_error unless a leaf's points and ids agree with its node.

@@ -36,6 +36,8 @@ struct Node {
     uint32_t grace;
     // This leaf lies in a file and has not been compared with its checksum yet.
     uint32_t unverified;
+    // Of an inner node in a priority-search tree, which is never updated.
+    uint32_t best_rank;
   };
 
   [[nodiscard]] bool is_leaf() const { return axis < 0; }

@@ -169,7 +169,7 @@ StoredTree read_image(std::span<const uint8_t> bytes, std::shared_ptr<void> owne
   ImageReader reader(bytes, ImageKind::kKdTree);
   const size_t dims = reader.get();
   const size_t precision = reader.get();
-  require_intact(dims > 0 && dims <= std::min<size_t>(reader.table_left(), INT32_MAX),
+  require_intact(dims > 0 && dims <= std::min(reader.table_left(), kMaxDims),
                  "its dimension is impossible");
   require_intact(precision == sizeof(float) || precision == sizeof(double),
                  "its precision is unknown");

@@ -56,7 +56,7 @@ Buffer<double> Tree::points(std::span<const Id> ids, Workers workers) const {
   const Directory& known = directory(workers);
   for (size_t i = 0; i < ids.size(); ++i) {
     const double* point = known.find(ids[i]);
-    if (!point) throw std::out_of_range("id " + std::to_string(ids[i]) + " has been deleted");
+    if (!point) throw deleted_id(ids[i]);
     for (size_t d = 0; d < dims(); ++d) rows[i * dims() + d] = point[d];
   }
   return rows;

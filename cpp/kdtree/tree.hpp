@@ -6,6 +6,8 @@
 
 #include <mutex>
 #include <optional>
+#include <stdexcept>
+#include <string>
 
 #include "kdtree/balance.hpp"
 #include "kdtree/directory.hpp"
@@ -68,6 +70,10 @@ class Tree {
   mutable std::mutex directory_mutex_;  // queries that run side by side may each need it built
   mutable std::optional<Directory> directory_;
 };
+
+inline std::out_of_range deleted_id(Id id) {
+  return std::out_of_range("id " + std::to_string(id) + " has been deleted");
+}
 
 // Throws std::out_of_range unless every id is in [0, issued).
 void require_issued(std::span<const Id> ids, Id issued);

@@ -52,6 +52,14 @@ inline Boxes as_boxes(const py::array& lo, const py::array& hi, size_t dims) {
   return {lows.data, highs.data, lows.size, dims};
 }
 
+// With hi = None, each row of `lo` holds both corners.
+inline Boxes as_stored_boxes(const py::array& lo, const py::object& hi) {
+  const auto width = size_t(lo.shape(1));
+  if (!hi.is_none()) return as_boxes(lo, hi, width);
+  const Rows<double> rows = as_rows<double>(lo, width);
+  return {rows.data, rows.data + width / 2, rows.size, width / 2, width};
+}
+
 // A 1-D array that takes over the buffer.
 template <class T>
 Array<T> to_array(Buffer<T> buffer) {

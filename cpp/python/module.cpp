@@ -11,4 +11,7 @@ PYBIND11_MODULE(PKDTREE_MODULE, module) {
   TreeClass tree = bind_tree(module);
   bind_queries(tree);
   bind_pairs(tree);
+  bind_rtree(module);
+  bind_pim(module);
+  bind_cluster(module);
 }

@@ -24,6 +24,21 @@ void bind_pairs(TreeClass& tree) {
       return to_records(find_pairs(a, b, options, Workers{workers}), Workers{workers});
     }));
   });
+  // (i, j, distance) as the three arrays of a COO matrix; None if the ids need more than 32 bits.
+  tree.def("pair_columns",
+           [](const GuardedTree& self, const GuardedTree& other, double radius, double p,
+              size_t extra, size_t workers) -> py::object {
+             Pairs pairs;
+             auto [i, j] = self.read_with(other, [&](const Tree& a, const Tree& b) {
+               if (std::max(a.issued(), b.issued()) > INT32_MAX)
+                 return std::pair<Buffer<int32_t>, Buffer<int32_t>>{};
+               pairs = find_pairs(a, b, {radius, p, false, {true, 8 + extra}}, Workers{workers});
+               return to_columns(pairs, Workers{workers});
+             });
+             if (!i.data()) return py::none();
+             return py::make_tuple(to_array(std::move(i)), to_array(std::move(j)),
+                                   to_array(std::move(pairs.partners.distances)));
+           });
   tree.def("count_pairs",
            [](const GuardedTree& self, const GuardedTree& other, const Array<double>& radii,
               double p, const py::object& own_weights, const py::object& other_weights,

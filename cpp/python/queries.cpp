@@ -11,10 +11,6 @@ namespace {
 
 using Mask = py::object;  // None, or an array of bytes
 
-py::tuple to_tuple(KnnResult result) {
-  return py::make_tuple(to_array(std::move(result.distances)), to_array(std::move(result.ids)));
-}
-
 // With x = None, the queries are the tree's own points.
 py::tuple query(const GuardedTree& self, const py::object& x, size_t k, const Array<int64_t>& ranks,
                 double eps, double p, double upper_bound, const Mask& mask, size_t workers) {
@@ -102,7 +98,7 @@ void bind_radius(TreeClass& tree) {
     options.order = sort ? HitOrder::kByDistance : HitOrder::kAny;
     options.most = most;
     options.format.distances = distances;
-    return python::to_tuple(
+    return to_tuple(
         self.read([&](const Tree& t) { return query_radius(t, rows, options, Workers{workers}); }));
   });
   tree.def("ball_lists", [](const GuardedTree& self, const py::array& x, const Array<double>& radii,
@@ -125,6 +121,10 @@ void bind_radius(TreeClass& tree) {
 }
 
 }  // namespace
+
+py::tuple to_tuple(KnnResult result) {
+  return py::make_tuple(to_array(std::move(result.distances)), to_array(std::move(result.ids)));
+}
 
 void bind_queries(TreeClass& tree) {
   tree.def("query", &query);

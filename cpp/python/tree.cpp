@@ -12,8 +12,7 @@ using namespace py::literals;
 std::unique_ptr<GuardedTree> construct(const py::array& data, size_t leaf_size, double alpha,
                                        const Array<double>& period, size_t workers) {
   const AnyRows rows = as_any_rows(data, size_t(data.shape(1)));
-  const Settings settings{{std::min(leaf_size, Settings::kMaxLeafSize), alpha},
-                          {period.data(), period.data() + period.size()}};
+  const Settings settings = as_settings(leaf_size, alpha, period);
   return without_gil([&] {
     return std::make_unique<GuardedTree>(std::in_place, rows, settings, Workers{workers});
   });
@@ -91,14 +90,22 @@ void bind_inspection(TreeClass& tree) {
   tree.def("validate",
            [](const GuardedTree& self) { self.read([](const Tree& t) { validate(t); }); });
   tree.def("stats", [](const GuardedTree& self) {
-    const Stats s = self.read([](const Tree& t) { return stats(t); });
-    return py::dict("height"_a = s.height, "leaves"_a = s.leaves, "heavy_leaves"_a = s.heavy_leaves,
-                    "tied_nodes"_a = s.tied_nodes, "nbytes"_a = s.bytes,
-                    "max_imbalance"_a = s.max_imbalance, "points_rebuilt"_a = s.points_rebuilt);
+    return to_dict(self.read([](const Tree& t) { return stats(t); }));
   });
 }
 
 }  // namespace
+
+Settings as_settings(size_t leaf_size, double alpha, const Array<double>& period) {
+  return {{std::min(leaf_size, Settings::kMaxLeafSize), alpha},
+          {period.data(), period.data() + period.size()}};
+}
+
+py::dict to_dict(const Stats& s) {
+  return py::dict("height"_a = s.height, "leaves"_a = s.leaves, "heavy_leaves"_a = s.heavy_leaves,
+                  "tied_nodes"_a = s.tied_nodes, "nbytes"_a = s.bytes,
+                  "max_imbalance"_a = s.max_imbalance, "points_rebuilt"_a = s.points_rebuilt);
+}
 
 TreeClass bind_tree(py::module_& module) {
   // Local, so that engines for two instruction sets can be loaded together.

@@ -78,6 +78,29 @@ struct Block {
   }();
 };
 
+// Bit i says whether a leaf's point `base + i` may be within the bound of something in the box.
+template <class Metric>
+PKD_INLINE uint64_t near_box(const Storage& storage, const Node& node, const Metric& metric,
+                             Box box, double bound, size_t base = 0) {
+  const size_t count = std::min(Block::kCapacity, node.size - base);
+  uint64_t near = 0;
+  if (node.is_heavy())
+    return min_distance(metric, storage.box(node).lo, box) <= bound ? simd::low_bits(count) : 0;
+  const Leaf leaf = storage.leaf(node);
+  storage.with_precision([&]<class T>(T) {
+    for (size_t i = 0; i < count; i += simd::kLanes) {
+      const simd::Doubles least = metric.fold([&](size_t d) {
+        const simd::Doubles x = simd::load(leaf.column<T>(d) + base + i);
+        const simd::Doubles lo = simd::splat(box.lo[d]);
+        const simd::Doubles hi = simd::splat(box.hi[d]);
+        return metric.least(simd::min(simd::max(x, lo), hi) - x, simd::max(x - lo, hi - x), d);
+      });
+      near |= uint64_t{simd::bits(least <= bound)} << i;
+    }
+  });
+  return near & simd::low_bits(count);
+}
+
 // Calls take(block) for a leaf's points, until it returns false. `allowed` may be null.
 template <class Metric, class Take>
 PKD_INLINE void scan_leaf(const Storage& storage, const Node& node, const Metric& metric,

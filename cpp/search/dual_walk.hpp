@@ -28,10 +28,9 @@ class DualWalk {
       lists_.resize(end);
       open_.assign(lists_.begin() + ptrdiff_t(begin), lists_.end());
       refine(*a, visitor);
-      if (lists_.size() == end) continue;
       if (a->is_leaf()) {
         visitor.leaf(*a, std::span(lists_).subspan(end));
-      } else {
+      } else if (lists_.size() > end) {
         waiting_.push_back({&first_.right(*a), end, lists_.size()});
         waiting_.push_back({&Storage::left(*a), end, lists_.size()});
       }
@@ -70,29 +69,30 @@ class DualWalk {
 // Takes a leaf's points one at a time, each with those of some other leaves that it can reach.
 class LeafPoints {
  public:
-  explicit LeafPoints(const Storage& first) : first_(first), point_(first.dims()) {}
+  explicit LeafPoints(const Storage& storage) : storage_(storage), point_(storage.dims()) {}
 
   // Calls f(point, id, leaves).
   template <class Metric, class F>
   PKD_INLINE void for_each(const Node& a, std::span<const Node*> others, const Metric& metric,
                            double bound, const F& f) {
-    near_.ensure(others.size());
-    const Node** const near = near_.data();
-    double* const point = point_.data();
-    const Id* ids = first_.leaf(a).ids;
-    for (size_t i = 0; i < a.size; ++i) {
-      first_.copy_point(a, i, point);
-      size_t count = 0;
+    const size_t most = others.size();
+    near_.ensure(Block::kCapacity * most);
+    const Id* ids = storage_.leaf(a).ids;
+    for (size_t base = 0; base < a.size && most > 0; base += Block::kCapacity) {
+      size_t counts[Block::kCapacity]{};
       for (const Node* b : others) {
-        near[count] = b;
-        count += min_distance(metric, point, box_of(*b, metric.dims())) <= bound;
+        for_each_bit(near_box(storage_, a, metric, box_of(*b, metric.dims()), bound, base),
+                     [&](size_t i) { near_[i * most + counts[i]++] = b; });
       }
-      f(point, ids[i], std::span(near, count));
+      for (size_t i = 0; i < std::min(Block::kCapacity, a.size - base); ++i) {
+        storage_.copy_point(a, base + i, point_.data());
+        f(point_.data(), ids[base + i], std::span(&near_[i * most], counts[i]));
+      }
     }
   }
 
  private:
-  const Storage& first_;
+  const Storage& storage_;
   Buffer<double> point_;
   Buffer<const Node*> near_;
 };

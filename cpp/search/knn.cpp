@@ -23,9 +23,7 @@ class Searcher {
         options_(options),
         output_(output),
         k_(k),
-        limit_(options.upper_bound == kInfinity
-                   ? DBL_MAX
-                   : reduce_radius(metric, std::nextafter(options.upper_bound, -kInfinity))),
+        limit_(reduce_exclusive(metric, options.upper_bound)),
         traversal_(tree.storage(), metric, options),
         collector_(metric, k) {}
 

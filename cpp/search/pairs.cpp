@@ -76,6 +76,23 @@ void require_room(const Tree& first, const Tree& second, const PairOptions& opti
                  double(options.format.bytes_per_hit()));
 }
 
+// Calls f(number, i, j).
+template <class F>
+void for_each_pair(const Pairs& pairs, Workers workers, const F& f) {
+  const Hits& hits = pairs.partners;
+  parallel_blocks(pairs.firsts.size(), 8192, workers.threads(hits.ids.size(), 1 << 16),
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    const Id* partners = hits.ids.data();
+                    for (size_t row = begin; row < end; ++row) {
+                      const Id first = pairs.firsts[row];
+                      for (auto at = size_t(hits.offsets[row]),
+                                stop = size_t(hits.offsets[row + 1]);
+                           at < stop; ++at)
+                        f(at, first, partners[at]);
+                    }
+                  });
+}
+
 }  // namespace
 
 Pairs find_pairs(const Tree& first, const Tree& second, const PairOptions& options,
@@ -108,19 +125,24 @@ Buffer<int64_t> to_records(const Pairs& pairs, Workers workers) {
   const Hits& hits = pairs.partners;
   const size_t words = hits.distances.data() ? 3 : 2;
   Buffer<int64_t> records(hits.ids.size() * words);
-  parallel_blocks(pairs.firsts.size(), 8192, workers.threads(hits.ids.size(), 1 << 16),
-                  [&](size_t begin, size_t end, size_t /*thread*/) {
-                    for (size_t row = begin; row < end; ++row) {
-                      for (auto at = size_t(hits.offsets[row]),
-                                stop = size_t(hits.offsets[row + 1]);
-                           at < stop; ++at) {
-                        records[words * at] = pairs.firsts[row];
-                        records[words * at + 1] = hits.ids[at];
-                        if (words == 3) simd::store(&records[3 * at + 2], hits.distances[at]);
-                      }
-                    }
-                  });
+  for_each_pair(
+      pairs, workers,
+      [words, out = records.data(), distances = hits.distances.data()](size_t at, Id i, Id j) {
+        out[words * at] = i;
+        out[words * at + 1] = j;
+        if (distances) simd::store(out + 3 * at + 2, distances[at]);
+      });
   return records;
+}
+
+std::pair<Buffer<int32_t>, Buffer<int32_t>> to_columns(const Pairs& pairs, Workers workers) {
+  std::pair columns{Buffer<int32_t>(pairs.partners.ids.size()),
+                    Buffer<int32_t>(pairs.partners.ids.size())};
+  for_each_pair(pairs, workers, [&](size_t at, Id i, Id j) {
+    columns.first[at] = int32_t(i);
+    columns.second[at] = int32_t(j);
+  });
+  return columns;
 }
 
 }  // namespace pkd

@@ -25,6 +25,9 @@ Pairs find_pairs(const Tree& first, const Tree& second, const PairOptions& optio
 // Records of (i, j), or of (i, j, distance) if there are distances, as 8-byte words.
 Buffer<int64_t> to_records(const Pairs& pairs, Workers workers);
 
+// The i and the j of each pair, for ids that fit in 32 bits.
+std::pair<Buffer<int32_t>, Buffer<int32_t>> to_columns(const Pairs& pairs, Workers workers);
+
 // A weight for each id issued, or none for weights of 1.
 using Weights = std::optional<std::span<const double>>;
 

@@ -3,7 +3,8 @@
 //   bound()       the greatest reduced distance that is still of interest
 //   take(block)   accepts candidates
 //   enough()      how many of a heavy leaf's lowest ids it can use
-//   swallow(node) (optional) accepts a whole subtree that lies within the bound
+//   swallow(node) (optional) may accept a whole subtree that lies within the bound
+//   skip(node)    (optional) rules a subtree out
 #pragma once
 
 #include <optional>
@@ -50,7 +51,7 @@ class Traversal {
     const Node* node = &top;
     size_t depth = 0;
     for (;;) {
-      while (!node->is_leaf() && !swallowed(*node, query, collector)) {
+      while (!node->is_leaf() && !settled(*node, query, collector)) {
         const double x = query[node->axis];
         const Node* left = node->children;
         const auto* right =
@@ -79,7 +80,7 @@ class Traversal {
   template <class Collector>
   PKD_INLINE void scan(const Node& leaf, const double* query, Collector& collector) const {
     size_t wanted = collector.enough();
-    if (leaf.is_heavy() && swallowed(leaf, query, collector)) return;
+    if (leaf.is_heavy() && settled(leaf, query, collector)) return;
     scan_leaf(storage_, leaf, metric_, query, allowed_, [&](Block& block) {
       collector.take(block);
       if (!leaf.is_heavy()) return true;
@@ -100,7 +101,8 @@ class Traversal {
   }
 
   template <class Collector>
-  PKD_INLINE bool swallowed(const Node& node, const double* query, Collector& collector) const {
+  PKD_INLINE bool settled(const Node& node, const double* query, Collector& collector) const {
+    if constexpr (requires { collector.skip(node); }) return collector.skip(node);
     if constexpr (requires { collector.swallow(node); }) {
       // A ball that holds the subtree crosses its split, which is cheap to rule out.
       if (allowed_ || node.size == 0) return false;
@@ -110,8 +112,7 @@ class Traversal {
       }
       if (max_distance(metric_, {query, query}, storage_.box(node)) > collector.bound())
         return false;
-      collector.swallow(node);
-      return true;
+      return collector.swallow(node);
     }
     return false;
   }

@@ -18,17 +18,21 @@ class Within {
   [[nodiscard]] static size_t enough() { return SIZE_MAX; }
 
   PKD_INLINE void take(const Block& block) {
-    const uint64_t mask = block.within(bound_);
+    uint64_t mask = block.within(bound_);
+    if (floor_ >= 0) {
+      uint64_t above = 0;
+      for (size_t i = 0; i < block.count; i += simd::kLanes)
+        above |= uint64_t{simd::bits(simd::load(block.ids + i) > floor_)} << i;
+      mask &= above;
+    }
     found.make_room(Block::kCapacity);
-    double* const distances = found.distances.data();
-    Id* const ids = found.ids.data();
-    size_t size = found.size;
-    for_each_bit(mask, [&, floor = floor_](size_t i) {
-      distances[size] = block.distances[i];
-      ids[size] = block.ids[i];
-      size += block.ids[i] > floor;
+    double* distances = found.distances.data() + found.size;
+    Id* ids = found.ids.data() + found.size;
+    found.size += size_t(std::popcount(mask));
+    for_each_bit(mask, [&](size_t i) {
+      *distances++ = block.distances[i];
+      *ids++ = block.ids[i];
     });
-    found.size = size;
   }
 
   HitList found;  // with reduced distances
@@ -45,7 +49,10 @@ class CountWithin {
   [[nodiscard]] double bound() const { return bound_; }
   [[nodiscard]] static size_t enough() { return SIZE_MAX; }
   PKD_INLINE void take(const Block& block) { count += size_t(std::popcount(block.within(bound_))); }
-  void swallow(const Node& node) { count += node.size; }
+  bool swallow(const Node& node) {
+    count += node.size;
+    return true;
+  }
 
   size_t count = 0;
 

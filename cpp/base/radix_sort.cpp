@@ -1,0 +1,48 @@
+#include "base/radix_sort.hpp"
+
+#include <bit>
+
+#include "base/parallel.hpp"
+
+namespace pkd {
+
+void radix_sort(std::span<Keyed> items, Keyed* spare, size_t bits, size_t threads) {
+  const size_t n = items.size();
+  if (n < 128 || bits == 0) {
+    std::ranges::stable_sort(items, {}, &Keyed::key);
+    return;
+  }
+  // Wider digits scatter to more places than the cache holds, or than there are items.
+  const size_t passes = ceil_div(bits, n < 16384 ? 8 : 11);
+  const size_t width = ceil_div(bits, passes);
+  const size_t digits = size_t{1} << width;
+  const size_t chunk = ceil_div(n, threads);
+  std::vector<size_t> next(threads * digits);
+  Keyed* from = items.data();
+  Keyed* to = spare;
+  for (size_t shift = 0; shift < bits; shift += width) {
+    const auto each_item = [&](const auto& f) {
+      parallel_blocks(n, chunk, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+        size_t* mine = &next[begin / chunk * digits];
+        const size_t down = shift;
+        const size_t mask = digits - 1;
+        for (const Keyed& item : std::span(from + begin, from + end))
+          f(mine[item.key >> down & mask], item);
+      });
+    };
+    std::ranges::fill(next, 0);
+    each_item([](size_t& count, const Keyed& /*item*/) { ++count; });
+    for (size_t digit = 0, total = 0; digit < digits; ++digit) {
+      for (size_t part = 0; part < threads; ++part)
+        total += std::exchange(next[part * digits + digit], total);
+    }
+    each_item([to](size_t& at, const Keyed& item) { to[at++] = item; });
+    std::swap(from, to);
+  }
+  if (from == items.data()) return;
+  parallel_blocks(n, chunk, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    std::copy(from + begin, from + end, to + begin);
+  });
+}
+
+}  // namespace pkd

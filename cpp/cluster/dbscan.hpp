@@ -1,0 +1,49 @@
+// DBSCAN (Ester, Kriegel, Sander and Xu) in O(n) memory: no list of neighbours is ever stored.
+#pragma once
+
+#include "cluster/union_find.hpp"
+#include "geometry/rows.hpp"
+
+namespace pkd {
+
+inline constexpr Id kNoise = -1;
+
+struct DbscanOptions {
+  double eps;
+  double min_samples;
+  double p;
+  std::span<const double> weights;  // empty for ones
+
+  // Whether a sum that has reached min_samples stays there.
+  [[nodiscard]] bool monotonic() const {
+    return std::ranges::none_of(weights, [](double weight) { return weight < 0; });
+  }
+  // Whether the grid applies: beyond this range of eps, its square loses its meaning.
+  [[nodiscard]] bool suits_grid(size_t dims) const {
+    return dims == 2 && p == 2 && eps > 1e-150 && eps < 1e150;
+  }
+};
+
+// Clusters are numbered by their lowest core point, and a border point joins the lowest-numbered
+// cluster that reaches it, as in scikit-learn.
+struct Clustering {
+  explicit Clustering(size_t n) : labels(n), core(n) {}
+
+  void set(Id point, Id label, bool is_core) const {
+    labels[size_t(point)] = label;
+    core[size_t(point)] = is_core;
+  }
+
+  Buffer<Id> labels;
+  Buffer<uint8_t> core;
+};
+
+Clustering dbscan(const AnyRows& points, const DbscanOptions& options, Workers workers);
+Clustering dbscan_by_grid(const AnyRows& points, const DbscanOptions& options, Workers workers);
+Clustering dbscan_by_tree(const AnyRows& points, const DbscanOptions& options, Workers workers);
+
+// Gives each member of `sets` its cluster's number. lowest[i] is member i's lowest core point on
+// entry, or kNoise if it has none, and its label on return.
+void number_clusters(const UnionFind& sets, std::span<Id> lowest, size_t threads);
+
+}  // namespace pkd

@@ -1,0 +1,223 @@
+#include "cluster/density_peaks.hpp"
+
+#include <atomic>
+
+#include "geometry/check.hpp"
+#include "search/dual_walk.hpp"
+#include "search/nearest.hpp"
+#include "search/queries.hpp"
+#include "search/traversal.hpp"
+
+namespace pkd {
+namespace {
+
+constexpr size_t kBlock = 16384;
+
+// Counts each point's neighbours by a walk of the tree against itself.
+template <class Metric>
+class DensityCounter {
+ public:
+  DensityCounter(const Storage& storage, const Metric& metric, double bound, int64_t* density)
+      : storage_(storage), metric_(metric), bound_(bound), density_(density) {}
+
+  // A leaf's neighbours that lie wholly within reach are counted for all its points at once.
+  bool keep(const Node& a, const Node& b) {
+    const Box from = box_of(a, metric_.dims());
+    const Box to = box_of(b, metric_.dims());
+    if (min_distance(metric_, from, to) > bound_) return false;
+    if (!a.is_leaf() || max_distance(metric_, from, to) > bound_) return true;
+    shared_ += int64_t(b.size);
+    return false;
+  }
+
+  void leaf(const Node& a, std::span<const Node*> others) {
+    const size_t distinct = a.is_heavy() ? 1 : a.size;
+    int64_t counts[Block::kCapacity];
+    std::fill_n(counts, distinct, std::exchange(shared_, 0));
+    rows_.ensure(distinct * metric_.dims());
+    for (size_t i = 0; i < distinct; ++i) storage_.copy_point(a, i, &rows_[i * metric_.dims()]);
+    const Id* ids = storage_.leaf(a).ids;
+    for (size_t i = 0; i < distinct; ++i) simd::prefetch(density_ + ids[i]);
+    for (const Node* b : others) {
+      const uint64_t near =
+          a.is_heavy() ? 1 : near_box(storage_, a, metric_, box_of(*b, metric_.dims()), bound_);
+      for_each_bit(near, [&](size_t i) { counts[i] += count_in(*b, &rows_[i * metric_.dims()]); });
+    }
+    for (size_t i = 0; i < a.size; ++i) density_[ids[i]] = counts[std::min(i, distinct - 1)];
+  }
+
+ private:
+  PKD_INLINE int64_t count_in(const Node& leaf, const double* point) const {
+    int64_t count = 0;
+    scan_leaf(storage_, leaf, metric_, point, nullptr, [&](const Block& block) {
+      count = std::popcount(block.within(bound_));
+      return false;
+    });
+    return leaf.is_heavy() && count ? int64_t(leaf.size) : count;
+  }
+
+  const Storage& storage_;
+  Metric metric_;
+  double bound_;
+  int64_t* density_;
+  int64_t shared_ = 0;
+  Buffer<double> rows_;
+};
+
+// The priority-search kd-tree is the same tree, with each id shifted up and its rank below it, so
+// that ties still go to the lowest id. Each inner node keeps the best rank under it.
+uint32_t rank_in(Id packed) { return uint32_t(packed); }
+
+void add_priorities(const Storage& storage, const Buffer<uint32_t>& ranks, size_t threads) {
+  storage.for_each_leaf(threads, [&](const Node& node, size_t /*offset*/, size_t /*thread*/) {
+    for (Id& id : std::span(storage.leaf(node).ids, node.size)) id = id << 32 | ranks[size_t(id)];
+  });
+  const auto best_in = [&](const Node& node) {
+    if (!node.is_leaf()) return node.best_rank;
+    return rank_in(std::ranges::min(std::span(storage.leaf(node).ids, node.size), {}, rank_in));
+  };
+  const auto set_above = [&](const Node& top, size_t grain) {
+    std::vector<const Node*> inner;
+    storage.walk(top, [&](const Node& node) {
+      return !node.is_leaf() && node.size > grain && inner.emplace_back(&node);
+    });
+    for (size_t i = inner.size(); i-- > 0;) {
+      const_cast<Node*>(inner[i])->best_rank =
+          std::min(best_in(Storage::left(*inner[i])), best_in(storage.right(*inner[i])));
+    }
+  };
+  const std::vector<Storage::Part> parts = storage.parts(storage.root(), kSweepGrain);
+  parallel_for(parts.size(), threads,
+               [&](size_t task, size_t /*thread*/) { set_above(*parts[task].node, 0); });
+  set_above(storage.root(), kSweepGrain);
+}
+
+template <class Metric>
+class NearestAbove : public NearestOne<Metric> {
+ public:
+  NearestAbove(const Storage& storage, const Metric& metric)
+      : NearestOne<Metric>(metric, 1), storage_(storage) {}
+
+  // A heavy leaf's points are equally dense, so its first ranks highest.
+  [[nodiscard]] bool skip(const Node& node) const {
+    return node.is_leaf() ? node.is_heavy() && rank_in(storage_.leaf(node).ids[0]) >= rank
+                          : node.best_rank >= rank;
+  }
+
+  PKD_INLINE void take(Block& block) {
+    for (size_t i = 0; i < block.count; i += simd::kLanes) {
+      const simd::Longs hidden = (simd::load(block.ids + i) & UINT32_MAX) >= int64_t{rank};
+      simd::store(block.distances + i, simd::load_as<simd::Longs>(block.distances + i) | hidden);
+    }
+    NearestOne<Metric>::take(block);
+  }
+
+  uint32_t rank = 0;
+
+ private:
+  const Storage& storage_;
+};
+
+template <class Metric>
+void find_parents(const Tree& tree, const Metric& metric, const DecisionGraph& graph,
+                  size_t threads) {
+  const Storage& storage = tree.storage();
+  for_each_own_chunk(tree, threads, [&](Chunk chunk, size_t /*thread*/) {
+    Traversal<Metric> traversal(storage, metric, {});
+    NearestAbove<Metric> nearest(storage, metric);
+    for (size_t i = 0; i < chunk.size; ++i) {
+      const auto row = size_t(chunk.id(i) >> 32);
+      simd::prefetch(&graph.parent[row]);
+      simd::prefetch(&graph.delta[row]);
+      nearest.rank = rank_in(chunk.id(i));
+      nearest.start(DBL_MAX);
+      traversal.search(storage.root(), chunk[i], nearest);
+      const Neighbors found = nearest.finish();
+      graph.parent[row] = found.count ? found.ids[0] >> 32 : -1;
+      graph.delta[row] = found.distances[0];
+    }
+  });
+}
+
+}  // namespace
+
+void require_rankable(size_t n) {
+  if (n > kMaxRanked) throw std::invalid_argument("DensityPeaks takes at most 2**31 points");
+}
+
+DecisionGraph decision_graph(const AnyRows& points, double d_cut, Workers workers) {
+  const size_t n = row_count(points);
+  require_rankable(n);
+  require_finite(points, "X", workers);
+  const Tree tree(points, {{Block::kCapacity, 0.3}, {}}, workers);
+  const Storage& storage = tree.storage();
+  const size_t threads = workers.threads(n, 1024);
+  DecisionGraph graph{Buffer<int64_t>(n), Buffer<Id>(n), Buffer<double>(n)};
+  with_dual_metric(tree, tree, 2, kInfinity, [&]<class Metric>(const Metric& metric) {
+    if constexpr (!std::is_same_v<Metric, Minkowski>) {
+      const std::vector<Storage::Part> tasks = dual_tasks(storage);
+      parallel_for(tasks.size(), threads, [&](size_t task, size_t /*thread*/) {
+        DensityCounter<Metric> counter(storage, metric, reduce_radius(metric, d_cut),
+                                       graph.density.data());
+        DualWalk(storage, storage).run(*tasks[task].node, counter);
+      });
+      add_priorities(storage, rank_by_density(graph.density.span(), threads), threads);
+      find_parents(tree, metric, graph, threads);
+    }
+  });
+  return graph;
+}
+
+Buffer<uint32_t> rank_by_density(std::span<const int64_t> density, size_t threads) {
+  const size_t n = density.size();
+  const int64_t most = n ? std::ranges::max(density) : 0;
+  // A counting sort: densities are at most n, and usually far fewer.
+  const size_t values = size_t(most) + 1;
+  const size_t parts = std::clamp<size_t>(n / values, 1, threads);
+  const size_t chunk = n / parts + 1;
+  std::vector<uint32_t> next(parts * values);
+  parallel_blocks(n, chunk, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    for (size_t i = begin; i < end; ++i) ++next[begin / chunk * values + size_t(density[i])];
+  });
+  uint32_t total = 0;
+  for (size_t value = values; value-- > 0;) {
+    for (size_t part = 0; part < parts; ++part)
+      total += std::exchange(next[part * values + value], total);
+  }
+  Buffer<uint32_t> ranks(n);
+  parallel_blocks(n, chunk, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    uint32_t* mine = &next[begin / chunk * values];
+    for (size_t i = begin; i < end; ++i) ranks[i] = mine[density[i]]++;
+  });
+  return ranks;
+}
+
+Buffer<Id> label_peaks(std::span<const Id> parent, std::span<const int64_t> density,
+                       std::span<const Id> centres, double min_density, Workers workers) {
+  const size_t n = parent.size();
+  const size_t threads = workers.threads(n, kBlock);
+  // Pointer jumping. A finished point holds -2 - label; threads may read each other's progress.
+  Buffer<Id> up(n);
+  const auto read = [&](size_t i) { return __atomic_load_n(&up[i], __ATOMIC_RELAXED); };
+  parallel_blocks(n, kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    for (size_t i = begin; i < end; ++i) up[i] = double(density[i]) < min_density ? -1 : parent[i];
+  });
+  for (size_t label = 0; label < centres.size(); ++label)
+    up[size_t(centres[label])] = -2 - Id(label);
+  for (std::atomic<bool> unfinished{true}; unfinished.exchange(false);) {
+    parallel_blocks(n, kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+      bool more = false;
+      for (size_t i = begin; i < end; ++i) {
+        const Id next = read(i);
+        const Id beyond = read(next < 0 ? i : size_t(next));
+        __atomic_store_n(&up[i], beyond, __ATOMIC_RELAXED);
+        more |= beyond >= 0;
+      }
+      if (more) unfinished = true;
+    });
+  }
+  for (Id& label : up) label = -2 - label;
+  return up;
+}
+
+}  // namespace pkd

@@ -1,0 +1,31 @@
+// Density peak clustering (Rodriguez and Laio), in the steps of the PIM-kd-tree paper's
+// section 6.1.
+#pragma once
+
+#include "base/parallel.hpp"
+#include "geometry/rows.hpp"
+
+namespace pkd {
+
+// A point ranks higher than another if it is denser, or as dense with a lower id.
+struct DecisionGraph {
+  Buffer<int64_t> density;  // the points within d_cut, itself included
+  Buffer<Id> parent;        // the nearest point that ranks higher; -1 for the top point
+  Buffer<double> delta;     // the distance to it
+};
+
+// An id and a rank share one word.
+inline constexpr size_t kMaxRanked = size_t{1} << 31;
+void require_rankable(size_t n);
+
+DecisionGraph decision_graph(const AnyRows& points, double d_cut, Workers workers);
+
+// Each point's rank, from 0 for the top point.
+Buffer<uint32_t> rank_by_density(std::span<const int64_t> density, size_t threads);
+
+// The connected components left when each centre is cut from its parent: centres[i] gives label i.
+// Points with a density below `min_density`, or with no centre above them, are noise.
+Buffer<Id> label_peaks(std::span<const Id> parent, std::span<const int64_t> density,
+                       std::span<const Id> centres, double min_density, Workers workers);
+
+}  // namespace pkd

@@ -1,0 +1,91 @@
+#include "rtree/rtree.hpp"
+
+#include "rtree/str.hpp"
+
+namespace pkd {
+namespace {
+
+struct Scratch {
+  std::vector<size_t> queue;
+  HitList found;
+};
+
+size_t query_threads(Boxes queries, Workers workers) { return workers.threads(queries.size, 64); }
+
+// Calls f(row, scratch, thread), in small blocks because queries differ widely in cost.
+template <class F>
+void for_each_query(Boxes queries, size_t threads, const F& f) {
+  PerThread<Scratch> scratch(threads);
+  parallel_blocks(queries.size, 32, threads, [&](size_t begin, size_t end, size_t thread) {
+    for (size_t row = begin; row < end; ++row) f(row, scratch.get(thread), thread);
+  });
+}
+
+}  // namespace
+
+RTree::RTree(Boxes boxes, bool allow_empty, Workers workers)
+    : size_(boxes.size),
+      packed_(boxes, checked_ids(boxes, allow_empty).span(), workers.threads(boxes.size, 8192)) {}
+
+Hits query_box(const RTree& tree, Boxes queries, Workers workers) {
+  const PackedView view = tree.packed().view();
+  const size_t threads = query_threads(queries, workers);
+  return HitSink::collect(queries.size, threads, {}, [&](HitSink& sink) {
+    for_each_query(queries, threads, [&](size_t row, Scratch& scratch, size_t thread) {
+      if (sink.counting()) return sink.set_count(row, view.count(queries[row], scratch.queue));
+      HitList& found = scratch.found;
+      found.size = 0;
+      view.search(queries[row], scratch.queue, [&](size_t leaf, uint64_t mask) {
+        found.make_room(PackedView::kFanout);
+        Id* out = found.ids.data() + found.size;
+        found.size += size_t(std::popcount(mask));
+        for_each_bit(mask, [&](size_t i) { *out++ = view.entry(leaf, i); });
+      });
+      sink.add(row, found, thread);
+    });
+  });
+}
+
+Buffer<int64_t> count_box(const RTree& tree, Boxes queries, Workers workers) {
+  const PackedView view = tree.packed().view();
+  Buffer<int64_t> counts(queries.size);
+  for_each_query(queries, query_threads(queries, workers),
+                 [&](size_t row, Scratch& scratch, size_t /*thread*/) {
+                   counts[row] = int64_t(view.count(queries[row], scratch.queue));
+                 });
+  return counts;
+}
+
+Buffer<uint64_t> write_image(const RTree& tree) {
+  const size_t width = 2 * tree.dims();
+  const size_t words = tree.size() * width;
+  ImageWriter writer(ImageKind::kRTree, 3, words);
+  std::fill_n(writer.payload(), words, std::bit_cast<uint64_t>(double{NAN}));
+  const PackedView view = tree.packed().view();
+  for (size_t leaf = view.first_leaf; leaf < tree.packed().nodes(); ++leaf) {
+    for (size_t i = 0; i < view.boxes_below(leaf); ++i) {
+      uint64_t* row = writer.payload() + size_t(view.entry(leaf, i)) * width;
+      for (size_t d = 0; d < width; ++d)
+        row[d] = std::bit_cast<uint64_t>(view.node(leaf)[d * PackedView::kFanout + i]);
+    }
+  }
+  writer.put(tree.dims());
+  writer.put(tree.size());
+  writer.put(checksum({writer.payload(), words}));
+  return writer.finish();
+}
+
+Boxes read_boxes(std::span<const uint8_t> image) {
+  ImageReader reader(image, ImageKind::kRTree);
+  const size_t dims = reader.get();
+  const size_t size = reader.get();
+  const Words payload = reader.payload();
+  require_intact(reader.get() == checksum(payload), "its boxes fail their checksum");
+  require_intact(dims > 0 && dims <= kMaxDims && payload.size() % (2 * dims) == 0 &&
+                     payload.size() / (2 * dims) == size && reader.table_left() == 0,
+                 "its size is impossible");
+  const auto* corners = reinterpret_cast<const double*>(payload.data());
+  return {corners, corners + dims, size, dims, 2 * dims};
+}
+
+}  // namespace pkd

@@ -1,0 +1,105 @@
+"""The R-tree."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+from numpy.typing import ArrayLike
+
+from . import _checks as checks
+from ._boxes import BoxQueries
+from ._checks import Coordinates
+from ._engine import core
+from ._machine import Machine, as_machine
+from ._pim_engine import PimRTree
+from ._stored import Path, Stored
+
+R = TypeVar("R", bound="RTree")
+
+
+def _corners(value: ArrayLike, name: str) -> Coordinates:
+    return checks.dataset(checks.real_array(value, name), name)
+
+
+def _build(lo: Coordinates, hi: Coordinates | None, workers: int | None, backend: object) -> Any:
+    if backend is None:
+        return core.RTree(lo, hi, checks.workers(workers))
+    return PimRTree(as_machine(backend), lo, hi, checks.workers(workers))
+
+
+class RTree(BoxQueries, Stored):
+    """A static index of boxes, which finds those that meet a query box. Touching counts.
+
+    ``lo`` and ``hi`` are ``(n, m)`` arrays of corners, and a box's id is its row. Points and boxes
+    of zero width are ordinary; an inverted or non-finite box raises ValueError.
+
+    >>> tree = RTree([[0, 0], [5, 5]], [[2, 2], [6, 6]])
+    >>> tree.query_box([2, 2], [3, 3])[0]
+    array([0])
+    """
+
+    _core_class = core.RTree
+    _own_attributes = frozenset({"_core"})
+
+    def __init__(
+        self,
+        lo: ArrayLike,
+        hi: ArrayLike,
+        *,
+        workers: int | None = None,
+        backend: Machine | None = None,
+    ) -> None:
+        low, high = _corners(lo, "lo"), _corners(hi, "hi")
+        if low.shape != high.shape:
+            raise ValueError(f"lo has shape {low.shape} but hi has shape {high.shape}")
+        self._adopt(_build(low, high, workers, backend))
+
+    @classmethod
+    def from_bounds(
+        cls: type[R],
+        bounds: ArrayLike,
+        *,
+        workers: int | None = None,
+        backend: Machine | None = None,
+    ) -> R:
+        """Build from ``(n, 2 * m)`` rows of lows and then highs, as ``shapely.bounds`` gives them.
+
+        A row of nothing but NaN, an empty geometry, keeps its id and meets nothing.
+
+        >>> RTree.from_bounds([[np.nan] * 4, [0, 0, 1, 1]]).query_box([0, 0], [9, 9])[0]
+        array([1])
+        """
+        rows = _corners(bounds, "bounds")
+        if rows.shape[1] % 2:
+            raise ValueError(f"bounds must be of shape (n, 2 * m), but has shape {rows.shape}")
+        tree = cls.__new__(cls)
+        tree._adopt(_build(rows, None, workers, backend))
+        return tree
+
+    @classmethod
+    def load(cls: type[R], path: Path, *, workers: int | None = None) -> R:
+        """Open a file written by ``save``. A wrong, damaged or newer file raises ValueError.
+
+        >>> RTree([[0, 0]], [[1, 1]]).save("boxes.pkd")
+        >>> RTree.load("boxes.pkd")
+        <RTree: 1 boxes in 2-D>
+        """
+        return cls._load(path, False, workers)
+
+    def _adopt(self, core: Any) -> None:
+        self._core = core
+
+    def _id_count(self) -> int:
+        return len(self)
+
+    @property
+    def m(self) -> int:
+        """The dimension of the boxes."""
+        return int(self._core.dims())
+
+    def __len__(self) -> int:
+        """The number of boxes, empty ones included."""
+        return int(self._core.size())
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {len(self)} boxes in {self.m}-D>"

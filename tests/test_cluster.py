@@ -1,0 +1,231 @@
+import sys
+
+import numpy as np
+import pytest
+import reference as ref
+import sklearn.cluster
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks
+
+from pkdtree import pim
+from pkdtree.cluster import DBSCAN, DensityPeaks
+
+WEIGHTS = {
+    "none": lambda rng, n: None,
+    "whole": lambda rng, n: 1 + rng.integers(-1, 3, n) * (np.arange(n) > 0),
+    "signed": lambda rng, n: rng.integers(-4, 9, n) / 4 + (np.arange(n) == 0) / 8,
+}
+sizes = st.sampled_from([1, 30, 600, 2500])
+weightings = st.sampled_from(["none", "none", "whole", "signed"])
+# None is a distance on the lattices, where scikit-learn's own algorithms disagree by rounding.
+reaches = st.sampled_from([1e-7, 0.0011, 0.013, 0.051, 0.107, 0.33, 5])
+min_samples = st.sampled_from([1, 2, 5, 20, 300])
+
+
+def check_dbscan(points, eps, weights=None, backend=None, n_jobs=None, **options):
+    ours = DBSCAN(eps, backend=backend, n_jobs=n_jobs, **options).fit(points, sample_weight=weights)
+    theirs = sklearn.cluster.DBSCAN(eps, algorithm="kd_tree", **options).fit(
+        points, sample_weight=weights
+    )
+    for name in ("core_sample_indices_", "labels_", "components_"):
+        assert_array_equal(getattr(ours, name), getattr(theirs, name))
+
+
+@given(
+    ref.shapes, ref.seeds, sizes, ref.dimensions, ref.dtypes, reaches, min_samples, weightings,
+    st.sampled_from(["euclidean", "euclidean", "manhattan", "chebyshev", "minkowski"]),
+)  # fmt: skip
+def test_dbscan_equals_scikit_learn(
+    workers, shape, seed, n, m, dtype, eps, least, weighting, metric
+):
+    weights = WEIGHTS[weighting](np.random.default_rng(seed), n)
+    points = ref.make_points(shape, seed, n, m, dtype)
+    check_dbscan(points, eps, weights, n_jobs=workers, min_samples=least, metric=metric, p=3)
+
+
+@given(ref.shapes, ref.seeds, sizes, reaches, min_samples, weightings, st.sampled_from([1, 8, 200]))
+def test_the_grid_equals_scikit_learn_on_both_backends(
+    shape, seed, n, eps, least, weighting, modules
+):
+    weights = WEIGHTS[weighting](np.random.default_rng(seed), n)
+    for backend in (None, pim.Machine(modules)):
+        check_dbscan(ref.make_points(shape, seed, n, 2), eps, weights, backend, min_samples=least)
+
+
+@pytest.mark.parametrize(("m", "eps"), [(2, 0.006), (3, 0.028), (5, 0.11)])
+def test_many_clusters_in_parallel(rng, workers, m, eps):
+    check_dbscan(rng.random((40_000, m)), eps, n_jobs=workers, min_samples=4)
+
+
+@pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.parametrize("eps", [1, 2, 5, 2**0.5])
+def test_neighbours_at_exactly_eps(rng, m, eps):
+    check_dbscan(rng.integers(0, 900 ** (1 / m) * eps * 1.5, (900, m)), eps, min_samples=3)
+
+
+@pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.parametrize("seed", range(12))
+def test_dense_blobs_whose_gap_is_about_eps(m, seed):
+    rng = np.random.default_rng(seed)
+    blobs = rng.normal(size=(2, 700, m))
+    blobs *= 0.3 / np.linalg.norm(blobs, axis=2, keepdims=True)
+    direction = rng.normal(size=m)
+    blobs[1] += 1.6 * direction / np.linalg.norm(direction)
+    gap = ref.distances(blobs[0][:, None], blobs[1]).min()
+    for backend in (None, pim.Machine(8)) if m == 2 else (None,):
+        for factor, clusters in ((1 + 1e-12, 1), (1 - 1e-12, 2)):
+            labels = DBSCAN(gap * factor, backend=backend).fit_predict(blobs.reshape(-1, m))
+            assert labels.max() + 1 == clusters
+
+
+@pytest.mark.parametrize(
+    ("outlier", "eps"), [(1e15, 0.03), (-1e150, 0.03), (1, 1e-14), (1, 1e-200)]
+)
+def test_a_far_outlier_or_a_tiny_eps(rng, outlier, eps):
+    points = np.vstack([rng.random((1500, 2)), np.full((6, 2), 0.5), [[outlier, -outlier]] * 5])
+    check_dbscan(points, eps)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("m", [2, 3, 8])
+def test_eps_wider_than_a_blob_takes_linear_memory(m):
+    code = """
+        peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024
+        points = rng.normal(size=(12, 15_000, int(sys.argv[1])))
+        points += 1000 * np.arange(12)[:, None, None]
+        before = peak()
+        labels = pkdtree.cluster.DBSCAN(7).fit_predict(points.reshape(180_000, -1))
+        print((labels == np.repeat(np.arange(12), 15_000)).all(), peak() - before < 100e6)
+    """
+    assert ref.run_python(code, m) == "True True"
+
+
+def peaks_by_definition(points, d_cut, min_delta, n_clusters, min_density):
+    between = ref.distances(points[:, None], points)
+    density = (between <= d_cut).sum(axis=1)
+    order = np.argsort(-density, kind="stable")
+    rank = np.argsort(order)
+    between[rank[:, None] <= rank] = np.inf
+    delta = between.min(axis=1)
+    parent = np.where(rank == 0, -1, between.argmin(axis=1))
+    dense = np.flatnonzero(density >= min_density)
+    if n_clusters:
+        centers = np.sort(dense[np.argsort(-(density * delta)[dense], kind="stable")[:n_clusters]])
+    else:
+        centers = dense[delta[dense] > min_delta]
+    labels = np.full(len(points), -1)
+    labels[centers] = np.arange(len(centers))
+    for i in order:
+        if density[i] >= min_density and labels[i] < 0:
+            labels[i] = labels[parent[i]]
+    return {
+        "density_": density,
+        "parent_": parent,
+        "delta_": delta,
+        "centers_": centers,
+        "labels_": labels,
+    }
+
+
+@given(
+    ref.shapes,
+    ref.seeds,
+    sizes,
+    st.sampled_from([1, 2, 3, 4]),
+    ref.dtypes,
+    st.sampled_from([0.01, 0.1, 0.3, 5]),
+    st.sampled_from([(0, None), (0.1, None), (None, 1), (None, 7)]),
+    st.sampled_from([0, 4]),
+    ref.worker_counts,
+)
+def test_density_peaks_equal_their_definition(
+    shape, seed, n, m, dtype, d_cut, rule, least, workers
+):
+    points = ref.make_points(shape, seed, n, m, dtype)
+    options = {
+        "min_delta": rule[0],
+        "n_clusters": rule[1] and min(rule[1], n),
+        "min_density": least,
+    }
+    expected = peaks_by_definition(points, d_cut, **options)
+    for backend in (None, pim.Machine(16)):
+        found = DensityPeaks(d_cut, n_jobs=workers, backend=backend, **options).fit(points)
+        for name, values in expected.items():
+            assert_array_equal(getattr(found, name), values, name)
+
+
+ESTIMATORS = {
+    "dbscan": lambda reach, **options: DBSCAN(reach, min_samples=10, **options),
+    "peaks": lambda reach, **options: DensityPeaks(reach, n_clusters=3, **options),
+}
+BOTH = pytest.mark.parametrize("make", ESTIMATORS.values(), ids=ESTIMATORS)
+
+
+@BOTH
+def test_words_per_point_stay_flat(rng, make):
+    words = []
+    for n in (10_000, 100_000):
+        points, machine = rng.random((n, 2)), pim.Machine(64)
+        labels = make(2 / n**0.5, backend=machine).fit_predict(points)
+        assert_array_equal(labels, make(2 / n**0.5).fit_predict(points))
+        assert not machine.words_stored.any()
+        words.append(machine.last.words / n)
+    assert max(words) <= 1.3 * min(words)
+
+
+@BOTH
+def test_load_stays_balanced_on_skewed_data(rng, make):
+    points = np.vstack([rng.random((10_000, 2)), 0.5 + 0.01 * rng.normal(size=(30_000, 2))])
+    machine = pim.Machine(64)
+    make(0.005, backend=machine).fit(points)
+    assert machine.last.communication_time <= 3 * machine.last.words / 64
+    assert machine.last.pim_time <= 3 * machine.last.pim_work / 64
+
+
+@pytest.mark.filterwarnings("ignore:.*does not inherit from `sklearn.base.BaseEstimator`")
+@pytest.mark.parametrize("estimator", [DBSCAN(), DensityPeaks(0.5, n_clusters=1)], ids=repr)
+def test_check_estimator(estimator):
+    results = estimator_checks.check_estimator(estimator, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 30
+    # scikit-learn keeps this one for subclasses of its own mixin.
+    estimator_checks.check_clustering(type(estimator).__name__, estimator)
+
+
+@BOTH
+def test_in_a_pipeline(rng, make):
+    points, machine = rng.normal(size=(500, 2)) * [1, 100], pim.Machine(4)
+    labels = clone(make_pipeline(StandardScaler(), make(0.3, backend=machine))).fit_predict(points)
+    assert_array_equal(labels, make(0.3).fit_predict(StandardScaler().fit_transform(points)))
+    assert machine.last.words > 0
+
+
+def test_scikit_learn_is_not_needed():
+    code = """
+        assert "sklearn" not in sys.modules
+        sys.modules["sklearn"] = None
+        print(pkdtree.cluster.DBSCAN(1, min_samples=1).fit_predict([[0], [5]]))
+    """
+    assert ref.run_python(code) == "[0 1]"
+
+
+@pytest.mark.parametrize(
+    ("estimator", "error", "message"),
+    [
+        (DBSCAN(metric="cosine"), ValueError, "'euclidean'.*'manhattan'.*'minkowski'"),
+        (DBSCAN(0), ValueError, "eps must be greater than 0"),
+        (DBSCAN(min_samples=0), ValueError, "min_samples must be at least 1"),
+        (DBSCAN(metric="minkowski", p=0.5), ValueError, "p-norms"),
+        (DBSCAN(backend=pim.Machine(2)), NotImplementedError, "other than in 2-D"),
+        (DensityPeaks(1), ValueError, "exactly one"),
+        (DensityPeaks(1, min_delta=1, n_clusters=1), ValueError, "exactly one"),
+        (DensityPeaks(1, n_clusters=3), ValueError, "n_clusters=3"),
+    ],
+)
+def test_bad_parameters(estimator, error, message):
+    with pytest.raises(error, match=message):
+        estimator.fit(np.zeros((2, 3)))
