@@ -3,6 +3,7 @@ project(pkdtree LANGUAGES CXX)
 
 option(PKDTREE_WERROR "Treat compiler warnings as errors" OFF)
 option(PKDTREE_OPENMP "Use OpenMP if the compiler has it" ON)
+set(PKDTREE_ENGINES "baseline;avx2" CACHE STRING "The instruction sets to build an engine for")
 
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   message(FATAL_ERROR "pkdtree uses GCC's vector extensions: build it with GCC, Clang or clang-cl")
@@ -30,6 +31,9 @@ set(flags -Wall -Wextra -Wshadow -Wconversion -fno-math-errno
   -fno-strict-aliasing # files and PIM memories are plain words, read as records
   -fno-tree-vectorize  # the kernels are vectors already, and the other loops are too short to gain
 )
+if(CMAKE_CXX_COMPILER_ID MATCHES "Clang")
+  list(APPEND flags -Wno-sign-conversion)  # as GCC has it for C++
+endif()
 if(PKDTREE_WERROR)
   list(APPEND flags -Werror)
 endif()
@@ -63,7 +67,9 @@ function(add_engine name)
   install(TARGETS ${name} DESTINATION pkdtree)
 endfunction()
 
-add_engine(_core_baseline)
+if("baseline" IN_LIST PKDTREE_ENGINES)
+  add_engine(_core_baseline)
+endif()
 
 include(CheckCXXSourceCompiles)
 check_cxx_source_compiles("
@@ -71,7 +77,7 @@ check_cxx_source_compiles("
   #error
   #endif
   int main() {}" PKDTREE_X86_64)
-if(PKDTREE_X86_64)
+if(PKDTREE_X86_64 AND "avx2" IN_LIST PKDTREE_ENGINES)
   add_engine(_core_avx2 -mavx2 -mbmi -mbmi2 -mpopcnt)
 endif()
 

@@ -4,6 +4,9 @@
     python3 dev.py example          the main job, in a few lines
     python3 dev.py test [ARGS]      the tests, on each instruction set; ARGS go to pytest
     python3 dev.py bench [ARGS]     the benchmarks and their table; ARGS go to pytest
+    python3 dev.py figures [NAMES]  the experiments behind the plots in docs/
+    python3 dev.py sanitize [ARGS]  the tests under AddressSanitizer and UBSan
+    python3 dev.py races [ARGS]     the tests under ThreadSanitizer; set CXX to a Clang with libomp
     python3 dev.py lint             ruff, mypy, clang-format and clang-tidy
 
 The install is editable and builds in ./build, so each run recompiles only what has changed.
@@ -38,6 +41,10 @@ def succeeds(*command: str | Path) -> bool:
         return subprocess.run(command, capture_output=True).returncode == 0
     except FileNotFoundError:
         return False
+
+
+def ask(code: str, python: Path = PYTHON) -> str:
+    return subprocess.check_output([python, "-c", code], cwd=ROOT, text=True).strip()
 
 
 def make_environment() -> None:
@@ -76,9 +83,59 @@ def example(arguments: list[str]) -> None:
 
 def test(arguments: list[str]) -> None:
     install("test")
-    run(PYTHON, "-m", "pytest", "-q", *arguments)
-    if succeeds(PYTHON, "-c", "import pkdtree; assert pkdtree.build_info()['simd'] != 'baseline'"):
-        run(PYTHON, "-m", "pytest", "-q", *arguments, PKDTREE_SIMD="baseline")
+    simd = ask("import pkdtree; print(pkdtree.build_info()['simd'])")
+    for path in dict.fromkeys([simd, "baseline"]):
+        run(PYTHON, "-m", "pytest", "-q", *arguments, PKDTREE_SIMD=path)
+
+
+def instrumented(name: str, flags: str) -> Path:
+    """Builds this CPU's engine with extra flags, and returns a Python that imports it."""
+    install("test")
+    home = ROOT / "build" / name
+    run(PYTHON, "-m", "venv", "--without-pip", home)
+    site = "import sysconfig; print(sysconfig.get_path('platlib'))"
+    packages = Path(ask(site, home / "bin" / "python"))
+    (packages / "borrowed.pth").write_text(f"{ROOT}\n{ask(site)}\n")
+    settings = {
+        "CMAKE_CXX_FLAGS": f"-O1 -g1 -D_GLIBCXX_ASSERTIONS {flags}",
+        "PKDTREE_ENGINES": ask("import pkdtree; print(pkdtree.build_info()['simd'])"),
+        "Python_EXECUTABLE": PYTHON,
+        "pybind11_DIR": ask("import pybind11; print(pybind11.get_cmake_dir())"),
+    }
+    run(
+        BIN / "cmake",
+        "-GNinja",
+        "-B",
+        home / "objects",
+        *(f"-D{k}={v}" for k, v in settings.items()),
+    )
+    run(BIN / "cmake", "--build", home / "objects")
+    run(BIN / "cmake", "--install", home / "objects", "--prefix", packages)
+    return home / "bin" / "python"
+
+
+def runtime(library: str) -> str:
+    command = [os.environ.get("CXX", "c++"), f"-print-file-name={library}"]
+    return subprocess.check_output(command, text=True).strip()
+
+
+def sanitize(arguments: list[str]) -> None:
+    python = instrumented("address", "-fsanitize=address,undefined -fno-sanitize-recover=all")
+    run(
+        *(python, "-m", "pytest", "-q", "--capture=sys", "-m", "not resources", *arguments),
+        LD_PRELOAD=f"{runtime('libasan.so')} {runtime('libstdc++.so')}",
+        ASAN_OPTIONS="detect_leaks=0",  # CPython keeps much until exit
+    )
+
+
+def races(arguments: list[str]) -> None:
+    python = instrumented("thread", "-fsanitize=thread")
+    run(
+        *(python, "-m", "pytest", "-q", "--capture=sys", "-m", "not resources", *arguments),
+        LD_PRELOAD=runtime(f"libclang_rt.tsan-{platform.machine()}.so"),
+        TSAN_OPTIONS="ignore_noninstrumented_modules=1 halt_on_error=1",
+        OMP_TOOL_LIBRARIES=runtime("libarcher.so"),  # tells it how LLVM's OpenMP synchronises
+    )
 
 
 def bench(arguments: list[str]) -> None:
@@ -93,19 +150,35 @@ def lint(arguments: list[str]) -> None:
     run(BIN / "ruff", "format", "--check")
     run(BIN / "mypy")
     run(BIN / "clang-format", "--dry-run", "--Werror", *sorted(ROOT.glob("cpp/*/*.[ch]pp")))
-    ask = """import pybind11, sysconfig
-print(pybind11.get_include())
-print(sysconfig.get_path("include"))"""
-    includes = subprocess.check_output([PYTHON, "-c", ask], text=True).splitlines()
+    includes = [
+        ask("import pybind11; print(pybind11.get_include())"),
+        ask("import sysconfig; print(sysconfig.get_path('include'))"),
+    ]
     flags = ["-std=c++20", "-Icpp", "-DPKDTREE_MODULE=_core", *(f"-isystem{i}" for i in includes)]
     if platform.machine() == "x86_64":
         flags.append("-mavx2")
-    sources = arguments or sorted(map(str, ROOT.glob("cpp/*/*.cpp")))
+    # As one file a folder, so that the headers are read a few times instead of for every source.
+    sources = []
+    for folder in arguments or sorted(
+        (path.name for path in (ROOT / "cpp").iterdir()), reverse=True
+    ):
+        lines = (
+            f'#include "{path}"  // NOLINT\n' for path in sorted(ROOT.glob(f"cpp/{folder}/*.cpp"))
+        )
+        sources.append(BUILD / f"lint_{folder}.cpp")
+        sources[-1].write_text("".join(lines))
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         list(pool.map(lambda file: run(BIN / "clang-tidy", "--quiet", file, "--", *flags), sources))
 
 
-COMMANDS = {command.__name__: command for command in (example, test, bench, lint)}
+def figures(arguments: list[str]) -> None:
+    install("bench")
+    run(PYTHON, "bench/figures.py", *arguments)
+
+
+COMMANDS = {
+    command.__name__: command for command in (example, test, bench, figures, sanitize, races, lint)
+}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in COMMANDS:

@@ -15,6 +15,7 @@ _Bytes = NDArray[np.uint8]
 _Hits = tuple[Ints, Ints, Floats | None]
 
 def default_workers() -> int: ...
+def set_main_thread(ident: int, /) -> None: ...
 def dbscan(
     x: Coordinates,
     eps: float,
@@ -84,6 +85,7 @@ class Tree:
         p: float,
         bound: float,
         mask: _Bytes | None,
+        strategy: int,
         workers: int,
         /,
     ) -> tuple[Floats, Ints]: ...

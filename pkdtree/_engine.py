@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import os
+import threading
 from typing import TYPE_CHECKING, Any
 
 __all__ = ["__version__", "build_info", "core"]
@@ -29,6 +30,15 @@ if TYPE_CHECKING:
     from . import _core_baseline as core
 else:
     core = importlib.import_module(f"._core_{_choose()}", __package__)
+
+
+def _note_main_thread() -> None:
+    core.set_main_thread(threading.main_thread().ident or 0)
+
+
+_note_main_thread()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_main_thread)
 
 
 def build_info() -> dict[str, Any]:

@@ -118,7 +118,7 @@ class Index(Stored):
         value: T = known[1]
         return value
 
-    def _updated(self, changed: int) -> None:
+    def _updated(self, changed: object) -> None:
         if changed:
             self._derived = {}  # only frees memory: the version decides what is stale
 
@@ -227,7 +227,7 @@ class Index(Stored):
         array([ 0, -1])
         """
         ids = self._core.erase_points(checks.batch(points, self.m), checks.workers(workers))
-        self._updated(int(np.count_nonzero(ids >= 0)))
+        self._updated(len(ids) and ids.max() >= 0)
         return ids
 
     def delete_box(self, lo: ArrayLike, hi: ArrayLike, *, workers: int | None = None) -> Ints:

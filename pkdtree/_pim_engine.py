@@ -119,9 +119,12 @@ class PimTree(_OnMachine):
         p: float,
         bound: float,
         mask: object,
+        strategy: int,
         workers: int,
     ) -> Any:
         _no_mask(mask)
+        if strategy:
+            unsupported("a strategy other than 'auto'")
         with self.machine._call():
             if x is not None:
                 return self._native.query(_wide(x), k, ranks, eps, p, bound, workers)

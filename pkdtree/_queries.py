@@ -14,6 +14,7 @@ from ._checks import Coordinates, Floats, Ints
 from ._hits import Hits
 from ._index import Index
 
+_STRATEGIES = ("auto", "tree", "cooperative", "scan")  # in the engine's order
 _USUAL_WORKERS = frozenset({-1, *range(1, 257)})
 
 
@@ -30,6 +31,7 @@ class PointQueries(Index, BoxQueries):
         workers: int | None = None,
         *,
         mask: ArrayLike | None = None,
+        strategy: str = "auto",
     ) -> tuple[Any, Any]:
         """The distances and ids of the nearest neighbours of each point in ``x``.
 
@@ -48,6 +50,9 @@ class PointQueries(Index, BoxQueries):
             Threads to use; by default, all that the process may.
         mask : booleans of length n, optional
             True for the ids that may be returned.
+        strategy : {"auto", "tree", "cooperative", "scan"}
+            One thread a query; all threads on each query; or brute force. Exact answers are the
+            same under each.
 
         Returns
         -------
@@ -58,16 +63,15 @@ class PointQueries(Index, BoxQueries):
         >>> KDTree([[0, 0], [3, 4], [6, 8]]).query([3, 4], k=2)
         (array([0., 5.]), array([1, 0]))
         """
-        if mask is None and (
-            workers is None or (type(workers) is int and workers in _USUAL_WORKERS)
-        ):
+        usual = workers is None or (type(workers) is int and workers in _USUAL_WORKERS)
+        if usual and mask is None and strategy == "auto":
             answer = self._core.query_one(x, k, eps, p, distance_upper_bound, self._numpy_ids)
             if answer is not None:
                 return answer
         most, ranks = checks.ranks(k)
         rows, shape = checks.queries(x, self.m)
         distances, ids, columns = self._nearest(
-            rows, (most, ranks), eps, p, distance_upper_bound, mask, workers
+            rows, (most, ranks), eps, p, distance_upper_bound, mask, strategy, workers
         )
         if most > 1 or len(ranks):
             shape += (columns,)
@@ -84,6 +88,7 @@ class PointQueries(Index, BoxQueries):
         workers: int | None = None,
         *,
         mask: ArrayLike | None = None,
+        strategy: str = "auto",
     ) -> tuple[Floats, Ints]:
         """Each live point's nearest other points. The arguments are those of :meth:`query`.
 
@@ -94,7 +99,7 @@ class PointQueries(Index, BoxQueries):
         [[1], [0], [0]]
         """
         distances, ids, columns = self._nearest(
-            None, checks.ranks(k), eps, p, distance_upper_bound, mask, workers
+            None, checks.ranks(k), eps, p, distance_upper_bound, mask, strategy, workers
         )
         return distances.reshape(-1, columns), ids.reshape(-1, columns)
 
@@ -106,6 +111,7 @@ class PointQueries(Index, BoxQueries):
         p: float,
         bound: float,
         mask: ArrayLike | None,
+        strategy: str,
         workers: int | None,
     ) -> tuple[Floats, Ints, int]:
         most, ranks = wanted
@@ -117,6 +123,7 @@ class PointQueries(Index, BoxQueries):
             checks.norm(p),
             checks.number(bound, "distance_upper_bound"),
             checks.mask(mask),
+            _STRATEGIES.index(checks.choice(strategy, "strategy", *_STRATEGIES)),
             checks.workers(workers),
         )
         return distances, ids, len(ranks) or most

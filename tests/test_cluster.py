@@ -91,6 +91,7 @@ def test_a_far_outlier_or_a_tiny_eps(rng, outlier, eps):
     check_dbscan(points, eps)
 
 
+@pytest.mark.resources
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("m", [2, 3, 8])
 def test_eps_wider_than_a_blob_takes_linear_memory(m):

@@ -1,10 +1,8 @@
-"""The choice of instruction set, and threads."""
+"""The choice of instruction set, and of the number of threads."""
 
 import importlib.metadata
 import os
-from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pytest
 import reference as ref
 
@@ -27,11 +25,13 @@ FINGERPRINT = """
 """
 
 
+@pytest.mark.resources
 def test_every_path_and_worker_count_gives_the_same_bits():
     runs = [("", 1), ("", 2), ("", 8), ("baseline", 2)]
     assert len({ref.run_python(FINGERPRINT, count, PKDTREE_SIMD=simd) for simd, count in runs}) == 1
 
 
+@pytest.mark.resources
 def test_the_portable_path_can_be_forced():
     code = "print(pkdtree.build_info()['simd'])"
     assert ref.run_python(code, PKDTREE_SIMD="baseline") == "baseline"
@@ -62,38 +62,3 @@ def test_affinity_limits_the_default():
         print(pkdtree.build_info()["workers"])
     """
     assert ref.run_python(code) == "1"
-
-
-def test_a_query_sees_a_whole_batch_or_none_of_it(rng):
-    tree = pkdtree.KDTree(rng.random((20_000, 2)))
-    batch = rng.random((3000, 2))
-
-    def update():
-        for _ in range(40):
-            assert tree.delete(tree.insert(batch)) == 3000
-
-    def count():
-        return {tree.count_box([0, 0], [1, 1]) for _ in range(500)}
-
-    with ThreadPoolExecutor(4) as pool:
-        updates = [pool.submit(update) for _ in range(2)]
-        counts = [pool.submit(count) for _ in range(2)]
-        assert [future.result() for future in updates] == [None, None]
-        assert set.union(*(future.result() for future in counts)) <= {20_000, 23_000, 26_000}
-    tree.validate()
-    assert np.array_equal(tree.ids, np.arange(20_000))
-
-
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_forked_child_can_work_in_parallel():
-    code = """
-        import os, signal
-        points = rng.random((100_000, 3))
-        work = lambda: (pkdtree.KDTree(points, workers=2).query(points, workers=2)[0] == 0).all()
-        assert work()
-        if (child := os.fork()) == 0:
-            signal.alarm(30)
-            os._exit(0 if work() else 1)
-        print(os.waitpid(child, 0)[1], work())
-    """
-    assert ref.run_python(code) == "0 True"

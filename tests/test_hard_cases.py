@@ -7,7 +7,7 @@ import pytest
 import reference as ref
 from numpy.testing import assert_array_equal
 
-from pkdtree import KDTree
+from pkdtree import KDTree, pim
 
 
 def lattice(side):
@@ -150,14 +150,28 @@ def test_points_on_split_planes_are_deleted():
     assert [tree.delete(i) for i in range(1, 400, 2)] == [1] * 200
 
 
-def test_memory_stays_flat_under_churn(rng):
-    tree = KDTree(rng.random((20_000, 2)))
-    sizes = []
-    for step in range(3000):
-        tree.insert(rng.random((50, 2)) + step / 400)
+@pytest.mark.parametrize(("modules", "rounds"), [(None, 10_000), (8, 1000)], ids=["cpu", "pim"])
+def test_a_sliding_window_keeps_memory_height_and_query_cost_flat(rng, modules, rounds):
+    machine = modules and pim.Machine(modules)
+    tree = KDTree(rng.random((5000, 2)), backend=machine)
+    samples = []
+    for step in range(rounds):
+        frame = rng.random((50, 2)) + np.array([step / 100, 0])
+        tree.insert(frame)
         assert tree.delete(np.arange(50 * step, 50 * step + 50)) == 50
-        if step % 50 == 0:
-            sizes.append(tree.stats().nbytes)
-    assert len(tree) == 20_000
-    assert max(sizes[30:]) < 1.3 * max(sizes[:30])
-    assert max(sizes) < 20_000 * 130
+        if step % (rounds // 100) == 0:
+            stats = tree.stats()
+            # A query's cost is set by the height and the number of leaves, or is counted.
+            tree.query(frame, 5)
+            samples.append(
+                [stats.nbytes, stats.height, machine.last.pim_work if machine else stats.leaves]
+            )
+    tree.validate()
+    assert len(tree) == 5000
+    assert (np.mean(samples[60:], axis=0) < 1.25 * np.mean(samples[20:60], axis=0)).all()
+    assert np.max(samples, axis=0)[0] < 5000 * 200
+
+
+def test_too_many_dimensions():
+    with pytest.raises(ValueError, match="at most 1048576 dimensions"):
+        KDTree(np.zeros((1, 2**20 + 1)))

@@ -135,6 +135,46 @@ def test_one_point_equals_a_batch_of_one(rng, form, options, boxsize):
         assert_array_equal(tree.query(form(query), **options), expected)
 
 
+@pytest.mark.parametrize("strategy", ["cooperative", "scan", "auto"])
+@given(
+    ref.shapes,
+    ref.seeds,
+    ref.tree_sizes,
+    st.sampled_from([1, 3, 7, 20]),
+    neighbour_counts,
+    ref.norms,
+    ref.worker_counts,
+    st.sampled_from([1, 20]),
+    st.booleans(),
+)
+def test_every_strategy_gives_the_trees_answer(
+    strategy, shape, seed, n, m, k, p, workers, count, hide
+):
+    tree = KDTree(ref.make_points(shape, seed, n, m), boxsize=1 if seed % 5 == 0 else None)
+    queries = ref.make_points("lattice", seed, count, m)
+    options = {"p": p, "mask": np.arange(n) % 3 > 0 if hide else None, "workers": workers}
+    expected = tree.query(queries, k, strategy="tree", **options)
+    assert_array_equal(tree.query(queries, k, strategy=strategy, **options), expected)
+
+
+@pytest.mark.parametrize("strategy", ["cooperative", "scan", "auto"])
+@pytest.mark.parametrize(("n", "count"), [(150_000, 150), (300, 40_000)])
+def test_strategies_on_eight_workers(rng, strategy, n, count):
+    """A thread that stopped while another still had nodes to add would lose neighbours here."""
+    tree, queries = (
+        KDTree(rng.random((n, 10))),
+        rng.random((count // (20 if n < 999 and strategy == "cooperative" else 1), 10)),
+    )
+    assert_array_equal(
+        tree.query(queries, 5, strategy=strategy, workers=8),
+        tree.query(queries, 5, strategy="tree"),
+    )
+    if n < 999:
+        assert_array_equal(
+            tree.query_self(3, strategy=strategy), tree.query_self(3, strategy="tree")
+        )
+
+
 def test_one_answer_for_any_leaf_size_and_history(rng):
     points = ref.make_points("lattice", 0, 30_000, 3)
     queries = ref.make_points("lattice", 1, 3000, 3) + 0.05

@@ -85,6 +85,7 @@ def test_tocsr_holds_distances_and_explicit_zeros():
     assert_array_equal(matrix.toarray(), [[0, 3, 0], [0, 1, 0]])
 
 
+@pytest.mark.resources
 @pytest.mark.parametrize(
     "call",
     [

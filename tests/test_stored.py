@@ -115,6 +115,7 @@ def test_protocol_5_sends_the_points_out_of_band(rng):
     check_usable(pickle.loads(stream, buffers=unaligned), ref.Model(points))
 
 
+@pytest.mark.resources
 def test_a_tree_goes_to_joblib_workers(rng):
     points = rng.random((60_000, 3))
     tree = KDTree(points)
@@ -184,6 +185,7 @@ def test_saving_over_a_mapped_file_keeps_its_reader_mode_and_link(saved):
     assert (len(mapped), len(KDTree.load(saved)), saved.stat().st_mode & 0o777) == (300, 1, 0o600)
 
 
+@pytest.mark.resources
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_mapped_tree_reads_little_of_its_file(rng, tmp_path):
     KDTree(rng.random((2_000_000, 3))).save(tmp_path / "large.pkd")

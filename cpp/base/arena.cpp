@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <bit>
+#include <cstdint>
 
 #include "base/parallel.hpp"
 #include "base/simd.hpp"
@@ -41,7 +42,11 @@ void* Arena::allocate(size_t bytes, End end, size_t thread) {
     lane.free[size.index] = simd::load_as<void*>(block);
     simd::prefetch(lane.free[size.index]);
   } else if (size_t(lane.high - lane.low) < size.bytes) {
-    if (size.bytes > slab_bytes_ / 8) {
+    if (!lane.offered.empty() && size.bytes <= lane.offered.back().size() / 8) {
+      lane.low = lane.offered.back().data();
+      lane.high = lane.low + lane.offered.back().size();
+      lane.offered.pop_back();
+    } else if (size.bytes > slab_bytes_ / 8) {
       block = add_slab(size.bytes + simd::kOverreadBytes);
     } else {
       lane.low = add_slab(slab_bytes_);
@@ -75,12 +80,24 @@ bool Arena::wasteful() const noexcept {
   return lost_blocks_ || carved > 2 * used + kNotWorthMoving;
 }
 
+void Arena::adopt(Buffer<char> memory) {
+  const std::scoped_lock lock(slabs_mutex_);
+  reserved_ += slabs_.emplace_back(std::move(memory)).size();
+}
+
+void Arena::offer(const void* begin, const void* end, size_t thread) {
+  char* low = static_cast<char*>(const_cast<void*>(begin));
+  const auto bytes = size_t(static_cast<const char*>(end) - low);
+  if (bytes < 16384) return;
+  const size_t lead = -reinterpret_cast<uintptr_t>(low) % 64;
+  lanes_[thread].offered.emplace_back(low + lead, (bytes - lead - simd::kOverreadBytes) / 64 * 64);
+}
+
 char* Arena::add_slab(size_t bytes) {
   Buffer<char> slab(bytes);
-  const std::scoped_lock lock(slabs_mutex_);
-  slabs_.push_back(std::move(slab));
-  reserved_ += bytes;
-  return slabs_.back().data();
+  char* memory = slab.data();
+  adopt(std::move(slab));
+  return memory;
 }
 
 }  // namespace pkd

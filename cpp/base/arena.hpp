@@ -22,6 +22,10 @@ class Arena {
   void* allocate(size_t bytes, End end, size_t thread);
   void release(void* block, size_t bytes, size_t thread) noexcept;
 
+  // Takes over memory that is still in use. Each part that its user is done with is then offered.
+  void adopt(Buffer<char> memory);
+  void offer(const void* begin, const void* end, size_t thread);
+
   [[nodiscard]] size_t reserved() const { return reserved_; }
   // Whether it is time to move to a new arena: most of this one is idle, or blocks were lost.
   [[nodiscard]] bool wasteful() const noexcept;
@@ -34,6 +38,7 @@ class Arena {
     char* high = nullptr;
     size_t used = 0;          // may wrap: only the sum over lanes has meaning
     std::vector<void*> free;  // a list for each size; a tree that is never updated has none
+    std::vector<std::span<char>> offered;
     char padding[128];
   };
   static constexpr size_t kSizeClasses = 400;

@@ -51,9 +51,12 @@ Hits HitSink::collect(size_t rows, size_t threads, HitsFormat format,
       }
       if (step >= 8 && near < end) {
         const int64_t at = sink.hits_.offsets[size_t(*near)];
-        const size_t bytes = std::min<size_t>(8 * size_t(near[1]) + 56, 512);
-        simd::prefetch(sink.hits_.ids.data() + at, bytes);
-        if (format.distances) simd::prefetch(sink.hits_.distances.data() + at, bytes);
+        const size_t stride = format.labels ? format.words_per_hit() : 1;
+        const size_t bytes = std::min<size_t>(8 * stride * size_t(near[1]) + 56, 768);
+        simd::prefetch(sink.hits_.ids.data() + stride * size_t(at), bytes);
+        if (format.distances && !format.labels)
+          simd::prefetch(sink.hits_.distances.data() + at, bytes);
+        if (format.labels) simd::prefetch(format.labels + *near);
         near = next(near);
       }
       if (step < 12) continue;
@@ -106,6 +109,17 @@ void HitSink::place(size_t row, size_t count, const void* ids, const void* dista
     throw std::runtime_error("the queries were changed by another thread during the call");
   }
   if (count == 0) return;
+  if (format_.labels) {
+    const size_t stride = format_.words_per_hit();
+    const Id label = format_.labels[row];
+    Id* record = &hits_.ids[stride * size_t(at)];
+    for (size_t i = 0; i < count; ++i, record += stride) {
+      record[0] = label;
+      record[1] = static_cast<const Id*>(ids)[i];
+      if (stride == 3) record[2] = static_cast<const int64_t*>(distances)[i];
+    }
+    return;
+  }
   std::memcpy(hits_.ids.data() + at, ids, 8 * count);
   if (format_.distances) std::memcpy(hits_.distances.data() + at, distances, 8 * count);
 }
@@ -114,8 +128,8 @@ void HitSink::allocate_result() {
   std::partial_sum(hits_.offsets.begin(), hits_.offsets.end(), hits_.offsets.begin());
   const auto total = size_t(hits_.offsets.end()[-1]);
   require_memory(double(total) * double(format_.bytes_per_hit()));
-  hits_.ids = Buffer<Id>(total);
-  if (format_.distances) hits_.distances = Buffer<double>(total);
+  hits_.ids = Buffer<Id>(format_.labels ? total * format_.words_per_hit() : total);
+  if (format_.distances && !format_.labels) hits_.distances = Buffer<double>(total);
 }
 
 }  // namespace pkd

@@ -21,7 +21,11 @@ struct HitsFormat {
   // What the caller will add for each hit (a Python int, say), for the memory check.
   size_t extra_bytes = 0;
 
-  [[nodiscard]] size_t bytes_per_hit() const { return (distances ? 16 : 8) + extra_bytes; }
+  // If set, `ids` holds a record for each hit instead: its row's label, its id, and its distance.
+  const Id* labels = nullptr;
+
+  [[nodiscard]] size_t words_per_hit() const { return 1 + size_t{distances} + (labels ? 1 : 0); }
+  [[nodiscard]] size_t bytes_per_hit() const { return 8 * words_per_hit() + extra_bytes; }
 };
 
 // Rows are buffered as they are found and copied into place once all sizes are known. Past a

@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <exception>
+#include <thread>
 
 #include "base/limits.hpp"
 
@@ -24,18 +25,47 @@ namespace {
     pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
 #endif
 
+// Only the calling thread can ask whether to go on, so it must not sleep at the barrier instead.
+void watch_helpers(const std::atomic<size_t>& busy) {
+  const auto start = std::chrono::steady_clock::now();
+  while (Interrupt::is_asking() && busy > 0) {
+    Interrupt::check();
+    const auto waited = std::chrono::steady_clock::now() - start;
+    if (waited < std::chrono::milliseconds(2)) {
+      std::this_thread::yield();
+    } else {
+      std::this_thread::sleep_for(std::chrono::microseconds(100));
+    }
+  }
+}
+
 void run_in_team(size_t tasks, size_t threads, FunctionRef<void(size_t, size_t)> body) {
   std::atomic<size_t> next{0};
   std::atomic<bool> failed{false};
+  std::atomic<size_t> busy{0};
   std::exception_ptr failure;
+  const auto work = [&](size_t thread) {
+    for (size_t task = next++; task < tasks && !failed; task = next++) {
+      body(task, thread);
+      Interrupt::check();
+    }
+  };
 #pragma omp parallel num_threads(int(threads))
   {
+    const auto thread = size_t(omp_get_thread_num());
     try {
-      const auto thread = size_t(omp_get_thread_num());
-      for (size_t task = next++; task < tasks && !failed; task = next++) body(task, thread);
+      if (thread == 0) {
+        work(0);
+        watch_helpers(busy);
+      } else {
+        const Interrupt helper(failed);
+        ++busy;
+        work(thread);
+      }
     } catch (...) {
       if (!failed.exchange(true)) failure = std::current_exception();
     }
+    if (thread > 0) --busy;
   }
   if (failure) std::rethrow_exception(failure);
 }
@@ -65,7 +95,10 @@ void parallel_for(size_t tasks, [[maybe_unused]] size_t threads,
   // The team keeps its size however few the tasks: libgomp ends the threads that a team leaves out.
   if (tasks > 1 && threads > 1) return run_in_team(tasks, threads, body);
 #endif
-  for (size_t task = 0; task < tasks; ++task) body(task, 0);
+  for (size_t task = 0; task < tasks; ++task) {
+    if (task > 0) Interrupt::check();
+    body(task, 0);
+  }
 }
 
 }  // namespace pkd

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "base/function_ref.hpp"
+#include "base/interrupt.hpp"
 
 namespace pkd {
 
@@ -24,7 +25,8 @@ struct Workers {
 bool has_openmp();
 
 // Runs body(task, thread) for each task, dealt out dynamically; thread < threads. The first
-// exception stops further tasks and is rethrown on the calling thread.
+// exception stops further tasks and is rethrown on the calling thread. It can be interrupted
+// between tasks.
 void parallel_for(size_t tasks, size_t threads, FunctionRef<void(size_t, size_t)> body);
 
 // Runs body(begin, end, thread) over [0, n) in blocks.

@@ -13,7 +13,7 @@ void radix_sort(std::span<Keyed> items, Keyed* spare, size_t bits, size_t thread
     return;
   }
   // Wider digits scatter to more places than the cache holds, or than there are items.
-  const size_t passes = ceil_div(bits, n < 16384 ? 8 : 11);
+  const size_t passes = ceil_div(bits, std::min<size_t>(11, size_t(std::bit_width(n))));
   const size_t width = ceil_div(bits, passes);
   const size_t digits = size_t{1} << width;
   const size_t chunk = ceil_div(n, threads);

@@ -31,6 +31,13 @@ class FairSharedMutex {
     wake();
   }
 
+  bool try_lock_shared() {
+    const std::scoped_lock guard(mutex_);
+    if (serving_ != next_) return false;
+    ++readers_;
+    return true;
+  }
+
   void unlock_shared() {
     const std::scoped_lock guard(mutex_);
     if (--readers_ == 0) wake();

@@ -109,4 +109,10 @@ PKD_INLINE void prefetch(const void* at, size_t bytes) {
   for (size_t i = 0; i < bytes; i += 64) prefetch(static_cast<const char*>(at) + i);
 }
 
+// The same for bytes that may start anywhere in a line.
+PKD_INLINE void prefetch_span(const void* at, size_t bytes) {
+  prefetch(at, bytes);
+  prefetch(static_cast<const char*>(at) + bytes - 1);
+}
+
 }  // namespace pkd::simd

@@ -58,6 +58,7 @@ class GridDbscan {
     if (options_.weights.empty() && double(nearby) < options_.min_samples)
       return std::fill(&core_[begin], &core_[end], 0);
     for (size_t at = begin; at < end; ++at) {
+      if (nearby > 4096) Interrupt::check();
       double sum = 0;
       for (const size_t column : {2U, 1U, 3U, 0U, 4U}) {
         sum += weigh(grid_.begin(around[column].first), grid_.begin(around[column].second), at);

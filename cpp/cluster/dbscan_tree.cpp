@@ -113,7 +113,10 @@ class TreeDbscan {
   template <class F>
   void for_each_unit(const F& f) {
     parallel_blocks(units_.size(), 32, threads_, [&](size_t begin, size_t end, size_t thread) {
-      for (size_t i = begin; i < end; ++i) f(units_[i], scratch_.get(thread, storage_, metric_));
+      for (size_t i = begin; i < end; ++i) {
+        Interrupt::check();
+        f(units_[i], scratch_.get(thread, storage_, metric_));
+      }
     });
   }
 
@@ -154,7 +157,7 @@ class TreeDbscan {
   double weigh(Scratch& scratch) const {
     WeightWithin counter{bound_, monotonic_ ? options_.min_samples : kInfinity,
                          weights_.size() ? weights_.data() : nullptr};
-    scratch.traversal.search(storage_.root(), scratch.point.data(), counter);
+    scratch.traversal.search(scratch.point.data(), counter);
     return counter.sum;
   }
 
@@ -275,7 +278,7 @@ class TreeDbscan {
       } else if (i == 0 || !node.is_heavy()) {
         storage_.copy_point(node, i, scratch.point.data());
         LowestLabel lowest{bound_, labels_.data()};
-        scratch.traversal.search(storage_.root(), scratch.point.data(), lowest);
+        scratch.traversal.search(scratch.point.data(), lowest);
         label = Id(lowest.best);
       }
       result.set(ids_[at], label, core);

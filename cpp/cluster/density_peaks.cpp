@@ -11,7 +11,7 @@
 namespace pkd {
 namespace {
 
-constexpr size_t kBlock = 16384;
+constexpr size_t kRankBlock = 16384;
 
 // Counts each point's neighbours by a walk of the tree against itself.
 template <class Metric>
@@ -129,9 +129,10 @@ void find_parents(const Tree& tree, const Metric& metric, const DecisionGraph& g
       const auto row = size_t(chunk.id(i) >> 32);
       simd::prefetch(&graph.parent[row]);
       simd::prefetch(&graph.delta[row]);
+      if (Metric::kDims == 0) Interrupt::check();
       nearest.rank = rank_in(chunk.id(i));
       nearest.start(DBL_MAX);
-      traversal.search(storage.root(), chunk[i], nearest);
+      traversal.search(chunk[i], nearest);
       const Neighbors found = nearest.finish();
       graph.parent[row] = found.count ? found.ids[0] >> 32 : -1;
       graph.delta[row] = found.distances[0];
@@ -195,17 +196,17 @@ Buffer<uint32_t> rank_by_density(std::span<const int64_t> density, size_t thread
 Buffer<Id> label_peaks(std::span<const Id> parent, std::span<const int64_t> density,
                        std::span<const Id> centres, double min_density, Workers workers) {
   const size_t n = parent.size();
-  const size_t threads = workers.threads(n, kBlock);
+  const size_t threads = workers.threads(n, kRankBlock);
   // Pointer jumping. A finished point holds -2 - label; threads may read each other's progress.
   Buffer<Id> up(n);
   const auto read = [&](size_t i) { return __atomic_load_n(&up[i], __ATOMIC_RELAXED); };
-  parallel_blocks(n, kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+  parallel_blocks(n, kRankBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
     for (size_t i = begin; i < end; ++i) up[i] = double(density[i]) < min_density ? -1 : parent[i];
   });
   for (size_t label = 0; label < centres.size(); ++label)
     up[size_t(centres[label])] = -2 - Id(label);
   for (std::atomic<bool> unfinished{true}; unfinished.exchange(false);) {
-    parallel_blocks(n, kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    parallel_blocks(n, kRankBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
       bool more = false;
       for (size_t i = begin; i < end; ++i) {
         const Id next = read(i);

@@ -8,7 +8,7 @@
 namespace pkd {
 namespace {
 
-constexpr size_t kBlock = 16384;
+constexpr size_t kGridBlock = 16384;
 
 // Numbers the strips of one axis, from 2 up.
 template <class T>
@@ -16,13 +16,14 @@ class Strips {
  public:
   Strips(Rows<T> points, size_t axis, double eps, size_t threads)
       : points_(points), axis_(axis), per_unit_(std::sqrt(2.0) * kMargin / eps) {
-    std::vector<std::pair<double, double>> extents(ceil_div(points.size, kBlock));
-    parallel_blocks(points.size, kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
-      std::pair range{kInfinity, -kInfinity};
-      for (size_t i = begin; i < end; ++i)
-        range = {simd::min(range.first, at(i)), simd::max(range.second, at(i))};
-      extents[begin / kBlock] = range;
-    });
+    std::vector<std::pair<double, double>> extents(ceil_div(points.size, kGridBlock));
+    parallel_blocks(points.size, kGridBlock, threads,
+                    [&](size_t begin, size_t end, size_t /*thread*/) {
+                      std::pair range{kInfinity, -kInfinity};
+                      for (size_t i = begin; i < end; ++i)
+                        range = {simd::min(range.first, at(i)), simd::max(range.second, at(i))};
+                      extents[begin / kGridBlock] = range;
+                    });
     double highest = -kInfinity;
     for (const auto& [lo, hi] : extents) {
       lowest_ = std::min(lowest_, lo);
@@ -86,15 +87,15 @@ void Grid::fill(Rows<T> points, double eps, size_t threads) {
   const Strips<T> rows(points, 1, eps, threads);
   row_bits_ = size_t(std::bit_width(rows.last + 3));
   const Buffer<Keyed> items(n);
-  parallel_blocks(n, kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+  parallel_blocks(n, kGridBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
     for (size_t i = begin; i < end; ++i) items[i] = {columns.of(i) << row_bits_ | rows.of(i), i};
   });
   radix_sort({items.data(), n}, Buffer<Keyed>(n).data(),
              row_bits_ + size_t(std::bit_width(columns.last)), threads);
 
   const auto opens_cell = [&](size_t i) { return i == 0 || items[i].key != items[i - 1].key; };
-  std::vector<size_t> opened(ceil_div(n, kBlock) + 1);
-  parallel_blocks(n, kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+  std::vector<size_t> opened(ceil_div(n, kGridBlock) + 1);
+  parallel_blocks(n, kGridBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
     size_t count = 0;
     for (size_t i = begin; i < end; ++i) {
       if (i + 24 < end) simd::prefetch(points[items[i + 24].index]);
@@ -103,15 +104,15 @@ void Grid::fill(Rows<T> points, double eps, size_t threads) {
       ids[i] = Id(items[i].index);
       count += opens_cell(i);
     }
-    opened[begin / kBlock + 1] = count;
+    opened[begin / kGridBlock + 1] = count;
   });
   std::partial_sum(opened.begin(), opened.end(), opened.begin());
   keys_ = Buffer<uint64_t>(opened.back());
   starts_ = Buffer<size_t>(opened.back() + 1);
   starts_[cells()] = n;
-  parallel_blocks(n, kBlock, threads, [&](size_t begin, size_t /*end*/, size_t /*thread*/) {
+  parallel_blocks(n, kGridBlock, threads, [&](size_t begin, size_t /*end*/, size_t /*thread*/) {
     // Writes ahead and steps only on a new cell, which takes no branch.
-    for (size_t i = begin, cell = opened[begin / kBlock], last = opened[begin / kBlock + 1];
+    for (size_t i = begin, cell = opened[begin / kGridBlock], last = opened[begin / kGridBlock + 1];
          cell < last; cell += opens_cell(i++)) {
       keys_[cell] = items[i].key;
       starts_[cell] = i;

@@ -20,6 +20,8 @@ namespace pkd {
 template <size_t D>
 class Euclidean {
  public:
+  static constexpr size_t kDims = D;
+
   explicit Euclidean(size_t dims) : dims_(dims) {}
 
   [[nodiscard]] size_t dims() const { return D ? D : dims_; }
@@ -82,6 +84,8 @@ class Euclidean {
 // Any p, and periodic axes. The branches are the same for a whole call, so they predict well.
 class Minkowski {
  public:
+  static constexpr size_t kDims = 0;
+
   // `period` is empty, or has one length an axis: infinite for those that do not wrap.
   Minkowski(size_t dims, double p, std::span<const double> period)
       : dims_(dims),
@@ -211,6 +215,26 @@ PKD_INLINE double min_distance(const Metric& metric, const double* point, Box bo
   return metric.fold([&](size_t d) {
     return metric.least(near_gap(point[d], box, d), far_gap({point, point}, box, d), d);
   });
+}
+
+// In many dimensions the axes go in the lanes, each lane being one of the fold's four partial sums.
+PKD_INLINE double min_distance(const Euclidean<0>& metric, const double* point, Box box) {
+  constexpr size_t kVectors = 4 / simd::kLanes;
+  simd::Doubles partial[kVectors]{};
+  size_t axis = 0;
+  for (; axis + 4 <= metric.dims(); axis += 4) {
+    for (size_t v = 0, at = axis; v < kVectors; ++v, at += simd::kLanes) {
+      const simd::Doubles x = simd::load(point + at);
+      const simd::Doubles gap =
+          simd::min(simd::max(x, simd::load(box.lo + at)), simd::load(box.hi + at)) - x;
+      partial[v] += gap * gap;
+    }
+  }
+  double sum = 0;
+  for (size_t lane = 0; lane < 4; ++lane) sum += partial[lane / simd::kLanes][lane % simd::kLanes];
+  for (; axis < metric.dims(); ++axis)
+    sum += Euclidean<0>::reduce(near_gap(point[axis], box, axis));
+  return sum;
 }
 
 // The greatest finite reduced distance whose root is <= radius, or -1 if there is none. Comparing

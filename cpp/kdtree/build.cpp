@@ -1,5 +1,6 @@
 #include "kdtree/build.hpp"
 
+#include "base/knobs.hpp"
 #include "kdtree/sieve.hpp"
 
 namespace pkd {
@@ -12,7 +13,7 @@ template <class T>
 struct Job {
   Node* node;
   Rows<T> rows;
-  std::shared_ptr<Buffer<T>> memory;  // what `rows` views, unless that is the caller's
+  std::shared_ptr<Buffer<char>> memory;  // what `rows` views, unless that is the caller's
   bool sampling_failed = false;
 };
 
@@ -47,21 +48,23 @@ class UpperLevels {
  private:
   void sieve_round(const Job<T>& job) {
     const Rows<T> rows = job.rows;
-    Skeleton skeleton(Skeleton::levels_for(rows.size, kBucketSize));
-    if (!job.sampling_failed) {
-      const std::vector<T> samples = sample(rows, kSamplesPerBucket * skeleton.buckets());
+    Skeleton skeleton(std::min(Skeleton::levels_for(rows.size, kBucketSize), knobs.sieve_levels));
+    if (!job.sampling_failed && knobs.samples_per_bucket > 0) {
+      const std::vector<T> samples = sample(rows, knobs.samples_per_bucket * skeleton.buckets());
       skeleton = build_skeleton(Rows<T>{samples.data(), samples.size() / rows.dims, rows.dims},
-                                skeleton.levels);
+                                skeleton.levels, threads_);
     }
     const bool exact = !skeleton.splits(1);
     if (exact && all_equal(rows)) return make_heavy_leaf(job);
-    if (exact) skeleton = build_skeleton(rows, 1);
+    if (exact) skeleton = build_skeleton(rows, 1, 1);
 
-    auto memory = std::make_shared<Buffer<T>>(rows.size * Rows<T>::tagged_stride(rows.dims));
-    const BucketOffsets offsets = sieve(skeleton, rows, memory->data(), threads_);
+    auto memory =
+        std::make_shared<Buffer<char>>(rows.size * Rows<T>::tagged_stride(rows.dims) * sizeof(T));
+    T* const sieved = reinterpret_cast<T*>(memory->data());
+    const BucketOffsets offsets = sieve(skeleton, rows, sieved, threads_);
     if (exact) require_progress(offsets[1], rows.size);
-    attach(skeleton, offsets, 1,
-           {job.node, Rows<T>::tagged(memory->data(), rows.size, rows.dims), memory}, exact);
+    attach(skeleton, offsets, 1, {job.node, Rows<T>::tagged(sieved, rows.size, rows.dims), memory},
+           exact);
   }
 
   // Turns a slot into a node, if the true counts bear its sampled split out; into a job if not.
@@ -124,13 +127,22 @@ void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& roo
                                 : std::min(rows.size - 1, std::max(in_cache, rows.size / 32));
   std::vector<Job<T>> tasks = shared.expand({&root, rows, nullptr}, task_limit);
 
+  // Leaves reuse the memory of finished buckets, which spares the system clearing as much again.
+  // Each thread's last bucket goes unused, so there must be many.
+  const bool reuse =
+      tasks.size() >= 16 * threads &&
+      std::ranges::all_of(tasks, [&](const Job<T>& job) { return job.memory == tasks[0].memory; });
+  if (reuse) storage.arena().adopt(std::move(*tasks[0].memory));
+
   PerThread<BaseCase<T>> base_cases(threads);
   parallel_for(tasks.size(), threads, [&](size_t task, size_t thread) {
+    const Rows<T> bucket = tasks[task].rows;
     UpperLevels<T> own(storage, balance, thread, 1);
     for (const Job<T>& job : own.expand(std::move(tasks[task]), in_cache)) {
       base_cases.get(thread, storage, balance, thread).build(job.rows, *job.node);
     }
     own.refit();
+    if (reuse) storage.arena().offer(bucket[0], bucket[bucket.size], thread);
   });
   shared.refit();
 }

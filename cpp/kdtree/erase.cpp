@@ -159,22 +159,22 @@ size_t Tree::erase(std::span<const Id> ids, Workers workers) {
   return finish_erase(eraser, workers);
 }
 
-Buffer<Id> Tree::erase_points(Rows<double> points, Workers workers) {
+void Tree::erase_points(Rows<double> points, Workers workers, Deliver deliver) {
   require_finite(points, "points", workers);
   Buffer<Id> matches(points.size);
   std::ranges::fill(matches, -1);
-  if (points.size == 0) return matches;
+  if (points.size == 0) return deliver(std::move(matches));
   detach(workers);
   Eraser eraser(storage_, settings_.balance, workers);
   erase_rows(storage_, points, eraser, workers,
              [&](const Batch& batch, const Visit& visit, std::vector<size_t>& slots) {
                match_points(storage_, batch, visit, matches.data(), slots);
              });
+  deliver(std::move(matches));
   finish_erase(eraser, workers);
-  return matches;
 }
 
-Buffer<Id> Tree::erase_box(Box box, Workers workers) {
+void Tree::erase_box(Box box, Workers workers, Deliver deliver) {
   detach(workers);
   const Sweep sweep{storage_,
                     [&](const Node& node) { return overlaps(box, storage_.box(node), dims()); }};
@@ -189,9 +189,8 @@ Buffer<Id> Tree::erase_box(Box box, Workers workers) {
   std::vector<Id> removed;
   eraser.for_each_removed(
       [&](std::span<const Id> ids) { removed.insert(removed.end(), ids.begin(), ids.end()); });
-  Buffer<Id> sorted = IdSet(removed).sorted();
+  deliver(IdSet(removed).sorted());
   finish_erase(eraser, workers);
-  return sorted;
 }
 
 size_t Tree::finish_erase(Eraser& eraser, Workers workers) noexcept {

@@ -83,6 +83,7 @@ void validate(const Tree& tree) {
   const std::scoped_lock lock(tree.directory_mutex_);
   std::vector<double> point(tree.dims());
   storage.walk(storage.root(), [&](const Node& node) {
+    if (node.size > 256) Interrupt::check();
     validate_balance(storage, node, tree.settings().balance);
     if (!node.is_leaf()) {
       validate_inner(storage, node);

@@ -48,7 +48,7 @@ BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threa
   const size_t buckets = skeleton.buckets();
   // Few chunks keep the serial prefix sum short; eight a thread still balance.
   const size_t chunk =
-      threads == 1 ? rows.size + 1 : std::max<size_t>(2048, rows.size / (8 * threads));
+      std::clamp<size_t>(threads == 1 ? rows.size : rows.size / (8 * threads), 2048, 1 << 20);
   const size_t chunks = ceil_div(rows.size, chunk);
   const Buffer<uint8_t> bucket_of(rows.size);
   std::vector<BucketOffsets> counts(chunks);

@@ -62,9 +62,6 @@ struct FetchedSkeleton : Skeleton {
   Node* node[2 * kMaxBuckets];
 };
 
-// The paper's oversampling rate, sigma.
-inline constexpr size_t kSamplesPerBucket = 32;
-
 // Uniform, with replacement, as untagged rows. Seeded by size alone, so builds repeat exactly.
 template <class T>
 std::vector<T> sample(Rows<T> rows, size_t count) {
@@ -79,24 +76,27 @@ std::vector<T> sample(Rows<T> rows, size_t count) {
 
 // The first levels of a plain kd-tree on the rows: widest axis, exact median.
 template <class T>
-Skeleton build_skeleton(Rows<T> rows, size_t levels) {
+Skeleton build_skeleton(Rows<T> rows, size_t levels, size_t threads) {
   Skeleton skeleton(levels);
   std::vector<size_t> order(rows.size);
   std::iota(order.begin(), order.end(), 0);
-  std::vector<double> values(rows.size);
-  std::vector<double> corners(2 * rows.dims);
-  const BoxRef bounds{corners.data(), corners.data() + rows.dims};
+  std::vector<double> all_values(rows.size);
   std::span<size_t> members[2 * Skeleton::kMaxBuckets];
   members[1] = order;
-  for (size_t slot = 1; slot < skeleton.buckets(); ++slot) {
+  const auto split_slot = [&](size_t slot) {
     const std::span<size_t> mine = members[slot];
-    if (mine.size() < 2) continue;
-    bounds.clear(rows.dims);
-    for (const size_t i : mine) bounds.include(rows[i], rows.dims);
+    if (mine.size() < 2) return;
+    double* values = &all_values[size_t(mine.data() - order.data())];
+    std::vector<double> corners(2 * rows.dims);
+    const BoxRef bounds{corners.data(), corners.data() + rows.dims};
+    for (size_t d = 0; d < rows.dims; ++d) {
+      for (size_t i = 0; i < mine.size(); ++i) values[i] = rows[mine[i]][d];
+      std::tie(bounds.lo[d], bounds.hi[d]) = extent(values, mine.size());
+    }
     const size_t axis = widest_axis(bounds, rows.dims);
-    if (!(bounds.lo[axis] < bounds.hi[axis])) continue;
+    if (!(bounds.lo[axis] < bounds.hi[axis])) return;
     for (size_t i = 0; i < mine.size(); ++i) values[i] = rows[mine[i]][axis];
-    const Cut cut = median_cut({values.data(), mine.size()});
+    const Cut cut = median_cut({values, mine.size()});
     size_t left = 0;
     for (size_t& member : mine) {
       const bool goes_left = rows[member][axis] < cut.split;
@@ -108,6 +108,10 @@ Skeleton build_skeleton(Rows<T> rows, size_t levels) {
     skeleton.tied[slot] = cut.tied;
     members[2 * slot] = mine.first(left);
     members[2 * slot + 1] = mine.subspan(left);
+  };
+  for (size_t first = 1; first < skeleton.buckets(); first *= 2) {
+    parallel_for(first, rows.size < 1024 ? 1 : threads,
+                 [&](size_t i, size_t /*thread*/) { split_slot(first + i); });
   }
   return skeleton;
 }

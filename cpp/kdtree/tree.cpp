@@ -17,7 +17,9 @@ Storage build_storage(const AnyRows& points, const Settings& settings, Workers w
         const size_t threads = workers.threads(rows.size, kParallelBuild / 2);
         storage.prepare(threads, rows.size);
         build_tree(storage, settings.balance, rows, storage.root(), threads);
-        return storage;
+        // Copies of a point need less room than the sieve left behind.
+        return storage.arena().wasteful() ? storage.copy(storage.single(), workers)
+                                          : std::move(storage);
       },
       points);
 }
@@ -55,6 +57,7 @@ Buffer<double> Tree::points(std::span<const Id> ids, Workers workers) const {
   if (ids.empty()) return rows;
   const Directory& known = directory(workers);
   for (size_t i = 0; i < ids.size(); ++i) {
+    if (i % 65536 == 0) Interrupt::check();
     const double* point = known.find(ids[i]);
     if (!point) throw deleted_id(ids[i]);
     for (size_t d = 0; d < dims(); ++d) rows[i * dims() + d] = point[d];
@@ -92,6 +95,7 @@ void Tree::finish_update(size_t points_rebuilt, Workers workers) noexcept {
   // Freed blocks are reused but not given back, so the tree moves once most of its memory is idle.
   if (!storage_.arena().wasteful()) return;
   try {
+    const Interrupt shield(nullptr);
     storage_ = storage_.copy(storage_.single(), workers);
   } catch (const std::bad_alloc&) {
     return;  // the update itself is complete, and the next one tries the move again

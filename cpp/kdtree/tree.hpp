@@ -23,6 +23,8 @@ struct Settings {
   std::vector<double> period;
 };
 
+using Deliver = FunctionRef<void(Buffer<Id>)>;
+
 class Tree {
  public:
   Tree(const AnyRows& points, Settings settings, Workers workers);
@@ -42,10 +44,11 @@ class Tree {
   Id insert(Rows<double> points, Workers workers);
   // Returns how many were removed.
   size_t erase(std::span<const Id> ids, Workers workers);
-  // Returns the id that each row removed, or -1.
-  Buffer<Id> erase_points(Rows<double> points, Workers workers);
-  // Returns the removed ids, ascending.
-  Buffer<Id> erase_box(Box box, Workers workers);
+  // These hand their result over before they commit, so that a failure to take it loses no point.
+  // The id that each row removes, or -1:
+  void erase_points(Rows<double> points, Workers workers, Deliver deliver);
+  // The removed ids, ascending:
+  void erase_box(Box box, Workers workers, Deliver deliver);
 
   [[nodiscard]] Buffer<Id> ids(Workers workers) const;
   [[nodiscard]] Buffer<double> points(std::span<const Id> ids, Workers workers) const;

@@ -68,6 +68,7 @@ Update::~Update() {
 }
 
 size_t Update::commit() noexcept {
+  const Interrupt shield(nullptr);
   committed_ = true;
   size_t rebuilt = last_.points_rebuilt();
   for_each_journal([&](Journal& journal) { rebuilt += journal.points_rebuilt(); });

@@ -111,6 +111,7 @@ class Assembler {
         add_inner(entry.axis, entry.split, std::nullopt);
         continue;
       }
+      Interrupt::check();
       const size_t module = builders[entry.bucket];
       for (const size_t depth = open_.size(); open_.size() >= depth;)
         add_built(replies[module], module);
@@ -218,8 +219,10 @@ std::vector<Message> construct(Memory& memory, const Shape& shape, Anchor& ancho
                                   : std::min(rows.size / share, memory.modules());
     const Sketch& sketch = sketches.emplace_back(rows, std::max<size_t>(1, wanted), memory);
     std::vector<Message> buckets(sketch.bucket_count);
-    for (size_t i = 0; i < rows.size; ++i)
+    for (size_t i = 0; i < rows.size; ++i) {
+      if (i % 65536 == 0) Interrupt::check();
       buckets[sketch.bucket_of(rows[i])].put_all(rows[i], rows.stride);
+    }
     job.points = {};
     std::vector<size_t>& modules = builders.emplace_back();
     for (const Message& bucket : buckets) {

@@ -153,6 +153,7 @@ void Draft::publish(size_t delay_above) {
   tell_ancestors();
   Writes writes(memory_);
   for (const auto& [handle, entry] : entries_) {
+    Interrupt::check();
     const std::vector<size_t> before = destinations(entry.holders);
     std::vector<size_t> after;
     if (!entry.erased) {

@@ -168,7 +168,10 @@ class Explorer {
 
 void explore(Module& module) {
   if (!PushPull::serve_pulls(module)) return;
-  for (Explorer explorer(module); !module.inbox.done();) explorer.answer_task();
+  for (Explorer explorer(module); !module.inbox.done();) {
+    if (module.work > 100'000) Interrupt::check();
+    explorer.answer_task();
+  }
 }
 
 }  // namespace pkd::pim

@@ -29,6 +29,7 @@ size_t Memory::module_of(Word key) const { return mix(key + mix(config().seed + 
 Mail Memory::round(Program program, const Mail& mail, const Message& broadcast) {
   size_t sent = broadcast.size() * modules();
   for (const Message& message : mail) sent += message.size();
+  Interrupt::check();
   Mail replies(modules());
   if (sent == 0) return replies;
 

@@ -50,6 +50,7 @@ void PushPull::step(const std::vector<Task>& tasks, FunctionRef<void(const Task&
     inbox.put(wanted.size());
     inbox.put_all(wanted.data(), wanted.size());
     if (!routed[place].empty()) inbox.put_all(constants_.data(), constants_.size());
+    Interrupt::check();
     for (const Task* task : routed[place]) ask(*task, inbox);
     return inbox;
   };
@@ -61,6 +62,7 @@ void PushPull::step(const std::vector<Task>& tasks, FunctionRef<void(const Task&
 
   const Mail replies = memory_.round(program_, std::exchange(mail, {}));
   for (size_t module = 0; module < modules; ++module) {
+    Interrupt::check();
     Reader reply(replies[module]);
     for (const Handle handle : pulls[module]) pulled_.put(handle, reply.get_all(reply.get()));
     for (const Task* task : routed[module]) hear(*task, reply);

@@ -118,7 +118,7 @@ size_t KdTree::erase(std::span<const Id> ids) {
   return count;
 }
 
-Buffer<Id> KdTree::erase_points(Rows<double> points) {
+void KdTree::erase_points(Rows<double> points, Deliver deliver) {
   require_finite(points, "points", memory_.workers);
   // Each distinct point is asked for once, and its ids are handed out in order.
   std::map<std::vector<double>, size_t> numbers;
@@ -139,14 +139,15 @@ Buffer<Id> KdTree::erase_points(Rows<double> points) {
                      ? doomed.emplace_back(equal.ids[size_t(next[row]++)])
                      : -1;
   }
+  deliver(std::move(matches));
   erase(doomed);
-  return matches;
 }
 
-Buffer<Id> KdTree::erase_box(Box box) {
+void KdTree::erase_box(Box box, Deliver deliver) {
   Buffer<Id> ids = query_box({box.lo, box.hi, 1, dims()}).ids;
-  erase(ids.span());
-  return ids;
+  const std::vector<Id> doomed(ids.begin(), ids.end());
+  deliver(std::move(ids));
+  erase(doomed);
 }
 
 Message KdTree::locate(std::span<const Id> ids, bool remove) {

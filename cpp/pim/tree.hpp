@@ -36,8 +36,8 @@ class KdTree {
 
   Id insert(Rows<double> points);
   size_t erase(std::span<const Id> ids);
-  Buffer<Id> erase_points(Rows<double> points);
-  Buffer<Id> erase_box(Box box);
+  void erase_points(Rows<double> points, Deliver deliver);
+  void erase_box(Box box, Deliver deliver);
   Buffer<double> points(std::span<const Id> ids);
   // Every live point, sent by the modules.
   Points download();

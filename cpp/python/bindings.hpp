@@ -15,6 +15,7 @@ using TreeClass = py::class_<GuardedTree>;
 TreeClass bind_tree(py::module_& module);
 void bind_queries(TreeClass& tree);
 void bind_pairs(TreeClass& tree);
+void bind_signals(py::module_& module);
 void bind_rtree(py::module_& module);
 void bind_pim(py::module_& module);
 void bind_cluster(py::module_& module);

@@ -77,11 +77,31 @@ inline py::tuple to_tuple(Hits hits) {
                         distances);
 }
 
-// Runs f, which must not touch Python objects, while other threads run Python.
+// Runs pending signal handlers, and throws what they raise.
+void check_signals();
+// Throws if a signal handler has called back into the library, where it could wait for ever on a
+// lock that the interrupted call holds.
+void refuse_reentry();
+bool on_main_thread();
+
+// Runs f, which must not touch Python objects, while other threads run Python. Ctrl-C stops it.
 template <class F>
 auto without_gil(const F& f) {
+  refuse_reentry();
   const py::gil_scoped_release release;
+  const Interrupt interrupt(on_main_thread() ? check_signals : nullptr);
   return f();
+}
+
+// Calls f(deliver), which may release the GIL, and returns the array of what it delivers.
+template <class F>
+py::object delivered(const F& f) {
+  py::object result;
+  f([&](Buffer<Id> ids) {
+    const py::gil_scoped_acquire acquire;
+    result = to_array(std::move(ids));
+  });
+  return result;
 }
 
 // An index and its lock. The lock is only ever waited for without the GIL.
@@ -100,6 +120,13 @@ class Guarded {
       const std::shared_lock lock(mutex_);
       return f(index_);
     });
+  }
+
+  // For work so short that releasing the GIL would be much of its cost.
+  template <class F>
+  void read_briefly(const F& f) const {
+    if (const std::shared_lock lock(mutex_, std::try_to_lock); lock) return f(index_);
+    read(f);
   }
 
   // Locks are taken in order of address, so two trees queried against each other cannot deadlock.

@@ -43,6 +43,7 @@ py::list to_lists(const Hits& hits, std::span<const Id> places, size_t length) {
   std::vector<py::object> lists;
   lists.reserve(length);
   for (size_t row = 0; lists.size() < length;) {
+    if (row % 256 == 0 && PyErr_CheckSignals()) throw py::error_already_set();
     const bool filled =
         row + 1 < hits.offsets.size() && (places.empty() || size_t(places[row]) == lists.size());
     const int64_t count = filled ? hits.offsets[row + 1] - hits.offsets[row] : 0;

@@ -1,12 +1,22 @@
 // The engine. It is compiled once for each instruction set, under the name PKDTREE_MODULE.
 
+#include "base/knobs.hpp"
 #include "python/bindings.hpp"
 
-PYBIND11_MODULE(PKDTREE_MODULE, module) {
+PYBIND11_MODULE(PKDTREE_MODULE, module, pybind11::mod_gil_not_used()) {
   using namespace pkd::python;
   module.attr("simd") = pkd::simd::kName;
   module.attr("openmp") = pkd::has_openmp();
   module.def("default_workers", [] { return pkd::Workers{}.threads(SIZE_MAX, 1); });
+
+  module.def("set_knobs", [](size_t levels, size_t samples, size_t queues, size_t scan_size) {
+    pkd::knobs = {levels, samples, queues, scan_size};
+  });
+  module.def("knobs", [] {
+    const auto [levels, samples, queues, scan_size] = pkd::knobs;
+    return pybind11::make_tuple(levels, samples, queues, scan_size);
+  });
+  bind_signals(module);
 
   TreeClass tree = bind_tree(module);
   bind_queries(tree);

@@ -19,9 +19,9 @@ void bind_pairs(TreeClass& tree) {
   // Either (i, j) with i < j, or (i, j, distance). `extra` is what Python will add to each.
   tree.def("pair_records", [](const GuardedTree& self, const GuardedTree& other, double radius,
                               double p, bool distances, size_t extra, size_t workers) {
-    const PairOptions options{radius, p, !distances, {distances, (distances ? 24 : 16) + extra}};
+    const PairOptions options{radius, p, !distances, {distances, extra}, true};
     return to_array(self.read_with(other, [&](const Tree& a, const Tree& b) {
-      return to_records(find_pairs(a, b, options, Workers{workers}), Workers{workers});
+      return find_pairs(a, b, options, Workers{workers}).partners.ids;
     }));
   });
   // (i, j, distance) as the three arrays of a COO matrix; None if the ids need more than 32 bits.

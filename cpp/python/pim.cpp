@@ -9,6 +9,7 @@ namespace {
 
 template <class Index, class F>
 auto run(Index& index, size_t workers, const F& f) {
+  refuse_reentry();
   index.set_workers(Workers{workers});
   return without_gil(f);
 }
@@ -52,15 +53,6 @@ void bind_shared(py::class_<Index>& index) {
   });
 }
 
-// Binds a member that takes rows and returns a buffer.
-void bind_rows_to_ids(py::class_<pim::KdTree>& tree, const char* name,
-                      Buffer<Id> (pim::KdTree::*member)(Rows<double>)) {
-  tree.def(name, [member](pim::KdTree& self, const py::array& x, size_t workers) {
-    const Rows<double> rows = as_rows<double>(x, self.dims());
-    return to_array(run(self, workers, [&] { return (self.*member)(rows); }));
-  });
-}
-
 void bind_updates(py::class_<pim::KdTree>& tree) {
   tree.def("insert", [](pim::KdTree& self, const py::array& points, size_t workers) {
     const Rows<double> rows = as_rows<double>(points, self.dims());
@@ -69,16 +61,24 @@ void bind_updates(py::class_<pim::KdTree>& tree) {
   tree.def("erase", [](pim::KdTree& self, const Array<Id>& ids, size_t workers) {
     return run(self, workers, [&] { return self.erase(as_span(ids)); });
   });
-  bind_rows_to_ids(tree, "erase_points", &pim::KdTree::erase_points);
-  tree.def("erase_box",
-           [](pim::KdTree& self, const py::array& lo, const py::array& hi, size_t workers) {
-             const Box box = as_boxes(lo, hi, self.dims())[0];
-             return to_array(run(self, workers, [&] { return self.erase_box(box); }));
-           });
+  tree.def("erase_points", [](pim::KdTree& self, const py::array& points, size_t workers) {
+    const Rows<double> rows = as_rows<double>(points, self.dims());
+    return delivered(
+        [&](Deliver deliver) { run(self, workers, [&] { self.erase_points(rows, deliver); }); });
+  });
+  tree.def(
+      "erase_box", [](pim::KdTree& self, const py::array& lo, const py::array& hi, size_t workers) {
+        const Box box = as_boxes(lo, hi, self.dims())[0];
+        return delivered(
+            [&](Deliver deliver) { run(self, workers, [&] { self.erase_box(box, deliver); }); });
+      });
 }
 
 void bind_searches(py::class_<pim::KdTree>& tree) {
-  bind_rows_to_ids(tree, "leaf_search", &pim::KdTree::leaf_search);
+  tree.def("leaf_search", [](pim::KdTree& self, const py::array& x, size_t workers) {
+    const Rows<double> rows = as_rows<double>(x, self.dims());
+    return to_array(run(self, workers, [&] { return self.leaf_search(rows); }));
+  });
   tree.def("query", [](pim::KdTree& self, const py::array& x, size_t k, const Array<int64_t>& ranks,
                        double eps, double p, double upper_bound, size_t workers) {
     const Rows<double> rows = as_rows<double>(x, self.dims());

@@ -13,8 +13,10 @@ using Mask = py::object;  // None, or an array of bytes
 
 // With x = None, the queries are the tree's own points.
 py::tuple query(const GuardedTree& self, const py::object& x, size_t k, const Array<int64_t>& ranks,
-                double eps, double p, double upper_bound, const Mask& mask, size_t workers) {
-  const KnnOptions options{{p, eps, optional_span<uint8_t>(mask)}, k, as_span(ranks), upper_bound};
+                double eps, double p, double upper_bound, const Mask& mask, uint8_t strategy,
+                size_t workers) {
+  const KnnOptions options{
+      {p, eps, optional_span<uint8_t>(mask)}, k, as_span(ranks), upper_bound, Strategy{strategy}};
   if (x.is_none())
     return to_tuple(
         self.read([&](const Tree& t) { return knn_self(t, options, Workers{workers}); }));
@@ -56,7 +58,7 @@ bool read_point(py::handle x, size_t dims, double* point) {
 // more than the search. Returns None to leave anything else, errors included, to the long way.
 py::object query_one(const GuardedTree& self, py::handle x, py::handle k, py::handle eps,
                      py::handle p, py::handle upper_bound, bool numpy_id) {
-  constexpr size_t kMostDims = 8;  // beyond this the search itself is the cost
+  constexpr size_t kMostDims = 6;  // beyond this the search itself is the cost
   double point[kMostDims];
   if (self.dims() > kMostDims || !read_point(x, self.dims(), point)) return py::none();
   const double count = PyLong_CheckExact(k.ptr()) ? plain_number(k) : 0;
@@ -68,7 +70,8 @@ py::object query_one(const GuardedTree& self, py::handle x, py::handle k, py::ha
   }
   options.k = size_t(count);
   const auto search = [&](double* distances, Id* ids) {
-    self.read([&](const Tree& t) { knn_one(t, point, options, distances, ids); });
+    const auto one = [&](const Tree& t) { knn_one(t, point, options, distances, ids); };
+    self.dims() <= 3 && options.k <= 32 ? self.read_briefly(one) : self.read(one);
   };
   if (options.k > 1) {
     Array<double> distances(py::ssize_t(options.k));

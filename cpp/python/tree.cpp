@@ -41,13 +41,17 @@ void bind_updates(TreeClass& tree) {
   });
   tree.def("erase_points", [](GuardedTree& self, const py::array& points, size_t workers) {
     const Rows<double> rows = as_rows<double>(points, self.dims());
-    return to_array(self.write([&](Tree& t) { return t.erase_points(rows, Workers{workers}); }));
+    return delivered([&](Deliver deliver) {
+      self.write([&](Tree& t) { t.erase_points(rows, Workers{workers}, deliver); });
+    });
   });
-  tree.def(
-      "erase_box", [](GuardedTree& self, const py::array& lo, const py::array& hi, size_t workers) {
-        const Box box = as_boxes(lo, hi, self.dims())[0];
-        return to_array(self.write([&](Tree& t) { return t.erase_box(box, Workers{workers}); }));
-      });
+  tree.def("erase_box",
+           [](GuardedTree& self, const py::array& lo, const py::array& hi, size_t workers) {
+             const Box box = as_boxes(lo, hi, self.dims())[0];
+             return delivered([&](Deliver deliver) {
+               self.write([&](Tree& t) { t.erase_box(box, Workers{workers}, deliver); });
+             });
+           });
 }
 
 void bind_contents(TreeClass& tree) {

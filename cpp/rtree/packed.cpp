@@ -56,42 +56,58 @@ Packed::Packed(Boxes boxes, std::span<const Id> ids, size_t threads) : dims(boxe
   words = Buffer<double>(count * PackedView::node_words(dims));
   const PackedView tree = view();
 
-  const auto fill = [&](size_t level, size_t node) {
-    double* out = const_cast<double*>(tree.node(levels[level].place[node]));
-    double* entries = out + 2 * dims * kFanout;
-    const std::span<const size_t> items = levels[level].items(node);
+  // Gives a node its entries; corner(item, d) is an item's low on axis d, or its high on d - dims.
+  const auto fill = [&](const Level& level, size_t node, const auto& entry_of, const auto& corner,
+                        size_t below) {
+    double* out = const_cast<double*>(tree.node(level.place[node]));
+    double* entries = out + 2 * tree.dims * kFanout;
+    const std::span<const size_t> items = level.items(node);
     if (items.size() < kFanout) std::fill(out, entries + kFanout, NAN);
-    size_t below = 0;
     for (size_t i = 0; i < items.size(); ++i) {
-      const size_t entry = level == 0 ? size_t(ids[items[i]]) : levels[level - 1].place[items[i]];
+      const size_t entry = entry_of(items[i]);
       simd::store(entries + i, entry);
-      below += level == 0 ? 1 : tree.boxes_below(entry);
-      for (size_t d = 0; d < dims; ++d) {
-        const size_t filled = level == 0 ? 0 : levels[level - 1].items(items[i]).size();
-        out[d * kFanout + i] =
-            level == 0 ? boxes[entry].lo[d] : extent(tree.node(entry) + d * kFanout, filled).first;
-        out[(dims + d) * kFanout + i] =
-            level == 0 ? boxes[entry].hi[d]
-                       : extent(tree.node(entry) + (dims + d) * kFanout, filled).second;
-      }
+      for (size_t d = 0; d < 2 * tree.dims; ++d) out[d * kFanout + i] = corner(entry, d);
     }
     std::fill_n(entries + kFanout, 8, 0.0);
     simd::store(entries + kFanout, below);
   };
-  for (size_t level = 0; level < levels.size(); ++level) {
-    parallel_blocks(
-        levels[level].nodes(), 512, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
-          for (size_t node = begin; node < end; ++node) {
-            for (const size_t item : level == 0 && node + 2 < end ? levels[0].items(node + 2)
-                                                                  : std::span<const size_t>{}) {
-              const Box box = boxes[ids.size() == boxes.size ? item : size_t(ids[item])];
-              simd::prefetch(box.lo);
-              simd::prefetch(box.hi);
-              simd::prefetch(&ids[item]);
-            }
-            fill(level, node);
-          }
-        });
+
+  const auto id_of = [&](size_t item) {
+    return ids.size() == boxes.size ? item : size_t(ids[item]);
+  };
+  const auto box_corner = [boxes](size_t id, size_t d) {
+    return d < boxes.dims ? boxes[id].lo[d] : boxes[id].hi[d - boxes.dims];
+  };
+  parallel_blocks(levels[0].nodes(), 1024, threads,
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    for (size_t node = begin; node < end; ++node) {
+                      if (node + 2 < end) {
+                        for (const size_t item : levels[0].items(node + 2)) {
+                          simd::prefetch(boxes[id_of(item)].lo);
+                          simd::prefetch(boxes[id_of(item)].hi + dims - 1);
+                        }
+                        simd::prefetch(tree.node(levels[0].place[node + 2]),
+                                       std::min<size_t>(8 * PackedView::node_words(dims), 1024));
+                      }
+                      fill(levels[0], node, id_of, box_corner, levels[0].items(node).size());
+                    }
+                  });
+
+  const auto node_corner = [&](size_t child, size_t d) {
+    const auto [lowest, highest] = extent(tree.node(child) + d * kFanout, tree.entries(child));
+    return d < dims ? lowest : highest;
+  };
+  for (size_t level = 1; level < levels.size(); ++level) {
+    const auto place_of = [&](size_t item) { return levels[level - 1].place[item]; };
+    parallel_blocks(levels[level].nodes(), 64, threads,
+                    [&](size_t begin, size_t end, size_t /*thread*/) {
+                      for (size_t node = begin; node < end; ++node) {
+                        size_t below = 0;
+                        for (const size_t item : levels[level].items(node))
+                          below += tree.boxes_below(place_of(item));
+                        fill(levels[level], node, place_of, node_corner, below);
+                      }
+                    });
   }
 }
 

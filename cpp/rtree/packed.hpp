@@ -31,6 +31,7 @@ struct PackedView {
 
   // How many of a node's entries are in use.
   [[nodiscard]] size_t entries(size_t number) const {
+    if (!std::isnan(node(number)[kFanout - 1])) return kFanout;
     return size_t(std::count_if(node(number), node(number) + kFanout,
                                 [](double x) { return !std::isnan(x); }));
   }

@@ -11,34 +11,70 @@ namespace {
 
 constexpr size_t kBlock = 8192;
 
-// The top 32 bits of a double, rearranged to order as integers.
-uint64_t coarse_key(double x) {
-  const auto bits = std::bit_cast<uint64_t>(x);
-  return (bits >> 63 ? ~bits : bits | uint64_t{1} << 63) >> 32;
-}
+// Orders items just well enough that each cut parts lower centres from higher: one pass deals them
+// into buckets of equal width, and only a bucket that a cut falls in is looked at again.
+struct Slicer {
+  Rows<double> centres;
+  size_t axis;
+  size_t step;  // from one cut to the next
 
-// Sorts just well enough that every `step`-th position parts lower centres from higher.
-void cut_into_slices(std::span<Keyed> items, Keyed* spare, Rows<double> centres, size_t axis,
-                     size_t step, size_t threads) {
-  const auto centre = [&](const Keyed& item) { return centres[item.index][axis]; };
-  // Keys are measured from a typical centre, where their few bits resolve the most.
-  double typical[3] = {centre(items.front()), centre(items[items.size() / 2]),
-                       centre(items.back())};
-  std::ranges::sort(typical);
-  parallel_blocks(items.size(), kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
-    for (size_t i = begin; i < end; ++i) {
-      if (i + 16 < end) simd::prefetch(centres[items[i + 16].index] + axis);
-      items[i].key = coarse_key(centre(items[i]) - typical[1]);
+  [[nodiscard]] double centre(const Keyed& item) const { return centres[item.index][axis]; }
+
+  void cut(std::span<Keyed> items, Keyed* spare, size_t first_cut, size_t threads,
+           size_t depth = 0) const {
+    constexpr size_t kMostDepth = 4;  // buckets of equal width do not suit these centres
+    if (items.size() < 128 || depth == kMostDepth) return sort_by_centre(items);
+    if (!deal(items, spare, threads)) return;
+    std::vector<std::pair<std::span<Keyed>, size_t>> crossed;
+    for (size_t at = first_cut, done = 0; at < items.size(); at += step) {
+      if (at < done || items[at - 1].key != items[at].key) continue;
+      size_t begin = at - 1;
+      while (begin > 0 && items[begin - 1].key == items[at].key) --begin;
+      for (done = at; done < items.size() && items[done].key == items[at].key;) ++done;
+      crossed.emplace_back(items.subspan(begin, done - begin), at - begin);
     }
-  });
-  radix_sort(items, spare, 32, threads);
-  for (size_t cut = step, sorted_to = 0; cut < items.size(); cut += step) {
-    if (cut < sorted_to || items[cut - 1].key != items[cut].key) continue;
-    const auto tied = std::ranges::equal_range(items, items[cut].key, {}, &Keyed::key);
-    std::ranges::stable_sort(tied, {}, centre);
-    sorted_to = size_t(tied.end() - items.begin());
+    parallel_for(crossed.size(), threads, [&](size_t i, size_t /*thread*/) {
+      const auto [bucket, inner_cut] = crossed[i];
+      cut(bucket, spare + (bucket.data() - items.data()), inner_cut, 1, depth + 1);
+    });
   }
-}
+
+  void sort_by_centre(std::span<Keyed> items) const {
+    for (Keyed& item : items) item.key = std::bit_cast<uint64_t>(centre(item));
+    std::ranges::sort(items, {}, [](const Keyed& item) {
+      return std::pair(std::bit_cast<double>(item.key), item.index);
+    });
+  }
+
+  // Returns false if the centres are all the same.
+  bool deal(std::span<Keyed> items, Keyed* spare, size_t threads) const {
+    std::vector<std::pair<double, double>> extents(ceil_div(items.size(), kBlock));
+    parallel_blocks(
+        items.size(), kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+          std::pair range{kInfinity, -kInfinity};
+          for (size_t i = begin; i < end; ++i) {
+            if (i + 32 < end) simd::prefetch(centres[items[i + 32].index] + axis);
+            const double half = centre(items[i]) / 2;  // so that differences cannot overflow
+            items[i].key = std::bit_cast<uint64_t>(half);
+            range = {simd::min(range.first, half), simd::max(range.second, half)};
+          }
+          extents[begin / kBlock] = range;
+        });
+    const double lowest = std::ranges::min(extents).first;
+    const double width =
+        std::ranges::max(extents, {}, [](auto range) { return range.second; }).second - lowest;
+    const size_t bits = std::min<size_t>(11, size_t(std::bit_width(items.size())));
+    const double scale = double((size_t{1} << bits) - 1) / width;
+    if (!std::isfinite(scale)) return false;
+    parallel_blocks(
+        items.size(), kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+          for (Keyed& item : items.subspan(begin, end - begin))
+            item.key = uint64_t(int64_t((std::bit_cast<double>(item.key) - lowest) * scale));
+        });
+    radix_sort(items, spare, bits, threads);
+    return true;
+  }
+};
 
 // Items in each slice, so that the axes that are left get about as many cuts each.
 size_t slice_size(size_t n, size_t capacity, size_t axes_left) {
@@ -68,8 +104,9 @@ Buffer<size_t> str_order(Rows<double> centres, size_t capacity, size_t threads) 
       return slice_size(slice.size(), capacity, centres.dims - axis);
     };
     parallel_for(slices.size(), threads, [&](size_t at, size_t /*thread*/) {
-      cut_into_slices(slices[at], spare.data() + (slices[at].data() - items.data()), centres, axis,
-                      step(slices[at]), slices.size() == 1 ? threads : 1);
+      const Slicer slicer{centres, axis, step(slices[at])};
+      slicer.cut(slices[at], spare.data() + (slices[at].data() - items.data()), slicer.step,
+                 slices.size() == 1 ? threads : 1);
     });
     for (const std::span<Keyed> slice : std::exchange(slices, {})) {
       for (size_t begin = 0, size = step(slice); begin + capacity < slice.size() && size > capacity;
@@ -105,6 +142,8 @@ Buffer<double> tile_centres(Rows<double> centres, std::span<const size_t> order,
       order.size(), capacity * 512, threads, [&](size_t first, size_t last, size_t /*thread*/) {
         for (size_t begin = first; begin < last; begin += capacity) {
           const size_t count = std::min(capacity, last - begin);
+          for (size_t i = begin + 2 * capacity; i < std::min(last, begin + 3 * capacity); ++i)
+            simd::prefetch(centres[order[i]]);
           for (size_t d = 0; d < dims; ++d) {
             double mean = 0;
             for (const size_t i : order.subspan(begin, count))

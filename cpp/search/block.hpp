@@ -101,15 +101,18 @@ PKD_INLINE uint64_t near_box(const Storage& storage, const Node& node, const Met
   return near & simd::low_bits(count);
 }
 
-// Calls take(block) for a leaf's points, until it returns false. `allowed` may be null.
+// Calls take(block) for a leaf's points, until it returns false. `allowed` may be null. A heavy
+// leaf gives only its first `most`.
 template <class Metric, class Take>
 PKD_INLINE void scan_leaf(const Storage& storage, const Node& node, const Metric& metric,
-                          const double* query, const uint8_t* allowed, const Take& take) {
+                          const double* query, const uint8_t* allowed, const Take& take,
+                          size_t most = SIZE_MAX) {
   const Leaf leaf = storage.leaf(node);
   Block block;
-  for (size_t base = 0; base < node.size; base += Block::kCapacity) {
+  const size_t size = node.is_heavy() ? std::min(node.size, most) : node.size;
+  for (size_t base = 0; base < size; base += Block::kCapacity) {
     block.ids = leaf.ids + base;
-    block.count = std::min(Block::kCapacity, node.size - base);
+    block.count = std::min(Block::kCapacity, size - base);
     if (node.is_heavy()) [[unlikely]] {
       block.fill(distance(metric, storage.box(node).lo, query));
     } else if (storage.single()) {

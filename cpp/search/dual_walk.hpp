@@ -25,6 +25,7 @@ class DualWalk {
       const auto [a, begin, end] = waiting_.back();
       waiting_.pop_back();
       if (a->size == 0) continue;
+      Interrupt::check();
       lists_.resize(end);
       open_.assign(lists_.begin() + ptrdiff_t(begin), lists_.end());
       refine(*a, visitor);
@@ -85,6 +86,7 @@ class LeafPoints {
                      [&](size_t i) { near_[i * most + counts[i]++] = b; });
       }
       for (size_t i = 0; i < std::min(Block::kCapacity, a.size - base); ++i) {
+        if (counts[i] > 64) Interrupt::check();
         storage_.copy_point(a, base + i, point_.data());
         f(point_.data(), ids[base + i], std::span(&near_[i * most], counts[i]));
       }

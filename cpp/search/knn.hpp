@@ -6,11 +6,14 @@
 
 namespace pkd {
 
+enum class Strategy : uint8_t { kAuto, kTree, kCooperative, kScan };
+
 struct KnnOptions : SearchOptions {
   size_t k = 1;
   // If not empty, only these neighbours are reported (counting from 1), and k is the greatest.
   std::span<const int64_t> ranks;
   double upper_bound = kInfinity;  // exclusive
+  Strategy strategy = Strategy::kAuto;
 
   [[nodiscard]] size_t columns() const { return ranks.empty() ? k : ranks.size(); }
 };

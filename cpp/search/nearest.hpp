@@ -25,6 +25,7 @@ class NearestOne {
     distance_ = kInfinity;
   }
   [[nodiscard]] double bound() const { return bound_; }
+  void tighten(double bound) { bound_ = simd::min(bound, bound_); }
   [[nodiscard]] static size_t enough() { return 1; }
 
   PKD_INLINE void take(const Block& block) {
@@ -83,6 +84,7 @@ class NearestMany {
     std::fill_n(keys_, kMostKeys, SortedKeys<1>::kNone);
   }
   [[nodiscard]] double bound() const { return bound_; }
+  void tighten(double bound) { bound_ = simd::min(bound, bound_); }
   [[nodiscard]] size_t enough() const { return k_; }
 
   PKD_INLINE void take(Block& block) {

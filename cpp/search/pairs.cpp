@@ -76,27 +76,11 @@ void require_room(const Tree& first, const Tree& second, const PairOptions& opti
                  double(options.format.bytes_per_hit()));
 }
 
-// Calls f(number, i, j).
-template <class F>
-void for_each_pair(const Pairs& pairs, Workers workers, const F& f) {
-  const Hits& hits = pairs.partners;
-  parallel_blocks(pairs.firsts.size(), 8192, workers.threads(hits.ids.size(), 1 << 16),
-                  [&](size_t begin, size_t end, size_t /*thread*/) {
-                    const Id* partners = hits.ids.data();
-                    for (size_t row = begin; row < end; ++row) {
-                      const Id first = pairs.firsts[row];
-                      for (auto at = size_t(hits.offsets[row]),
-                                stop = size_t(hits.offsets[row + 1]);
-                           at < stop; ++at)
-                        f(at, first, partners[at]);
-                    }
-                  });
-}
-
 }  // namespace
 
-Pairs find_pairs(const Tree& first, const Tree& second, const PairOptions& options,
-                 Workers workers) {
+Pairs find_pairs(const Tree& first, const Tree& second, PairOptions options, Workers workers) {
+  Buffer<Id> firsts = first.ids(workers);
+  if (options.records) options.format.labels = firsts.data();
   const LiveRows rows(first, workers);
   const std::vector<Storage::Part> tasks = dual_tasks(first.storage());
   const size_t threads = workers.threads(tasks.size(), 1);
@@ -118,30 +102,25 @@ Pairs find_pairs(const Tree& first, const Tree& second, const PairOptions& optio
                        run_tasks(false);
                      });
   };
-  return {first.ids(workers), HitSink::collect(first.size(), threads, options.format, search)};
-}
-
-Buffer<int64_t> to_records(const Pairs& pairs, Workers workers) {
-  const Hits& hits = pairs.partners;
-  const size_t words = hits.distances.data() ? 3 : 2;
-  Buffer<int64_t> records(hits.ids.size() * words);
-  for_each_pair(
-      pairs, workers,
-      [words, out = records.data(), distances = hits.distances.data()](size_t at, Id i, Id j) {
-        out[words * at] = i;
-        out[words * at + 1] = j;
-        if (distances) simd::store(out + 3 * at + 2, distances[at]);
-      });
-  return records;
+  Hits partners = HitSink::collect(first.size(), threads, options.format, search);
+  return {std::move(firsts), std::move(partners)};
 }
 
 std::pair<Buffer<int32_t>, Buffer<int32_t>> to_columns(const Pairs& pairs, Workers workers) {
   std::pair columns{Buffer<int32_t>(pairs.partners.ids.size()),
                     Buffer<int32_t>(pairs.partners.ids.size())};
-  for_each_pair(pairs, workers, [&](size_t at, Id i, Id j) {
-    columns.first[at] = int32_t(i);
-    columns.second[at] = int32_t(j);
-  });
+  const Hits& hits = pairs.partners;
+  parallel_blocks(pairs.firsts.size(), 8192, workers.threads(hits.ids.size(), 1 << 16),
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    for (size_t row = begin; row < end; ++row) {
+                      for (auto at = size_t(hits.offsets[row]),
+                                stop = size_t(hits.offsets[row + 1]);
+                           at < stop; ++at) {
+                        columns.first[at] = int32_t(pairs.firsts[row]);
+                        columns.second[at] = int32_t(hits.ids[at]);
+                      }
+                    }
+                  });
   return columns;
 }
 

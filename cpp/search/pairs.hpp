@@ -11,6 +11,7 @@ struct PairOptions {
   double p;
   bool ordered = false;  // only pairs (i, j) with i < j
   HitsFormat format{};
+  bool records = false;  // label each hit with its i
 };
 
 // Row r holds the partners of point `firsts[r]`. Both are ascending.
@@ -19,11 +20,7 @@ struct Pairs {
   Hits partners;
 };
 
-Pairs find_pairs(const Tree& first, const Tree& second, const PairOptions& options,
-                 Workers workers);
-
-// Records of (i, j), or of (i, j, distance) if there are distances, as 8-byte words.
-Buffer<int64_t> to_records(const Pairs& pairs, Workers workers);
+Pairs find_pairs(const Tree& first, const Tree& second, PairOptions options, Workers workers);
 
 // The i and the j of each pair, for ids that fit in 32 bits.
 std::pair<Buffer<int32_t>, Buffer<int32_t>> to_columns(const Pairs& pairs, Workers workers);

@@ -7,6 +7,7 @@ namespace pkd {
 namespace {
 
 constexpr size_t kWorthOrdering = 2048;
+constexpr size_t kOutOfCache = 200'000;  // points
 
 // Whether most queries already fall close to the one before, as those of a lidar scan do.
 template <class T>
@@ -90,6 +91,32 @@ std::vector<Task<T>> order(const Storage& storage, Task<T> task, size_t bucket_s
   return buckets;
 }
 
+// Deals consecutive buckets a few at a time, while the leaves of the next few arrive.
+template <class T>
+void deal_with_prefetch(const Storage& storage, std::span<const Task<T>> buckets, Dealer& dealer) {
+  constexpr size_t kGroup = 48;
+  const auto fetch = [&](const Node& node) {
+    if (node.axis == Node::kLeaf)
+      simd::prefetch(node.block, std::min<size_t>(storage.block_bytes(node), 2048));
+  };
+  Rows<T> ready = buckets[0].rows.slice(0, 0);
+  Rows<T> coming = ready;
+  for (const Task<T>& bucket : buckets) {
+    if (bucket.node && bucket.rows.size > 0) {
+      const Node& node = *bucket.node;
+      fetch(node);
+      for (size_t side = 0; side < 2 && !node.is_leaf() && bucket.rows.size > 1; ++side)
+        fetch(storage.nth(node.children, side));
+    }
+    coming.size += bucket.rows.size;
+    if (coming.size < kGroup) continue;
+    dealer.deal(std::exchange(ready, coming));
+    coming = coming.slice(coming.size, coming.size);
+  }
+  dealer.deal(ready);
+  dealer.deal(coming);
+}
+
 template <class T>
 void deal_all(const Tree& tree, Rows<T> queries, size_t threads, AnswerChunk answer) {
   const Storage& storage = tree.storage();
@@ -115,12 +142,13 @@ void deal_all(const Tree& tree, Rows<T> queries, size_t threads, AnswerChunk ans
   }
   PerThread<Buffer<T>> scratch(threads);
   parallel_for(tasks.size(), threads, [&](size_t at, size_t thread) {
-    Task<T> task = tasks[at];
-    if (task.node && !task.node->is_leaf() && task.rows.size >= 32) {
-      order(storage, task, 2, scratch.get(thread), 1);
-      task.rows.data = scratch.get(thread).data();
-    }
-    dealers.get(thread, tree, answer, thread).deal(task.rows);
+    const Task<T> task = tasks[at];
+    Dealer& dealer = dealers.get(thread, tree, answer, thread);
+    if (!task.node || task.node->is_leaf() || task.rows.size < 32) return dealer.deal(task.rows);
+    const std::vector<Task<T>> buckets = order(storage, task, 2, scratch.get(thread), 1);
+    if (storage.size() < kOutOfCache || storage.dims() > 4)
+      return dealer.deal(Rows<T>::tagged(buckets[0].rows.data, task.rows.size, task.rows.dims));
+    deal_with_prefetch<T>(storage, buckets, dealer);
   });
 }
 

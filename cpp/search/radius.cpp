@@ -19,19 +19,19 @@ class BallSearcher {
 
   [[gnu::noinline]] size_t count(const double* query, size_t row) {
     CountWithin counter(bound(query, row));
-    traversal_.search(storage_.root(), query, counter);
+    traversal_.search(query, counter);
     return std::min(counter.count, options_.most);
   }
 
   const HitList& report(const double* query, size_t row) {
     if (options_.most < storage_.size()) {
       nearest_.start(bound(query, row));
-      traversal_.search(storage_.root(), query, nearest_);
+      traversal_.search(query, nearest_);
       nearest_.finish();
       return nearest_.found();
     }
     within_.start(bound(query, row));
-    traversal_.search(storage_.root(), query, within_);
+    traversal_.search(query, within_);
     HitList& found = within_.found;
     if (options_.format.distances || options_.order == HitOrder::kByDistance) {
       traversal_.metric().roots(found.distances.data(), found.size);
@@ -43,6 +43,7 @@ class BallSearcher {
 
  private:
   double bound(const double* query, size_t row) {
+    if (++queries_ % 8 == 0) Interrupt::check();
     if (options_.radius(row) != radius_) {
       radius_ = options_.radius(row);
       bound_ = reduce_radius(traversal_.metric(), radius_);
@@ -59,6 +60,7 @@ class BallSearcher {
   Traversal<Metric> traversal_;
   Within within_;
   NearestMany<Metric> nearest_;
+  size_t queries_ = 0;
   double radius_ = -1;
   double bound_ = -1;
 };

@@ -87,7 +87,10 @@ void for_each_box(const Tree& tree, Boxes boxes, size_t threads, const F& f) {
   for_each_chunk(tree, Rows<double>{boxes.lo, boxes.size, boxes.dims}, threads,
                  [&](Chunk chunk, size_t thread) {
                    BoxSearcher& searcher = searchers.get(thread, tree.storage());
-                   for (size_t i = 0; i < chunk.size; ++i) f(searcher, size_t(chunk.id(i)), thread);
+                   for (size_t i = 0; i < chunk.size; ++i) {
+                     Interrupt::check();
+                     f(searcher, size_t(chunk.id(i)), thread);
+                   }
                  });
 }
 

@@ -11,6 +11,7 @@
 #include <string>
 
 #include "search/block.hpp"
+#include "search/home.hpp"
 
 namespace pkd {
 
@@ -36,17 +37,70 @@ class Traversal {
       : storage_(storage),
         metric_(metric),
         allowed_(options.mask ? options.mask->data() : nullptr),
-        slack_(std::min(metric.reduce(1 + options.eps), DBL_MAX)) {}
+        slack_(std::min(metric.reduce(1 + options.eps), DBL_MAX)),
+        cold_leaves_(storage.dims() > 4 && storage.size() * storage.dims() > 1'000'000),
+        home_(storage) {}
   Traversal(const Traversal&) = delete;
 
   [[nodiscard]] const Metric& metric() const { return metric_; }
 
+  // A lower bound on the distance to a subtree, relaxed by eps.
+  [[nodiscard]] PKD_INLINE double reach(const Node& node, const double* query) const {
+    return relax(min_distance(metric_, query, box_of(node, metric_.dims())));
+  }
+
+  // Searches the whole tree: from the query's own leaf upward, where the dimension allows.
   template <class Collector>
-  PKD_INLINE void search(const Node& top, const double* query, Collector& collector) {
+  PKD_INLINE void search(const double* query, Collector& collector) {
+    if constexpr (Metric::kDims == 0) {
+      descend(storage_.root(), query, collector);
+    } else {
+      size_t level = home_.template move_to<Metric::kDims>(query);
+      for (const Node* next = &home_.node(level);;) {
+        descend(*next, query, collector);
+        for (next = nullptr; !next; --level) {
+          if (level == 0 || !home_.leaves_cell(level, collector.bound())) return;
+          const Node& parent = home_.node(level - 1);
+          if (relax(metric_.across(query[parent.axis], parent.split, 0)) <= collector.bound() &&
+              (home_.sibling(level).is_leaf() ||
+               reach(home_.sibling(level), query) <= collector.bound())) {
+            next = &home_.sibling(level);
+          }
+        }
+      }
+    }
+  }
+
+  template <class Collector>
+  [[gnu::noinline]] void search_below(const Node& top, const double* query, Collector& collector) {
+    descend(top, query, collector);
+  }
+
+  template <class Collector>
+  PKD_INLINE void scan(const Node& leaf, const double* query, Collector& collector) const {
+    size_t wanted = collector.enough();
+    if (leaf.is_heavy() && settled(leaf, query, collector)) return;
+    const auto take = [&](Block& block) {
+      collector.take(block);
+      if (!leaf.is_heavy()) return true;
+      wanted -= std::min(wanted, size_t(std::popcount(block.within(kInfinity))));
+      return wanted > 0;
+    };
+    scan_leaf(storage_, leaf, metric_, query, allowed_, take, allowed_ ? SIZE_MAX : wanted);
+  }
+
+ private:
+  struct Waiting {
+    const Node* node;
+    double distance;
+  };
+
+  template <class Collector>
+  PKD_INLINE void descend(const Node& top, const double* query, Collector& collector) {
     const Metric metric = metric_;
     const size_t node_bytes = sizeof(Node) + 16 * metric.dims();
     const auto in_reach = [&](const Node* node) {
-      return relax(min_distance(metric, query, box_of(*node, metric.dims()))) <= collector.bound();
+      return reach(*node, query) <= collector.bound();
     };
     const Node* node = &top;
     size_t depth = 0;
@@ -69,31 +123,18 @@ class Traversal {
           other.node = left;
         }
       }
-      if (node->is_leaf() && in_reach(node)) scan(*node, query, collector);
+      if (node->is_leaf() && in_reach(node)) {
+        // Many columns are more streams than the hardware prefetcher follows.
+        if (cold_leaves_ && Metric::kDims == 0)
+          simd::prefetch(node->block, std::min<size_t>(storage_.block_bytes(*node), 16384));
+        scan(*node, query, collector);
+      }
       do {
         if (depth == 0) return;
         node = stack_[--depth].node;
       } while (stack_[depth].distance > collector.bound() || !(node->is_leaf() || in_reach(node)));
     }
   }
-
-  template <class Collector>
-  PKD_INLINE void scan(const Node& leaf, const double* query, Collector& collector) const {
-    size_t wanted = collector.enough();
-    if (leaf.is_heavy() && settled(leaf, query, collector)) return;
-    scan_leaf(storage_, leaf, metric_, query, allowed_, [&](Block& block) {
-      collector.take(block);
-      if (!leaf.is_heavy()) return true;
-      wanted -= std::min(wanted, size_t(std::popcount(block.within(kInfinity))));
-      return wanted > 0;
-    });
-  }
-
- private:
-  struct Waiting {
-    const Node* node;
-    double distance;
-  };
 
   // Stays finite, so that no eps can prune before there is a bound.
   [[nodiscard]] PKD_INLINE double relax(double distance) const {
@@ -129,6 +170,8 @@ class Traversal {
   Metric metric_;
   const uint8_t* allowed_;
   double slack_;
+  bool cold_leaves_;
+  Home home_;
   Waiting shallow_[64];
   std::vector<Waiting> deep_;
   Waiting* stack_ = shallow_;

@@ -1,0 +1,191 @@
+"""Python threads, fork, and living beside other libraries."""
+
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import reference as ref
+
+import pkdtree
+from pkdtree import KDTree, pim
+
+BACKENDS = pytest.mark.parametrize("modules", [None, 8], ids=["cpu", "pim"])
+
+
+def together(*functions):
+    with ThreadPoolExecutor(len(functions)) as pool:
+        return [future.result(120) for future in [pool.submit(f) for f in functions]]
+
+
+@BACKENDS
+def test_a_query_sees_a_whole_batch_or_none_of_it(rng, modules):
+    tree = KDTree(rng.random((20_000, 2)), backend=modules and pim.Machine(modules))
+    batch = rng.random((3000, 2))
+
+    def update():
+        return {tree.delete(tree.insert(batch)) for _ in range(15)}
+
+    def count():
+        return {tree.count_box([0, 0], [1, 1]) for _ in range(200)}
+
+    def read():
+        return {
+            size
+            for _ in range(10)
+            for size in (
+                len(tree.ids),
+                len(tree.query_self()[0]) if not modules else 20_000,
+                len(tree.points(np.arange(20_000))),
+                int(np.isfinite(tree.data[:, 0]).sum()),
+            )
+        }
+
+    first, second, *seen = together(update, update, count, count, read, read)
+    assert first == second == {3000}
+    assert set.union(*seen) <= {20_000, 23_000, 26_000}
+    tree.validate()
+    assert np.array_equal(tree.ids, np.arange(20_000))
+
+
+def test_a_writer_is_not_starved(rng):
+    points = rng.random((20_000, 3))
+    tree, done = KDTree(points), threading.Event()
+
+    def read():
+        while not done.is_set():
+            tree.query(points, workers=1)
+
+    def write():
+        try:
+            return [int(tree.insert([0, 0, 0])[0]) for _ in range(10)]
+        finally:
+            done.set()
+
+    assert together(read, read, read, read, write)[-1] == list(range(20_000, 20_010))
+
+
+def test_trees_queried_against_each_other_do_not_deadlock(rng):
+    a, b = (KDTree(rng.random((500, 2))) for _ in range(2))
+
+    def pairs(first, second):
+        return lambda: min(first.count_neighbors(second, 9) for _ in range(300))
+
+    def churn(tree):
+        return lambda: sum(tree.delete(tree.insert([0.5, 0.5])) for _ in range(300))
+
+    *counts, from_a, from_b = together(pairs(a, b), pairs(b, a), pairs(a, a), churn(a), churn(b))
+    assert min(counts) >= 500**2
+    assert from_a == from_b == 300
+
+
+def test_threads_share_a_mapped_tree_an_rtree_and_the_clusterers(rng, tmp_path):
+    points = rng.random((20_000, 2))
+    KDTree(points).save(tmp_path / "tree")
+    mapped, boxes = KDTree.load(tmp_path / "tree", mmap=True), pkdtree.RTree(points, points)
+
+    def work():
+        labels = pkdtree.cluster.DBSCAN(0.01).fit_predict(points)
+        peaks = pkdtree.cluster.DensityPeaks(0.01, n_clusters=3).fit_predict(points)
+        return np.r_[mapped.query(points)[1], boxes.count_box(points, points), labels, peaks]
+
+    assert all(np.array_equal(found, work()) for found in together(*[work] * 4))
+
+
+@pytest.mark.resources
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.parametrize("imports", ["pass", "import sklearn.cluster"])
+def test_forked_workers_finish_after_parallel_work(imports):
+    code = f"""
+        import multiprocessing, warnings, joblib
+        warnings.simplefilter("ignore")
+        {imports}
+        points = rng.random((50_000, 3))
+        def work(_):
+            return int(pkdtree.KDTree(points, workers=2).query(points, workers=2)[1][9])
+        work(0)
+        if "sklearn" in sys.modules:
+            sklearn.cluster.KMeans(4, max_iter=3).fit(points)
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            print(*pool.map(work, range(2)))
+        print(*joblib.Parallel(2, "multiprocessing")(joblib.delayed(work)(i) for i in range(2)))
+        print(work(0))
+    """
+    assert ref.run_python(code).split() == ["9"] * 5
+
+
+@pytest.mark.resources
+@pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
+def test_threads_are_made_only_as_allowed_and_no_setting_changes():
+    code = """
+        import os, threadpoolctl
+        threads = lambda: len(os.listdir("/proc/self/task"))
+        settings = lambda: (threadpoolctl.threadpool_info(), dict(os.environ), os.sched_getaffinity(0))
+        points, start, before = rng.random((1_000_000, 2)), threads(), settings()
+        pkdtree.KDTree(points[:100]).query(points[:100])
+        pkdtree.KDTree(points, workers=1).query(points, workers=1)
+        with threadpoolctl.threadpool_limits(1, "openmp"):
+            pkdtree.KDTree(points).query(points, workers=-1)
+        print(threads() == start)
+        pkdtree.KDTree(points, workers=10**30).query(points, workers=10**6)
+        print(threads() - start < max(16, 4 * os.cpu_count()), settings() == before)
+    """
+    assert ref.run_python(code).split() == ["True"] * 3
+
+
+@pytest.mark.resources
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's namespaces")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_cgroup_quota_limits_the_default(tmp_path, version):
+    """The quota is a mock-up, mounted where only the child process sees it."""
+    files = {
+        1: {"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"},
+        2: {"cpu.max": "100000 100000"},
+    }[version]
+    for name, text in {
+        **files,
+        "groups": "3:cpu,cpuacct:/\n" if version == 1 else "0::/a/b\n",
+    }.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    mounts = 'mount --bind "$1" /sys/fs/cgroup && mount --bind "$1/groups" /proc/$$/cgroup'
+    command = ["unshare", "--mount", "--map-root-user", "sh", "-c"]
+    if not shutil.which("unshare") or subprocess.run([*command, mounts, "sh", tmp_path]).returncode:
+        pytest.skip("cannot make a mount namespace")
+    ask = "import pkdtree; print(pkdtree.build_info()['workers'])"
+    assert (
+        subprocess.check_output(
+            [*command, mounts + ' && exec "$2" -c "$3"', "sh", tmp_path, sys.executable, ask]
+        )
+        == b"1\n"
+    )
+
+
+@pytest.mark.resources
+def test_deep_trees_on_a_small_stack():
+    code = """
+        import pickle, threading
+        def work():
+            chain = pkdtree.KDTree(np.empty((0, 2)), 1, alpha=0.5)
+            for i in range(3000):
+                chain.insert([i, i])
+            for tree in (chain, pkdtree.KDTree(np.eye(600), 1), pkdtree.KDTree(np.eye(200), 1, backend=pkdtree.pim.Machine(4))):
+                x = tree.points(tree.ids[-2:])
+                assert tree.query(x, 3)[1][1, 0] == tree.n - 1
+                assert tree.count_box(x[0] - 1e9, x[0] + 1e9) == len(tree.query_radius(x[0], 1e9)[0])
+                assert tree.count_neighbors(tree, 0) == len(tree)
+                tree.validate()
+                print(tree.stats().height >= tree.n - 1)
+                tree.delete_box(x[0] - 1e9, x[0] + 1e9)
+            points = 2.0 ** rng.integers(-400, 400, (50_000, 2))
+            pickle.loads(pickle.dumps(pkdtree.KDTree(points))).query(points, 3)
+            pkdtree.RTree(points, points).count_box(points[0], points[0])
+            print(len(pkdtree.cluster.DBSCAN(1).fit_predict(points)) == 50_000)
+        threading.stack_size(128 * 1024)
+        threading.Thread(target=work).start()
+    """
+    assert ref.run_python(code, OMP_STACKSIZE="128K").split() == ["True"] * 4
