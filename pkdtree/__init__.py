@@ -8,6 +8,7 @@ del pkgutil
 
 from . import cluster, pim
 from ._engine import __version__, build_info
+from ._geo import GeoTree
 from ._hits import Hits
 from ._index import Stats
 from ._kdtree import KDTree, cKDTree
@@ -15,6 +16,7 @@ from ._nodes import cKDTreeNode
 from ._rtree import RTree
 
 __all__ = [
+    "GeoTree",
     "Hits",
     "KDTree",
     "RTree",
@@ -28,6 +30,15 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, so that must be the public one.
-for _class in (Hits, KDTree, RTree, Stats, cKDTree, cKDTreeNode):
+for _class in (GeoTree, Hits, KDTree, RTree, Stats, cKDTree, cKDTreeNode):
     _class.__module__ = __name__
 del _class
+
+
+def __getattr__(name: str) -> object:
+    """The modules that have optional dependencies are imported on first use."""
+    if name in ("dask", "plot", "sklearn"):
+        import importlib
+
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -83,6 +83,13 @@ def without_nan(array: Coordinates, name: str) -> Coordinates:
     return array
 
 
+def finite(array: Coordinates, name: str) -> Coordinates:
+    bad = ~np.isfinite(array)
+    if bad.any():
+        raise ValueError(f"{name} must be finite (first in row {_first_row(bad)})")
+    return array
+
+
 def dataset(value: ArrayLike, name: str) -> Coordinates:
     array = real_array(value, name, keep_float32=True)
     if array.ndim != 2 or array.shape[1] == 0:

@@ -34,6 +34,9 @@ class cKDTree(PointQueries, PairQueries):
     @property
     def tree(self) -> Any:
         """The root of a view of the nodes as they are now. Later updates do not change it."""
+        return self._view()
+
+    def _view(self) -> _nodes.cKDTreeNode:
         return self._cached("view", lambda: _nodes.cKDTreeNode(self._outline(True)))
 
     def _outline(self, with_points: bool) -> _nodes.Outline:
@@ -82,5 +85,5 @@ class KDTree(cKDTree):
     @property
     def tree(self) -> Any:
         """The root of a view of the nodes as they are now. Later updates do not change it."""
-        root = super().tree
+        root = self._view()
         return self._cached("wrapped view", lambda: _nodes.wrap(root))

@@ -135,7 +135,8 @@ class Machine:
             "seed": seed,
         }
         self._lock = threading.RLock()
-        self._last = self.total
+        self._in_call = False
+        self._before_last = self.total
 
     @property
     def modules(self) -> int:
@@ -145,7 +146,8 @@ class Machine:
     @property
     def last(self) -> Cost:
         """The cost of the latest call that used this machine."""
-        return self._last
+        with self._lock:
+            return self.total - self._before_last
 
     @property
     def total(self) -> Cost:
@@ -163,13 +165,16 @@ class Machine:
 
     @contextlib.contextmanager
     def _call(self) -> Iterator[core.Machine]:
-        """One call at a time has the machine, and what it costs becomes ``last``."""
+        """One call at a time has the machine. Nothing is left to fail once the call is made."""
         with self._lock:
-            before = self.total
+            nested = self._in_call
+            if not nested:
+                self._before_last = self.total
             try:
+                self._in_call = True
                 yield self._core
             finally:
-                self._last = self.total - before
+                self._in_call = nested
 
     def __repr__(self) -> str:
         return f"Machine({', '.join(f'{k}={v!r}' for k, v in self._settings.items())})"

@@ -29,10 +29,7 @@ def _sample_weights(value: ArrayLike | None, n: int) -> _checks.Coordinates:
     if weights.shape not in ((), (n,)):
         raise ValueError(f"sample_weight must have shape ({n},), not {weights.shape}")
     weights = np.full(n, weights) if weights.ndim == 0 else weights
-    if not np.isfinite(weights).all():
-        row = np.isfinite(weights).argmin()
-        raise ValueError(f"sample_weight must be finite (first in row {row})")
-    if not weights.any():
+    if not _checks.finite(weights, "sample_weight").any():
         raise ValueError("sample_weight must hold at least one non-zero weight")
     return weights
 

@@ -1,7 +1,9 @@
+import matplotlib
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+matplotlib.use("agg")
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -12,6 +14,16 @@ settings.register_profile(
 )
 settings.register_profile("long", settings.get_profile("seeded"), max_examples=1500)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module")
+def client():
+    """Two worker processes on loopback."""
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
+        yield client
 
 
 @pytest.fixture

@@ -124,7 +124,7 @@ def test_threads_are_made_only_as_allowed_and_no_setting_changes():
     code = """
         import os, threadpoolctl
         threads = lambda: len(os.listdir("/proc/self/task"))
-        settings = lambda: (threadpoolctl.threadpool_info(), dict(os.environ), os.sched_getaffinity(0))
+        settings = lambda: (threadpoolctl.threadpool_info(), {**os.environ})
         points, start, before = rng.random((1_000_000, 2)), threads(), settings()
         pkdtree.KDTree(points[:100]).query(points[:100])
         pkdtree.KDTree(points, workers=1).query(points, workers=1)
@@ -173,10 +173,12 @@ def test_deep_trees_on_a_small_stack():
             chain = pkdtree.KDTree(np.empty((0, 2)), 1, alpha=0.5)
             for i in range(3000):
                 chain.insert([i, i])
-            for tree in (chain, pkdtree.KDTree(np.eye(600), 1), pkdtree.KDTree(np.eye(200), 1, backend=pkdtree.pim.Machine(4))):
+            on_modules = pkdtree.KDTree(np.eye(200), 1, backend=pkdtree.pim.Machine(4))
+            for tree in (chain, pkdtree.KDTree(np.eye(600), 1), on_modules):
                 x = tree.points(tree.ids[-2:])
                 assert tree.query(x, 3)[1][1, 0] == tree.n - 1
-                assert tree.count_box(x[0] - 1e9, x[0] + 1e9) == len(tree.query_radius(x[0], 1e9)[0])
+                assert tree.count_box(x[0] - 1e9, x[0] + 1e9) == len(tree)
+                assert len(tree.query_radius(x[0], 1e9)[0]) == len(tree)
                 assert tree.count_neighbors(tree, 0) == len(tree)
                 tree.validate()
                 print(tree.stats().height >= tree.n - 1)

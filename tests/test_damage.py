@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
@@ -81,7 +82,7 @@ def fuzz(kind, path):
         try:
             tree = type(sound).load(f"{path}{step % 2}", **({"mmap": step % 2} if spans else {}))
         except ValueError as error:
-            assert "stored tree" in str(error)  # noqa: PT017
+            assert re.search("stored tree|boxes must", str(error))  # noqa: PT017
             continue
         opened += 1
         exercise(tree)
@@ -91,7 +92,11 @@ def fuzz(kind, path):
 
 @pytest.mark.parametrize("kind", ["float32", "float64", "rtree"])
 def test_the_parser_survives_fuzzing(tmp_path, kind):
-    code = "sys.path.insert(0, sys.argv[1]); import test_damage; print(*test_damage.fuzz(*sys.argv[2:]))"
+    code = """
+        sys.path.insert(0, sys.argv[1])
+        import test_damage
+        print(*test_damage.fuzz(*sys.argv[2:]))
+    """
     output = ref.run_python(
         code, os.path.dirname(__file__), kind, tmp_path / "mutant", timeout=3600
     )

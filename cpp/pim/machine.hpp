@@ -101,9 +101,7 @@ class Memory {
   std::vector<size_t> reported_;
 };
 
-// The number of rows that each module takes when n are dealt out evenly is the gap between these.
-inline size_t share_begin(size_t n, size_t modules, size_t module) {
-  return size_t(__uint128_t{n} * module / modules);
-}
+// Where a module's share starts when n things are dealt out evenly.
+inline size_t share_begin(size_t n, size_t modules, size_t module) { return n * module / modules; }
 
 }  // namespace pkd::pim
