@@ -52,7 +52,7 @@ def measure(benchmark):
     `setup` makes the argument of each round. Results are freed outside the timed part.
     """
 
-    def run(name, who, work, *, setup=None, target=None, against=None):
+    def run(name, who, work, *, setup=None, target=None, against=None, seconds=1.0):
         results = []
 
         def prepare():
@@ -66,7 +66,7 @@ def measure(benchmark):
         start = time.perf_counter()
         timed(*arguments)
         first = time.perf_counter() - start
-        rounds = int(np.clip(1.5 / first, 1, 10 if setup else 30))
+        rounds = int(np.clip(seconds / first, 1, 10 if setup else 30))
         benchmark.group = name
         benchmark.pedantic(timed, setup=prepare, rounds=rounds)
         if benchmark.stats:

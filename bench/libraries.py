@@ -1,6 +1,6 @@
 """The kd-trees that are compared, behind one interface and on the same number of threads.
 
-A peer appears once for each of its settings that is fastest somewhere.
+A peer's name ends in its leaf size.
 """
 
 import os
@@ -61,9 +61,12 @@ def _flannrust(leaf: int) -> Library:
 
 LIBRARIES = {
     OURS: Library(lambda points: pkdtree.KDTree(points, workers=THREADS), _query),
-    "scipy/16": _scipy(leafsize=16, balanced_tree=False),
+    "scipy/24": _scipy(leafsize=24, balanced_tree=False),
     "scipy/64": _scipy(leafsize=64, balanced_tree=False, compact_nodes=False),
     **{f"pykdtree/{leaf}": _pykdtree(leaf) for leaf in (16, 64)},
     **{f"napf/{leaf}": _napf(leaf) for leaf in (16, 64)},
     **{f"flannrust/{leaf}": _flannrust(leaf) for leaf in (16, 64)},
 }
+# Every peer builds fastest with large leaves, and searches fastest with small ones.
+BUILDERS = [name for name in LIBRARIES if name == OURS or name.endswith("/64")]
+SEARCHERS = [name for name in LIBRARIES if not name.endswith("/64")]

@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+from itertools import pairwise
 
 import datasets
+import flannrust
 import numpy as np
 import pytest
-from libraries import OURS, THREADS
+from libraries import LIBRARIES, OURS, THREADS
 from numpy.testing import assert_array_equal
 
 from pkdtree import KDTree
@@ -35,15 +37,22 @@ def test_insert(measure, points, percent, target):
     assert_array_equal(tree.query(batch)[1], ids)
 
 
+def tree_with_directory(points):
+    tree = KDTree(points)
+    tree.points(0)
+    return tree
+
+
 @SHARES
-def test_delete(measure, points, percent, target):
-    """Each round is the first delete of a new tree, so nothing has been prepared for it."""
+@pytest.mark.parametrize("when", ["first", "later"])
+def test_delete(measure, points, percent, target, when):
+    """A first delete finds nothing prepared; a later one may find the directory of ids built."""
     ids = np.random.default_rng(3).choice(N, N * percent // 100, replace=False)
     tree, count = measure(
-        f"delete {percent}% of 4M by id",
+        f"delete {percent}% of 4M by id, {when}",
         OURS,
         lambda tree: (tree, tree.delete(ids, workers=THREADS)),
-        setup=lambda: KDTree(points),
+        setup=lambda: (KDTree if when == "first" else tree_with_directory)(points),
         target=target,
         against=REBUILD,
     )
@@ -75,6 +84,50 @@ def test_queries_after_skewed_inserts(measure, grown_and_fresh, who):
         assert_array_equal(tree.query(queries[:1000], 10)[1], ids[:1000])
 
 
+WINDOW = 10  # frames
+
+
+def slide_ours(frames):
+    tree = KDTree(np.vstack(frames[:WINDOW]), workers=THREADS)
+    size = len(frames[0])
+    for step, (new, following) in enumerate(pairwise(frames[WINDOW:])):
+        tree.insert(new, workers=THREADS)
+        tree.delete(np.arange(step * size, (step + 1) * size), workers=THREADS)
+        distances = tree.query(following, workers=THREADS)[0]
+    return distances
+
+
+def slide_by_rebuilding(frames, library):
+    for step, following in enumerate(frames[WINDOW + 1 :]):
+        tree = library.build(np.vstack(frames[step + 1 : step + 1 + WINDOW]))
+        distances = library.query(tree, following, 1).ravel()
+    return np.sqrt(distances) if library.squared else distances
+
+
+def slide_dynamic(frames):
+    tree = flannrust.DynamicKDTree(3, "float32", leaf_size=32)
+    tree.add_points(np.vstack(frames[:WINDOW]))
+    size = len(frames[0])
+    for step, (new, following) in enumerate(pairwise(frames[WINDOW:])):
+        tree.add_points(new)
+        for old in range(step * size, (step + 1) * size):
+            tree.remove_point(old)
+        distances = tree.query(following, workers=THREADS)[0]
+    return np.sqrt(distances).ravel()
+
+
+@pytest.mark.parametrize("who", [*LIBRARIES, "flannrust, dynamic"])
+def test_sliding_window(measure, real, who):
+    """The scan pair by turns, as from a sensor that advances half a metre a frame."""
+    scans = [scan[:69_000] for scan in real("lidar_scan_pair.npz").values()]
+    frames = [scans[i % 2] + np.float32([i / 2, 0, 0]) for i in range(WINDOW + 11)]
+    slides = {OURS: slide_ours, "flannrust, dynamic": slide_dynamic}
+    slide = slides.get(who, lambda frames: slide_by_rebuilding(frames, LIBRARIES[who]))
+    found = measure("sliding window, 10 steps", who, lambda: slide(frames), target=5)
+    window = np.vstack(frames[-1 - WINDOW : -1]).astype(float)
+    assert found[7] == pytest.approx(np.linalg.norm(window - frames[-1][7], axis=1).min(), 1e-4)
+
+
 MEMORY = """
 import re, sys, numpy as np, pkdtree
 read = lambda key: 1024 * int(re.search(key + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
@@ -86,9 +139,10 @@ print((read("VmRSS") - before) / len(tree), (read("VmHWM") - before) / len(tree)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_memory(note):
-    command = [sys.executable, "-c", MEMORY, "10000000", str(THREADS)]
+@pytest.mark.parametrize("millions", [4, 10, 40])
+def test_memory(note, millions):
+    command = [sys.executable, "-c", MEMORY, str(millions * 10**6), str(THREADS)]
     kept, peak = map(float, subprocess.check_output(command).split())
-    note(f"Bytes a point at 10M: {kept:.1f} kept (target 42), {peak:.1f} at peak (target 80).")
+    note(f"Bytes a point at {millions}M: {kept:.1f} kept, {peak:.1f} at peak (targets 42 and 80).")
     assert kept <= 42
     assert peak <= 80

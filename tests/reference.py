@@ -156,11 +156,18 @@ def run_python(code, *arguments, timeout=120, **environment):
     """Runs code in a new interpreter, where a crash or hang cannot take the test run with it."""
     prelude = "import numpy as np, pkdtree, sys\nrng = np.random.default_rng(0)\n"
     done = subprocess.run(
-        [sys.executable, "-c", prelude + textwrap.dedent(code), *map(str, arguments)],
+        [
+            sys.executable,
+            "-X",
+            "faulthandler",
+            "-c",
+            prelude + textwrap.dedent(code),
+            *map(str, arguments),
+        ],
         env={**os.environ, **environment},
         capture_output=True,
         text=True,
         timeout=timeout,
     )
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, f"exit {done.returncode}\n{done.stdout}{done.stderr}"
     return done.stdout.strip()

@@ -137,7 +137,7 @@ def test_ctrl_c_stops_long_calls():
     for call in sys.argv[1:]:
         signal.setitimer(signal.ITIMER_REAL, 0.5)
         try:
-            eval(call)
+            eval("lambda: " + call)()
         except KeyboardInterrupt:
             print("stopped")
     tree.validate()

@@ -28,6 +28,7 @@ inline uint64_t checksum(Words words, uint64_t seed = 0) {
 // Throws std::invalid_argument unless the condition holds.
 void require_intact(bool holds, const char* what);
 
+// NOLINTNEXTLINE(performance-enum-size): the format fixes it
 enum class ImageKind : uint32_t { kKdTree = 1, kRTree = 2 };
 
 class ImageWriter {

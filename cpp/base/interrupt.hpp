@@ -4,6 +4,7 @@
 
 #include <atomic>
 #include <chrono>
+#include <exception>
 
 namespace pkd {
 
@@ -20,7 +21,7 @@ class Interrupt {
   ~Interrupt() { current = outer_; }
 
   // What a helper throws. Another thread's exception is the one that reaches the caller.
-  struct Stopped {};
+  struct Stopped : std::exception {};
 
   static void check() {
     if (current) current->poll();

@@ -15,6 +15,12 @@
 
 namespace pkd {
 
+namespace {
+std::atomic<int64_t> parallel_nanoseconds{0};
+}
+
+double parallel_seconds() { return 1e-9 * double(parallel_nanoseconds); }
+
 #ifdef _OPENMP
 namespace {
 
@@ -50,6 +56,7 @@ void run_in_team(size_t tasks, size_t threads, FunctionRef<void(size_t, size_t)>
       Interrupt::check();
     }
   };
+  const auto start = std::chrono::steady_clock::now();
 #pragma omp parallel num_threads(int(threads))
   {
     const auto thread = size_t(omp_get_thread_num());
@@ -67,6 +74,8 @@ void run_in_team(size_t tasks, size_t threads, FunctionRef<void(size_t, size_t)>
     }
     if (thread > 0) --busy;
   }
+  parallel_nanoseconds +=
+      std::chrono::nanoseconds(std::chrono::steady_clock::now() - start).count();
   if (failure) std::rethrow_exception(failure);
 }
 

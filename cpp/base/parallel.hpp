@@ -23,6 +23,8 @@ struct Workers {
 };
 
 bool has_openmp();
+// The time spent inside parallel regions so far, from which the benchmarks get serial fractions.
+double parallel_seconds();
 
 // Runs body(task, thread) for each task, dealt out dynamically; thread < threads. The first
 // exception stops further tasks and is rethrown on the calling thread. It can be interrupted

@@ -129,7 +129,6 @@ void find_parents(const Tree& tree, const Metric& metric, const DecisionGraph& g
       const auto row = size_t(chunk.id(i) >> 32);
       simd::prefetch(&graph.parent[row]);
       simd::prefetch(&graph.delta[row]);
-      if (Metric::kDims == 0) Interrupt::check();
       nearest.rank = rank_in(chunk.id(i));
       nearest.start(DBL_MAX);
       traversal.search(chunk[i], nearest);

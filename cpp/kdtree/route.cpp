@@ -5,7 +5,9 @@ namespace pkd {
 Route Batch::sieve_down(size_t threads, FunctionRef<bool(Visit&, size_t)> enter) {
   constexpr size_t kBucketSize = 64;
   const size_t task_limit = std::max(2 * kUpdateGrain, rows_.size / 32);
-  std::iota(order_.begin(), order_.end(), 0);
+  parallel_blocks(order_.size(), 32768, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    std::iota(&order_[begin], &order_[end], begin);
+  });
   Route route;
   std::vector<Visit> waiting{{&storage_.root(), Visit::kNoParent, 0, rows_.size}};
   while (!waiting.empty()) {

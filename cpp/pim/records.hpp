@@ -137,8 +137,8 @@ struct LeafRecord {
 // least log^(j) P.
 inline uint16_t group_of(size_t count, size_t modules) {
   uint16_t group = 0;
-  for (auto least = double(modules); double(count) < least && least > 1; least = std::log2(least))
-    ++group;
+  auto least = double(modules);
+  for (; double(count) < least && least > 1; ++group) least = std::log2(least);
   return group;
 }
 

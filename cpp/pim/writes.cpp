@@ -27,7 +27,7 @@ void apply_writes(Module& module) {
       } else {
         const WordSpan record = module.store.find(key);
         patched.assign(record.begin(), record.end());
-        std::ranges::copy(words, patched.begin() + header.offset);
+        std::ranges::copy(words, patched.data() + header.offset);
         module.store.put(key, patched);
       }
     }

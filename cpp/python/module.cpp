@@ -9,6 +9,8 @@ PYBIND11_MODULE(PKDTREE_MODULE, module, pybind11::mod_gil_not_used()) {
   module.attr("openmp") = pkd::has_openmp();
   module.def("default_workers", [] { return pkd::Workers{}.threads(SIZE_MAX, 1); });
 
+  // For the benchmarks.
+  module.def("parallel_seconds", pkd::parallel_seconds);
   module.def("set_knobs", [](size_t levels, size_t samples, size_t queues, size_t scan_size) {
     pkd::knobs = {levels, samples, queues, scan_size};
   });

@@ -17,7 +17,10 @@ template <class F>
 void for_each_query(Boxes queries, size_t threads, const F& f) {
   PerThread<Scratch> scratch(threads);
   parallel_blocks(queries.size, 32, threads, [&](size_t begin, size_t end, size_t thread) {
-    for (size_t row = begin; row < end; ++row) f(row, scratch.get(thread), thread);
+    for (size_t row = begin; row < end; ++row) {
+      f(row, scratch.get(thread), thread);
+      if (scratch.get(thread).queue.size() > 1024) Interrupt::check();
+    }
   });
 }
 

@@ -43,7 +43,6 @@ class BallSearcher {
 
  private:
   double bound(const double* query, size_t row) {
-    if (++queries_ % 8 == 0) Interrupt::check();
     if (options_.radius(row) != radius_) {
       radius_ = options_.radius(row);
       bound_ = reduce_radius(traversal_.metric(), radius_);
@@ -60,7 +59,6 @@ class BallSearcher {
   Traversal<Metric> traversal_;
   Within within_;
   NearestMany<Metric> nearest_;
-  size_t queries_ = 0;
   double radius_ = -1;
   double bound_ = -1;
 };

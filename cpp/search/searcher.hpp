@@ -25,14 +25,13 @@ class Searcher {
         output_(output),
         k_(k),
         limit_(reduce_exclusive(metric, options.upper_bound)),
-        check_every_(tree.dims() > 3 || k > 32 || options.mask ? 1 : 64),
+
         traversal_(tree.storage(), metric, options),
         collector_(metric, k) {}
 
   [[gnu::noinline]] void answer(Chunk chunk) {
     const size_t bytes = std::min<size_t>(8 * options_.columns(), 256);
     for (size_t i = 0; i < chunk.size; ++i) {
-      if (((i + 1) & (check_every_ - 1)) == 0) Interrupt::check();
       // Rows are written in no order, so their memory is asked for a few queries ahead.
       if (const size_t ahead = i + 4; ahead < chunk.size) {
         const size_t at = place(chunk.id(ahead));
@@ -96,7 +95,7 @@ class Searcher {
     size_t leaves = 0;
     tree_.storage().walk(top, [&](const Node& node) {
       if (!node.is_leaf()) return true;
-      if (++leaves % 64 == 0) Interrupt::check();
+      if (++leaves % 8 == 0) Interrupt::check();
       for (size_t i = 0; i < chunk.size; ++i) traversal_.scan(node, chunk[i], scanners_[i]);
       return false;
     });
@@ -152,7 +151,6 @@ class Searcher {
   KnnOutput output_;
   size_t k_;
   double limit_;
-  size_t check_every_;  // queries; a power of two
   Traversal<Metric> traversal_;
   Collector collector_;
   std::vector<Collector> scanners_;

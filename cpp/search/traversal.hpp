@@ -124,6 +124,7 @@ class Traversal {
         }
       }
       if (node->is_leaf() && in_reach(node)) {
+        if (++leaves_ % (Metric::kDims ? 1024 : 128) == 0) Interrupt::check();
         // Many columns are more streams than the hardware prefetcher follows.
         if (cold_leaves_ && Metric::kDims == 0)
           simd::prefetch(node->block, std::min<size_t>(storage_.block_bytes(*node), 16384));
@@ -170,6 +171,7 @@ class Traversal {
   Metric metric_;
   const uint8_t* allowed_;
   double slack_;
+  size_t leaves_ = 0;
   bool cold_leaves_;
   Home home_;
   Waiting shallow_[64];
