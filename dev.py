@@ -85,7 +85,9 @@ def test(arguments: list[str]) -> None:
     install("test")
     simd = ask("import pkdtree; print(pkdtree.build_info()['simd'])")
     for path in dict.fromkeys([simd, "baseline"]):
-        run(PYTHON, "-m", "pytest", "-q", *arguments, PKDTREE_SIMD=path)
+        # What the tests of processes and resources check does not depend on the instruction set.
+        chosen = [] if path == simd else ["-m", "not resources"]
+        run(PYTHON, "-m", "pytest", "-q", *chosen, *arguments, PKDTREE_SIMD=path)
 
 
 def instrumented(name: str, flags: str) -> Path:
@@ -97,7 +99,7 @@ def instrumented(name: str, flags: str) -> Path:
     packages = Path(ask(site, home / "bin" / "python"))
     (packages / "borrowed.pth").write_text(f"{ROOT}\n{ask(site)}\n")
     settings = {
-        "CMAKE_CXX_FLAGS": f"-O1 -g1 -D_GLIBCXX_ASSERTIONS {flags}",
+        "CMAKE_CXX_FLAGS": f"-g1 -D_GLIBCXX_ASSERTIONS {flags}",
         "PKDTREE_ENGINES": ask("import pkdtree; print(pkdtree.build_info()['simd'])"),
         "Python_EXECUTABLE": PYTHON,
         "pybind11_DIR": ask("import pybind11; print(pybind11.get_cmake_dir())"),
@@ -120,6 +122,7 @@ def runtime(library: str) -> str:
 
 
 def sanitize(arguments: list[str]) -> None:
+    # Unoptimised, since GCC takes many minutes to optimise the instrumented kernels.
     python = instrumented("address", "-fsanitize=address,undefined -fno-sanitize-recover=all")
     run(
         *(python, "-m", "pytest", "-q", "--capture=sys", "-m", "not resources", *arguments),
@@ -129,12 +132,13 @@ def sanitize(arguments: list[str]) -> None:
 
 
 def races(arguments: list[str]) -> None:
-    python = instrumented("thread", "-fsanitize=thread")
+    python = instrumented("thread", "-O1 -fsanitize=thread")
     run(
         *(python, "-m", "pytest", "-q", "--capture=sys", "-m", "not resources", *arguments),
         LD_PRELOAD=runtime(f"libclang_rt.tsan-{platform.machine()}.so"),
         TSAN_OPTIONS="ignore_noninstrumented_modules=1 halt_on_error=1",
-        OMP_TOOL_LIBRARIES=runtime("libarcher.so"),  # tells it how LLVM's OpenMP synchronises
+        # Archer, beside the runtime, tells it how LLVM's OpenMP synchronises.
+        OMP_TOOL_LIBRARIES=str(Path(runtime("include")).resolve().parents[2] / "libarcher.so"),
     )
 
 

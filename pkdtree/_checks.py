@@ -64,9 +64,12 @@ def real_array(value: ArrayLike, name: str, *, keep_float32: bool = False) -> Co
         raise TypeError(f"KDTree does not work with complex data: {name} is {array.dtype}")
     if kind == "O":
         for at, item in enumerate(array.flat):
-            if item is None or isinstance(item, str | bytes | complex | np.complexfloating):
+            if not hasattr(item, "__float__") or isinstance(item, str | bytes | np.complexfloating):
                 row = at // (array.shape[-1] if array.ndim else 1)
-                raise TypeError(f"{name} must hold real numbers, not {item!r} (in row {row})")
+                raise TypeError(
+                    f"the {name} argument must be real, and a string or a gap is no number: "
+                    f"row {row} holds {item!r}"
+                )
     elif kind not in "fiub":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
     single = keep_float32 and kind == "f" and array.dtype.itemsize <= 4
@@ -125,8 +128,9 @@ def batch(value: ArrayLike, m: int) -> Coordinates:
 
 def boxes(lo: ArrayLike, hi: ArrayLike, m: int) -> tuple[Coordinates, Coordinates, bool]:
     """Corners as rows, and whether they were given as a single box."""
-    low = without_nan(_one_or_many(real_array(lo, "lo"), m, "lo"), "lo")
-    high = without_nan(_one_or_many(real_array(hi, "hi"), m, "hi"), "hi")
+    low, high = (_one_or_many(real_array(v, n), m, n) for v, n in ((lo, "lo"), (hi, "hi")))
+    without_nan(low.reshape(-1, m), "lo")
+    without_nan(high.reshape(-1, m), "hi")
     if low.shape != high.shape:
         if low.ndim == high.ndim:
             raise ValueError(f"lo has shape {low.shape} but hi has shape {high.shape}")
@@ -137,6 +141,12 @@ def boxes(lo: ArrayLike, hi: ArrayLike, m: int) -> tuple[Coordinates, Coordinate
 def ids(value: ArrayLike, n: int) -> Ints:
     """Ids in the shape they came in; a boolean array of length n selects them."""
     array = plain_array(value, "ids")
+    if array.dtype == object and (flags := [isinstance(i, bool | np.bool_) for i in array.flat]):
+        # pandas often leaves a mask as objects, and True must not be taken for id 1.
+        if all(flags):
+            array = array.astype(bool)
+        elif any(flags):
+            raise TypeError("ids must be integers or a boolean mask, not a mixture")
     kind = array.dtype.kind
     if kind == "b":
         if array.shape != (n,):

@@ -121,18 +121,19 @@ class GeoTree:
         vectors, k = _vectors(lat, lon), checks.positive(k, "k")
         rows = vectors.reshape(-1, 3)
         with self._lock:
-            chords, ids = (a.reshape(-1, k) for a in self._tree.query(rows, k, workers=workers))
+            chords, ids = self._tree.query(rows, k + 2, workers=workers)
             found = min(k, len(self))
-            arcs = np.full(chords.shape, np.inf)
-            arcs[:, :found] = self._arcs(chords[:, :found])
-            far = np.flatnonzero((chords[:, found - 1] > _FAR_CHORD) & (found > 0))
-            if len(far):
-                hits, precise = self._near(rows[far], chords[far, found - 1], workers)
+            arcs = np.where(np.isinf(chords), np.inf, self._arcs(chords))
+            # Look again where the chords may not have put the points in order of (distance, id).
+            tied = ((arcs[:, 1:] == arcs[:, :-1]) & (chords[:, 1:] != chords[:, :-1])).any(axis=1)
+            unsure = np.flatnonzero((tied | (chords[:, found - 1] > _FAR_CHORD)) & (found > 0))
+            if len(unsure):
+                hits, precise = self._near(rows[unsure], chords[unsure, found - 1], workers)
                 first = hits.offsets[:-1, None] + np.arange(found)
                 chosen = np.lexsort((hits.indices, precise, _rows_of(hits)))[first]
-                arcs[far, :found], ids[far, :found] = precise[chosen], hits.indices[chosen]
+                arcs[unsure, :found], ids[unsure, :found] = precise[chosen], hits.indices[chosen]
         shape = vectors.shape[:-1] + ((k,) if k > 1 else ())
-        return arcs.reshape(shape)[()], ids.reshape(shape)[()]
+        return arcs[:, :k].copy().reshape(shape)[()], ids[:, :k].copy().reshape(shape)[()]
 
     def query_radius(
         self,

@@ -88,23 +88,23 @@ class Partition:
             raise RuntimeError(f"a partition is at version {self._version}, not {version}")
         return self._tree
 
-    def insert(self, version: int, *parcels: tuple[Ints, Floats]) -> Partition:
+    def insert(self, version: int, workers: int | None, *parcels: tuple[Ints, Floats]) -> Partition:
         if self._version != version + 1:
             tree = self._at(version)
             ids, points = (np.concatenate(column) for column in zip(*parcels, strict=True))
             if tree.n + len(ids) > len(self._ids):
                 self._ids = np.resize(self._ids, (tree.n + len(ids)) * 5 // 4)
             self._ids[tree.n : tree.n + len(ids)] = ids
-            tree.insert(points)
+            tree.insert(points, workers=workers)
             self._version += 1
         return self
 
-    def delete(self, version: int, ids: Ints) -> Partition:
+    def delete(self, version: int, workers: int | None, ids: Ints) -> Partition:
         if self._version != version + 1:
             tree = self._at(version)
             held = self._ids[: tree.n]
             at = np.searchsorted(held, ids)
-            tree.delete(at[held.take(at, mode="clip") == ids] if len(held) else [])
+            tree.delete(at[held.take(at, mode="clip") == ids] if len(held) else [], workers=workers)
             self._version += 1
         return self
 
@@ -172,6 +172,9 @@ class Atlas:
 
 def checked(block: Any, name: str, start: int) -> Floats:
     """A block of points; an error names its row in the whole array."""
+    if np.ma.is_masked(block):
+        row = start + np.ma.getmaskarray(block).any(axis=1).argmax()
+        raise ValueError(f"{name} has masked entries (first in row {row})")
     points = checks.real_array(block, name, keep_float32=True)
     if not (good := np.isfinite(points).all(axis=1)).all():
         raise ValueError(f"{name} must be finite (first in row {start + good.argmin()})")

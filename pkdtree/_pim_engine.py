@@ -12,6 +12,8 @@ from ._checks import Coordinates, Floats, Ints
 from ._engine import core
 from ._machine import Machine
 
+_PAIRS_AT_ONCE = 2**22
+
 
 def unsupported(what: str) -> NoReturn:
     raise NotImplementedError(f"the PIM backend does not support {what}")
@@ -128,10 +130,12 @@ class PimTree(_OnMachine):
         with self.machine._call():
             if x is not None:
                 return self._native.query(_wide(x), k, ranks, eps, p, bound, workers)
+            wanted = ranks - 1 if len(ranks) else np.arange(k)
             own, rows = self.download(workers)
-            found = self._native.query(rows, k + 1, ranks[:0], eps, p, bound, workers)
-        distances, ids = (column.reshape(-1, k + 1) for column in found)
-        columns = ranks - 1 if len(ranks) else np.arange(k)
+            k = min(k, len(own))  # the last column is then padding
+            found = self._native.query(rows, k + 2, ranks[:0], eps, p, bound, workers)
+        distances, ids = (column.reshape(-1, k + 2) for column in found)
+        columns = np.minimum(wanted, k)
         columns = columns + (ids == own[:, None]).cumsum(axis=1)[:, columns]
         return np.take_along_axis(distances, columns, 1), np.take_along_axis(ids, columns, 1)
 
@@ -180,9 +184,16 @@ class PimPairs:
         ids = self._source.ids()
         return ids, self._source.points(ids, workers).reshape(len(ids), self._source.dims())
 
-    def _pairs(self, r: float, p: float, distances: bool, workers: int) -> tuple[Ints, Ints, Any]:
+    def _pairs(
+        self,
+        r: float,
+        p: float,
+        distances: bool,
+        workers: int,
+        points: tuple[Ints, Floats] | None = None,
+    ) -> tuple[Ints, Ints, Any]:
         """Sorted by the first tree's id, then the second's."""
-        ids, rows = self._points(workers)
+        ids, rows = points or self._points(workers)
         offsets, j, v = self._searched.query_radius(
             rows, np.array([r]), p, distances, False, 2**62, None, workers
         )
@@ -215,12 +226,17 @@ class PimPairs:
             if weights is not None and len(weights) != tree.issued():
                 raise ValueError("Number of weights differ from the number of data points")
         with self._searched.machine._call():
+            ids, rows = self._points(workers)
             if own is None and others is None:
-                rows = self._points(workers)[1]
                 counts = [
                     self._searched.count_radius(rows, r, p, workers).sum() for r in radii[:, None]
                 ]
                 return np.diff(np.array([0, *counts], np.int64))
-            i, j, v = self._pairs(radii.max(initial=-1), p, True, workers)
-        products = (1 if own is None else own[i]) * (1 if others is None else others[j])
-        return np.bincount(np.searchsorted(radii, v), products, len(radii)).astype(float)
+            # Weights stay on the host, so pairs are listed, a bounded number at a time.
+            reach, sums = np.array([radii.max(initial=-1)]), np.zeros(len(radii))
+            batch = self._searched.count_radius(rows, reach, p, workers).cumsum() // _PAIRS_AT_ONCE
+            for part in np.split(np.arange(len(ids)), np.flatnonzero(np.diff(batch)) + 1):
+                i, j, v = self._pairs(reach[0], p, True, workers, (ids[part], rows[part]))
+                products = (1.0 if own is None else own[i]) * (1.0 if others is None else others[j])
+                sums += np.bincount(np.searchsorted(radii, v), products, len(radii))
+        return sums

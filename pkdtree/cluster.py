@@ -93,15 +93,18 @@ class DBSCAN(_Clusterer):
         min_samples = _checks.positive(self.min_samples, "min_samples")
         p = _checks.metric(self.metric, self.p)
         weights = _sample_weights(sample_weight, len(points))
+        # Rounding, which follows the order of a sum, must not decide whether ten 0.1s make 1.
+        needed = min_samples * (1 - 1e-12) if len(weights) else min_samples
         with self._device() as device:
             if device and (points.shape[1] != 2 or p != 2):
                 _unsupported("DBSCAN other than in 2-D with the Euclidean metric")
-            labels, core = _core.dbscan(
-                points, eps, min_samples, p, weights, device, _jobs(self.n_jobs)
-            )
+            labels, core = _core.dbscan(points, eps, needed, p, weights, device, _jobs(self.n_jobs))
         self.labels_ = labels
         self.core_sample_indices_ = np.flatnonzero(core.view(bool))
-        self.components_ = points.take(self.core_sample_indices_, axis=0)
+        given = np.asarray(X)
+        self.components_ = (points if given.dtype == object else given).take(
+            self.core_sample_indices_, 0
+        )
         self._note_features(X, points)
         return self
 

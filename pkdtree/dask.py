@@ -24,11 +24,16 @@ _SAMPLES_PER_PARTITION = 1024
 _LEAST_SHARE = 1024  # points: below this a split only adds tasks
 
 
+def _threads(workers: int | None) -> int | None:
+    return _checks.workers(workers) or None
+
+
 class KDTree:
     """A kd-tree whose points stay on Dask workers, one native tree for each partition of space.
 
     Ids are global row numbers, and answers equal those of :class:`pkdtree.KDTree`. If a worker is
-    lost, Dask rebuilds its partitions from their history, or the call raises.
+    lost, Dask rebuilds its partitions from their history, or the call raises. A method's
+    ``workers`` is the threads of each task.
 
     Parameters
     ----------
@@ -120,16 +125,26 @@ class KDTree:
             self._link.close()
 
     def query(
-        self, x: Any, k: int = 1, *, p: float = 2.0, distance_upper_bound: float = math.inf
+        self,
+        x: Any,
+        k: ArrayLike = 1,
+        *,
+        p: float = 2.0,
+        distance_upper_bound: float = math.inf,
+        workers: int | None = None,
     ) -> tuple[Any, Any]:
         """As :meth:`pkdtree.KDTree.query`. Dask arrays of queries give Dask arrays of results.
 
         >>> pkdtree.dask.KDTree(np.eye(3)).query([0, 0, 2], k=2)[1]
         array([2, 0])
         """
-        k, p = _checks.positive(k, "k"), _checks.norm(p)
+        (k, ranks), p = _checks.ranks(k), _checks.norm(p)
         bound = _checks.number(distance_upper_bound, "distance_upper_bound")
-        search = _Partition.nearest, k, {"p": p, "distance_upper_bound": bound}
+        search = (
+            _Partition.nearest,
+            k,
+            {"p": p, "distance_upper_bound": bound, "workers": _threads(workers)},
+        )
         rows, shape = self._rows(x, "x")
         with self._lock:
             link, atlas, blocks = self._link, self._atlas(), self._blocks(rows, "x")
@@ -158,7 +173,11 @@ class KDTree:
                 )
                 for i, dtype in enumerate((np.float64, np.int64))
             ]
-        distances, ids = (a.reshape(shape + ((k,) if k > 1 else ()))[()] for a in found)
+        if len(ranks):
+            found, shape = [a[:, ranks - 1] for a in found], (*shape, len(ranks))
+        elif k > 1:
+            shape += (k,)
+        distances, ids = (a.reshape(shape)[()] for a in found)
         return distances, ids
 
     def query_radius(
@@ -169,6 +188,7 @@ class KDTree:
         p: float = 2.0,
         return_distance: bool = False,
         sort: bool = False,
+        workers: int | None = None,
     ) -> _Hits:
         """As :meth:`pkdtree.KDTree.query_radius`. The hits are gathered on the client.
 
@@ -178,7 +198,7 @@ class KDTree:
         p = _checks.norm(p)
         rows, shape = self._rows(x, "x")
         radii = np.broadcast_to(_checks.radii(r, shape), len(rows))
-        options = {"p": p, "return_distance": return_distance or sort}
+        options = {"p": p, "return_distance": return_distance or sort, "workers": _threads(workers)}
         with self._lock:
             atlas, blocks = self._atlas(), self._blocks(rows, "x")
             routes = [
@@ -190,23 +210,23 @@ class KDTree:
             answers = self._ask(routes, _Partition.within, "query_radius", options)
             return self._hits(blocks, answers, sort, return_distance)
 
-    def query_box(self, lo: Any, hi: Any) -> _Hits:
+    def query_box(self, lo: Any, hi: Any, *, workers: int | None = None) -> _Hits:
         """As :meth:`pkdtree.KDTree.query_box`. The hits are gathered on the client.
 
         >>> pkdtree.dask.KDTree(np.eye(3)).query_box([1, 0, 0], [1, 1, 1])[0]
         array([0])
         """
         with self._lock:
-            return self._hits(*self._ask_boxes(lo, hi, "query_box")[:2], False, False)
+            return self._hits(*self._ask_boxes(lo, hi, "query_box", workers)[:2], False, False)
 
-    def count_box(self, lo: Any, hi: Any) -> Any:
+    def count_box(self, lo: Any, hi: Any, *, workers: int | None = None) -> Any:
         """As :meth:`pkdtree.KDTree.count_box`. Dask arrays of corners give a Dask array.
 
         >>> pkdtree.dask.KDTree(np.eye(3)).count_box([0, 0, 0], [1, 1, 0])
         2
         """
         with self._lock:
-            blocks, answers, like = self._ask_boxes(lo, hi, "count_box")
+            blocks, answers, like = self._ask_boxes(lo, hi, "count_box", workers)
             sums = [
                 self._link.submit(_partitions.sum_counts, block.size, *found)
                 for block, found in zip(blocks, answers, strict=True)
@@ -214,22 +234,23 @@ class KDTree:
             counts = self._link.join(sums, blocks, (), np.int64, like)
         return int(counts[0]) if np.ndim(lo) == np.ndim(hi) == 1 else counts
 
-    def insert(self, points: Any) -> Any:
+    def insert(self, points: Any, *, workers: int | None = None) -> Any:
         """Add points, and return their ids: a Dask array for a Dask array.
 
         >>> pkdtree.dask.KDTree(np.eye(3)).insert([5, 5, 5])
         array([3])
         """
+        threads = _threads(workers)
         lazy = isinstance(points, _da.Array)
         rows = self._rows(points, "points")[0] if lazy else _checks.batch(points, self._m)
         with self._lock:
             parcels = self._shuffle(self._blocks(rows, "points"))
             self._n += len(rows)
-            self._update(_Partition.insert, parcels)
+            self._update(_Partition.insert, threads, parcels)
             self._split_large()
             return (_da if lazy else np).arange(self._n - len(rows), self._n, dtype=np.int64)
 
-    def delete(self, ids: ArrayLike) -> int:
+    def delete(self, ids: ArrayLike, *, workers: int | None = None) -> int:
         """As :meth:`pkdtree.KDTree.delete`.
 
         >>> pkdtree.dask.KDTree(np.eye(3)).delete([0, 0, 2])
@@ -255,7 +276,9 @@ class KDTree:
                         parcels.setdefault(slot, []).append(mine)
             before = len(self)
             self._update(
-                _Partition.delete, {slot: [np.concatenate(v)] for slot, v in parcels.items()}
+                _Partition.delete,
+                _threads(workers),
+                {slot: [np.concatenate(v)] for slot, v in parcels.items()},
             )
             return before - len(self)
 
@@ -297,7 +320,7 @@ class KDTree:
         ]
 
     def _ask_boxes(
-        self, lo: Any, hi: Any, method: str
+        self, lo: Any, hi: Any, method: str, workers: int | None
     ) -> tuple[list[_Block], list[list[Any]], Any]:
         self._require_whole()
         if isinstance(lo, _da.Array) or isinstance(hi, _da.Array):
@@ -309,7 +332,11 @@ class KDTree:
             corners = np.hstack(_checks.boxes(lo, hi, self._m)[:2])
         blocks, atlas = self._link.blocks(corners), self._atlas()
         routes = [self._link.submit(_partitions.route_boxes, b.rows, atlas) for b in blocks]
-        return blocks, self._ask(routes, _Partition.within, method, {}), corners
+        return (
+            blocks,
+            self._ask(routes, _Partition.within, method, {"workers": _threads(workers)}),
+            corners,
+        )
 
     def _hits(
         self, blocks: list[_Block], answers: list[list[Any]], sort: bool, distances: bool
@@ -338,12 +365,15 @@ class KDTree:
         ]
         return by_slot
 
-    def _update(self, method: Any, parcels: dict[int, list[Any]]) -> None:
+    def _update(self, method: Any, threads: int | None, parcels: dict[int, list[Any]]) -> None:
         self._whole = False
         parts = {slot: self._parts[slot] for slot in parcels}
         self._adopt(
             {
-                s: (self._link.submit(method, p.future, p.version, *parcels[s]), p.version + 1)
+                s: (
+                    self._link.submit(method, p.future, p.version, threads, *parcels[s]),
+                    p.version + 1,
+                )
                 for s, p in parts.items()
             }
         )

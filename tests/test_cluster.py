@@ -22,7 +22,7 @@ WEIGHTS = {
 }
 sizes = st.sampled_from([1, 30, 600, 2500])
 weightings = st.sampled_from(["none", "none", "whole", "signed"])
-# None is a distance on the lattices, where scikit-learn's own algorithms disagree by rounding.
+# No lattice distance is among these: there, scikit-learn's own algorithms disagree by rounding.
 reaches = st.sampled_from([1e-7, 0.0011, 0.013, 0.051, 0.107, 0.33, 5])
 min_samples = st.sampled_from([1, 2, 5, 20, 300])
 
@@ -33,7 +33,8 @@ def check_dbscan(points, eps, weights=None, backend=None, n_jobs=None, **options
         points, sample_weight=weights
     )
     for name in ("core_sample_indices_", "labels_", "components_"):
-        assert_array_equal(getattr(ours, name), getattr(theirs, name))
+        expected = getattr(theirs, name)  # with no core point, its components_ is always float64
+        assert_array_equal(getattr(ours, name), expected, strict=expected.size > 0)
 
 
 @given(
@@ -66,6 +67,28 @@ def test_many_clusters_in_parallel(rng, workers, m, eps):
 @pytest.mark.parametrize("eps", [1, 2, 5, 2**0.5])
 def test_neighbours_at_exactly_eps(rng, m, eps):
     check_dbscan(rng.integers(0, 900 ** (1 / m) * eps * 1.5, (900, m)), eps, min_samples=3)
+
+
+@pytest.mark.parametrize("m", [8, 9, 20])
+@pytest.mark.parametrize("seed", range(8, 12))
+def test_rounded_data_in_many_dimensions(m, seed):
+    check_dbscan(
+        np.random.default_rng(seed).integers(0, 10, (150, m)) / 10,
+        0.6 if m < 20 else 1.3,
+        min_samples=4,
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_fractional_weights_count_as_their_exact_sum(seed):
+    rng = np.random.default_rng(seed)
+    points, tenths = rng.random((200, 2)), rng.integers(1, 6, 200)
+    expected = sklearn.cluster.DBSCAN(0.1, min_samples=20).fit_predict(points, sample_weight=tenths)
+    for backend in (None, pim.Machine(8)):
+        found = DBSCAN(0.1, min_samples=2, backend=backend).fit_predict(
+            points, sample_weight=tenths / 10
+        )
+        assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("m", [2, 3])

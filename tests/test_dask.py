@@ -17,7 +17,11 @@ pytestmark = pytest.mark.resources
 
 def check_same(tree, single, queries):
     assert (len(tree), tree.n) == (len(single), single.n)
-    for options in ({}, {"k": 7, "p": 1}, {"k": 40, "distance_upper_bound": 0.2}):
+    for options in (
+        {},
+        {"k": [7, 2], "p": 1, "workers": 1},
+        {"k": 40, "distance_upper_bound": 0.2},
+    ):
         assert_array_equal(tree.query(queries, **options), single.query(queries, **options))
     radii = np.linspace(0, 0.3, len(queries))
     found, expected = (

@@ -103,6 +103,14 @@ def test_the_globe_against_a_ball_tree(rng):
     assert (tree.query_radius(*queries, np.nextafter(metres[:, -1], 0)).counts == 5).all()
 
 
+def test_equal_distances_on_the_globe_go_to_the_lowest_id():
+    lat, lon = np.mgrid[-5:6, 0:20].reshape(2, -1)
+    tree = GeoTree(lat, lon)
+    everything = tree.query_radius(lat, lon, np.inf, sort=True).indices.reshape(220, 220)
+    for k in (2, 6, 11):
+        assert_array_equal(tree.query(lat, lon, k)[1], everything[:, :k])
+
+
 def test_poles_and_the_date_line_are_single_places():
     tree = GeoTree([90, 90, 10, 10, 10], [0, 123, 180, -180, 540])
     assert_array_equal(tree.query(90, -45, k=2), ([0, 0], [0, 1]))

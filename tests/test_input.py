@@ -75,7 +75,13 @@ BAD_CALLS = [
     (lambda t: KDTree([[1, 2], [3]]), ValueError, "data is not a rectangular"),
     (lambda t: KDTree([[1j]]), TypeError, "complex data"),
     (lambda t: KDTree([["1"]]), TypeError, "data must hold real numbers"),
-    (lambda t: KDTree([[1], [None]]), TypeError, "None.*row 1"),
+    (lambda t: KDTree([[1], [None]]), TypeError, "row 1 holds None"),
+    (
+        lambda t: KDTree(pd.DataFrame([[1, 2], [3, None]]).astype("Int64").astype(object)),
+        TypeError,
+        "row 1 holds <NA>",
+    ),
+    (lambda t: t.delete(np.array([True, 2, 1], object)), TypeError, "not a mixture"),
     (lambda t: KDTree(MASKED), ValueError, "data has masked entries.*row 1"),
     (lambda t: KDTree(list(MASKED)), ValueError, "data has masked entries.*row 1"),
     (lambda t: KDTree([[1]], leafsize=0), ValueError, "leafsize must be at least 1"),
@@ -120,7 +126,7 @@ BAD_CALLS = [
     (lambda t: t.delete([True]), ValueError, "length n = 3"),
     (lambda t: t.points([3]), IndexError, "out of range"),
     (lambda t: t.delete_box([[0, 0]] * 2, [9, 9]), ValueError, "one box"),
-    (lambda t: t.delete_box([0, 0], [9, np.nan]), ValueError, "hi must not be NaN"),
+    (lambda t: t.delete_box([0, 0], [9, np.nan]), ValueError, "hi must not be NaN.*row 0"),
     (lambda t: t.count_box([[0, 0]] * 2, [[1, 1]] * 3), ValueError, "lo has shape"),
     (lambda t: t.query_box([0], [1]), ValueError, "lo must be of shape"),
 ]

@@ -94,6 +94,18 @@ def test_tree_against_tree(rng, on_modules):
     assert_allclose(sums, expected_sums)
 
 
+def test_small_results_cost_little_however_far_they_reach(rng):
+    machine, points = pim.Machine(16), rng.random((2000, 2))
+    tree = KDTree(points, backend=machine)
+    ids, cost = tree.query(points + 1e-3)[1], machine.last
+    assert_array_equal(tree.query_radius(points + 1e-3, np.inf, max_neighbors=1).indices, ids)
+    assert machine.last == cost
+    few = KDTree(points[:30], backend=machine)
+    assert_equal(
+        few.query_self([1, 29, 30, 10**9]), KDTree(points[:30]).query_self([1, 29, 30, 10**9])
+    )
+
+
 def test_leaf_search_finds_the_leaves(rng):
     points = rng.random((5000, 2))
     tree = KDTree(points, 8, backend=pim.Machine(32))

@@ -51,6 +51,12 @@ def test_ids_count_on_and_are_never_reused():
         tree.points([2, 0])
 
 
+def test_a_mask_of_objects_is_a_mask():
+    tree = KDTree([[0], [1], [2]])
+    assert tree.delete(np.array([False, False, True], object)) == 1
+    assert_array_equal(tree.ids, [0, 1])
+
+
 def test_a_float32_tree_widens_only_when_it_must(rng):
     points = rng.random((50_000, 3), np.float32)
     tree = KDTree(points)

@@ -307,10 +307,13 @@ class TreeDbscan {
 Clustering dbscan_by_tree(const AnyRows& points, const DbscanOptions& options, Workers workers) {
   if (row_count(points) == 0) return Clustering(0);
   const Tree tree(points, {{Block::kCapacity, 0.3}, {}}, workers);
-  return with_metric(tree.dims(), options.p, {}, [&]<class Metric>(const Metric& metric) {
+  const auto run = [&]<class Metric>(const Metric& metric) {
     return TreeDbscan<Metric>(tree.storage(), metric, options, workers.threads(tree.size(), 1024))
         .run();
-  });
+  };
+  // Both of these sum the axes in order, as scikit-learn does; Euclidean<0> follows SciPy.
+  return tree.dims() == 3 && options.p == 2 ? run(Euclidean<3>(3))
+                                            : run(Minkowski(tree.dims(), options.p, {}));
 }
 
 }  // namespace pkd

@@ -77,7 +77,8 @@ void Eraser::remove_from_leaf(Node& node, std::span<const size_t> slots,
       T* column = leaf.column<T>(d);
       bool shrinks = false;
       for (size_t i = count; i-- > 0;) {
-        shrinks |= (column[slots[i]] == bounds.lo[d]) | (column[slots[i]] == bounds.hi[d]);
+        shrinks |= column[slots[i]] == bounds.lo[d];
+        shrinks |= column[slots[i]] == bounds.hi[d];
         std::swap(column[slots[i]], column[size + i]);
       }
       if (shrinks) std::tie(bounds.lo[d], bounds.hi[d]) = extent(column, size);

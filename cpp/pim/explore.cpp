@@ -141,6 +141,9 @@ class Explorer {
 
   void reply() {
     Message& out = module_.reply;
+    // The host will hold each word a few times over.
+    if (const size_t words = out.size() + 2 * hits_.size(); words > out.capacity())
+      require_memory(32 * double(words));
     out.put(next_count_ | (count_ + hits_.size()) << 24);
     out.put_all(next_.data(), next_.size());
     for (const auto& [distance, id] : hits_) {

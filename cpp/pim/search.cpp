@@ -91,18 +91,17 @@ Buffer<Id> KdTree::leaf_search(Rows<double> queries) {
 
 // Each query starts at its own leaf and backtracks (section 4.3). The nodes that it may open double
 // each round, so that a poor first bound costs rounds and not a flood of messages.
-KnnResult KdTree::knn(Rows<double> queries, const KnnOptions& options,
-                      std::span<const Id> ceilings) {
+std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
+                                        const SearchOptions& options,
+                                        FunctionRef<double(size_t)> limit,
+                                        std::span<const Id> ceilings) {
   const Buffer<double> wrapped = checked_queries(queries);
   queries.data = wrapped.data();
-  KnnResult result(queries.size, options.columns());
   const AnyMetric metric(shape(), options.p);
-  const size_t k = std::clamp<size_t>(std::min(options.k, size()), 1, UINT32_MAX);
-  const double limit = reduce_exclusive(metric, options.upper_bound);
-
+  k = std::clamp<size_t>(std::min(k, size()), 1, UINT32_MAX);
   std::vector<Nearest> states;
   for (const Handle home : pim::leaf_search(memory_, shape_, anchor_, queries)) {
-    states.emplace_back(limit, Task{states.size(), home, home});
+    states.emplace_back(limit(states.size()), Task{states.size(), home, home});
   }
   PushPull search = start({Search::kNearest, Search::kDistances, false, 0, uint32_t(k), options.p,
                            std::min(metric.reduce(1 + options.eps), DBL_MAX)});
@@ -126,14 +125,30 @@ KnnResult KdTree::knn(Rows<double> queries, const KnnOptions& options,
         });
   }
 
-  for (size_t row = 0, at = 0; row < queries.size; ++row) {
-    std::vector<Nearest::Candidate>& best = states[row].best;
+  std::vector<Hit> hits;
+  for (size_t row = 0; row < queries.size; ++row) {
+    std::vector<Nearest::Candidate> best = std::move(states[row].best);
     std::ranges::sort(best);
-    if (best.size() < k) require_no_overflow(metric, limit, queries[row]);
+    if (best.size() < k) require_no_overflow(metric, limit(row), queries[row]);
+    for (const Nearest::Candidate& found : best) hits.push_back({row, found.id, found.distance});
+  }
+  return hits;
+}
+
+KnnResult KdTree::knn(Rows<double> queries, const KnnOptions& options,
+                      std::span<const Id> ceilings) {
+  KnnResult result(queries.size, options.columns());
+  const double limit = reduce_exclusive(AnyMetric(shape(), options.p), options.upper_bound);
+  const std::vector<Hit> hits =
+      search_nearest(queries, options.k, options, [&](size_t /*row*/) { return limit; }, ceilings);
+  for (size_t row = 0, at = 0, end = 0; row < queries.size; ++row) {
+    const size_t begin = end;
+    while (end < hits.size() && hits[end].query == row) ++end;
     for (size_t column = 0; column < options.columns(); ++column, ++at) {
-      const size_t rank = options.ranks.empty() ? column : size_t(options.ranks[column] - 1);
-      result.distances[at] = rank < best.size() ? best[rank].distance : kInfinity;
-      result.ids[at] = rank < best.size() ? best[rank].id : issued();
+      const size_t from =
+          begin + (options.ranks.empty() ? column : size_t(options.ranks[column] - 1));
+      result.distances[at] = from < end ? hits[from].distance : kInfinity;
+      result.ids[at] = from < end ? hits[from].id : issued();
     }
   }
   return result;
@@ -198,7 +213,13 @@ KdTree::Found KdTree::search_boxes(Boxes boxes, Search::Output output) {
 }
 
 Hits KdTree::query_radius(Rows<double> queries, const RadiusOptions& options) {
-  const bool ranked = options.order == HitOrder::kByDistance || options.most < size();
+  if (options.most < size()) {
+    const AnyMetric metric(shape(), options.p);
+    const auto limit = [&](size_t row) { return reduce_radius(metric, options.radius(row)); };
+    return group_hits(search_nearest(queries, options.most, options, limit, {}), queries.size,
+                      options.format, options.most);
+  }
+  const bool ranked = options.order == HitOrder::kByDistance;
   Found found = search_balls(
       queries, options, ranked || options.format.distances ? Search::kDistances : Search::kIds);
   return group_hits(found.hits, queries.size, options.format, ranked ? options.most : 0);

@@ -77,6 +77,9 @@ class KdTree {
   PushPull start(Search search);
   Buffer<double> checked_queries(Rows<double> queries) const;
   void require_no_overflow(const AnyMetric& metric, double bound, const double* query) const;
+  // Each query's k nearest within limit(row), a reduced distance; in order of query.
+  std::vector<Hit> search_nearest(Rows<double> queries, size_t k, const SearchOptions& options,
+                                  FunctionRef<double(size_t)> limit, std::span<const Id> ceilings);
   Found search_range(Search search, size_t queries, FunctionRef<void(size_t, Message&)> ask);
   Found search_balls(Rows<double> queries, const RadiusOptions& options, Search::Output output);
   Found search_boxes(Boxes boxes, Search::Output output);
