@@ -1,17 +1,34 @@
 #include "base/id_set.hpp"
 
+#include <mutex>
+
 #include "base/columns.hpp"
 
 namespace pkd {
 
-IdSet::IdSet(std::span<const Id> ids) {
+constexpr size_t kIdBlock = 32768;
+
+std::pair<Id, Id> id_range(std::span<const Id> ids, Workers workers) {
+  std::pair<Id, Id> range{INT64_MAX, INT64_MIN};
+  std::mutex mutex;
+  parallel_blocks(ids.size(), kIdBlock, workers.threads(ids.size(), kIdBlock),
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    Id least = INT64_MAX;
+                    Id greatest = INT64_MIN;
+                    for (const Id id : ids.subspan(begin, end - begin)) {
+                      least = std::min(least, id);
+                      greatest = std::max(greatest, id);
+                    }
+                    const std::scoped_lock lock(mutex);
+                    range = {std::min(range.first, least), std::max(range.second, greatest)};
+                  });
+  return range;
+}
+
+IdSet::IdSet(std::span<const Id> ids, Workers workers) {
   if (ids.empty()) return;
-  first_ = ids[0];
-  Id last = first_;
-  for (const Id id : ids) {
-    first_ = std::min(first_, id);
-    last = std::max(last, id);
-  }
+  Id last = 0;
+  std::tie(first_, last) = id_range(ids, workers);
   first_ -= first_ % 64;  // so that an id's bit within its word is the same in every set
   span_ = uint64_t(last - first_) + 1;
   constexpr size_t kSparsest = 512;  // bits an id: clearing more would cost as much as sorting
@@ -24,7 +41,20 @@ IdSet::IdSet(std::span<const Id> ids) {
   }
   words_.resize(span_ / 64 + 1);
   ranks_.resize(words_.size());
-  for (const Id id : ids) words_[uint64_t(id - first_) / 64] |= uint64_t{1} << ((id - first_) % 64);
+  // Each thread reads all the ids and sets its own words, which costs less than sharing them.
+  const size_t threads = workers.threads(ids.size(), kIdBlock);
+  parallel_blocks(words_.size(), ceil_div(words_.size(), threads), threads,
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    uint64_t elsewhere[8]{};
+                    uint64_t* const mine = &words_[begin];
+                    const Id base = first_ + Id(64 * begin);
+                    for (const Id id : ids) {
+                      const uint64_t word = uint64_t(id - base) / 64;
+                      uint64_t* const places[2] = {&elsewhere[word % 8],
+                                                   mine + std::min<uint64_t>(word, end - begin)};
+                      *places[word < end - begin] |= uint64_t{1} << id % 64;
+                    }
+                  });
   for (size_t w = 0; w < words_.size(); ++w) {
     ranks_[w] = size_;
     size_ += size_t(std::popcount(words_[w]));
@@ -32,7 +62,7 @@ IdSet::IdSet(std::span<const Id> ids) {
 }
 
 IdSet IdSet::below(Id end) {
-  IdSet all({});
+  IdSet all(std::span<const Id>{});
   all.size_ = all.span_ = size_t(end);
   all.words_.assign(all.span_ / 64, ~uint64_t{0});
   all.words_.push_back((uint64_t{1} << end % 64) - 1);

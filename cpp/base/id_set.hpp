@@ -7,17 +7,21 @@
 #include <vector>
 
 #include "base/memory.hpp"
+#include "base/parallel.hpp"
 
 namespace pkd {
 
 using Id = int64_t;
+
+// The least and the greatest of some ids.
+std::pair<Id, Id> id_range(std::span<const Id> ids, Workers workers);
 
 // A fixed set of non-negative ids that knows each member's rank. It is a bitmap when the ids are
 // dense enough and a sorted list otherwise, so its size follows their number, not their range.
 class IdSet {
  public:
   // In any order, repeats allowed.
-  explicit IdSet(std::span<const Id> ids);
+  explicit IdSet(std::span<const Id> ids, Workers workers = {1});
   // 0 to end - 1.
   static IdSet below(Id end);
 

@@ -8,7 +8,7 @@ IdSet collect_ids(const Storage& storage, Workers workers) {
                         [&](const Node& node, size_t offset, size_t /*thread*/) {
                           std::copy_n(storage.leaf(node).ids, node.size, ids.data() + offset);
                         });
-  return IdSet(ids.span());
+  return IdSet(ids.span(), workers);
 }
 
 Directory::Directory(const Storage& storage, Id issued, Workers workers)

@@ -142,13 +142,13 @@ void erase_by_sweep(const Storage& storage, const IdSet& doomed, Eraser& eraser,
 }  // namespace
 
 size_t Tree::erase(std::span<const Id> ids, Workers workers) {
-  require_issued(ids, issued_);
+  require_issued(ids, issued_, workers);
   if (ids.empty()) return 0;
   detach(workers);
   Eraser eraser(storage_, settings_.balance, workers);
   // Reading every leaf's ids costs less than locating this many points, and needs no directory.
   if (ids.size() * (directory_ ? 32 : 256) >= size()) {
-    erase_by_sweep(storage_, IdSet(ids), eraser, workers);
+    erase_by_sweep(storage_, IdSet(ids, workers), eraser, workers);
   } else {
     const Buffer<double> rows = locate(directory(workers), ids, dims(), workers);
     erase_rows(storage_, Rows<double>::tagged(rows.data(), ids.size(), dims()), eraser, workers,

@@ -8,6 +8,17 @@
 namespace pkd {
 namespace {
 
+bool all_fit_float32(Rows<double> points, Workers workers) {
+  std::atomic<bool> fit{true};
+  parallel_blocks(
+      points.size, 8192, workers.threads(points.size, 8192),
+      [&](size_t begin, size_t end, size_t /*thread*/) {
+        if (!std::all_of(points[begin], points[end], [](double x) { return fits_float32(x); }))
+          fit = false;
+      });
+  return fit;
+}
+
 class Inserter : Update {
  public:
   Inserter(const Storage& storage, Balance balance, Rows<double> points, Workers workers)
@@ -115,7 +126,7 @@ Id Tree::insert(Rows<double> points, Workers workers) {
   }
   points.first_id = issued_;
   size_t rebuilt = 0;
-  if (storage_.single() && !std::all_of(points.data, points[points.size], fits_float32)) {
+  if (storage_.single() && !all_fit_float32(points, workers)) {
     Storage wide = storage_.copy(false, workers);
     rebuilt = Inserter(wide, settings_.balance, points, workers).run();
     storage_ = std::move(wide);

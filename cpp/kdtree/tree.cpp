@@ -102,7 +102,9 @@ void Tree::finish_update(size_t points_rebuilt, Workers workers) noexcept {
   }
 }
 
-void require_issued(std::span<const Id> ids, Id issued) {
+void require_issued(std::span<const Id> ids, Id issued, Workers workers) {
+  if (const auto [least, greatest] = id_range(ids, workers); least >= 0 && greatest < issued)
+    return;
   for (size_t i = 0; i < ids.size(); ++i) {
     if (ids[i] >= 0 && ids[i] < issued) continue;
     throw std::out_of_range("ids[" + std::to_string(i) + "] is " + std::to_string(ids[i]) +

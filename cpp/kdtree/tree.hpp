@@ -79,6 +79,6 @@ inline std::out_of_range deleted_id(Id id) {
 }
 
 // Throws std::out_of_range unless every id is in [0, issued).
-void require_issued(std::span<const Id> ids, Id issued);
+void require_issued(std::span<const Id> ids, Id issued, Workers workers = {1});
 
 }  // namespace pkd
