@@ -35,6 +35,15 @@ def test_reordered_batches_give_scipys_bits(rng, workers, m, k, dtype):
         assert_array_equal(ids, expected_ids)
 
 
+@pytest.mark.resources
+def test_a_tree_large_enough_for_two_rounds_of_construction_and_three_of_ordering(rng):
+    points = rng.random((16_000_000, 3), np.float32)
+    rows = rng.integers(0, len(points), 1_500_000)
+    distances, ids = KDTree(points).query(points[rows])
+    assert not distances.any()
+    assert_array_equal(points[ids], points[rows])
+
+
 @pytest.mark.parametrize("p", [1.5, 3, 20])
 def test_any_norm(rng, p):
     points, queries = rng.random((5000, 3)), rng.random((100, 3))

@@ -66,6 +66,14 @@ def test_real_shapes_against_shapely(rng, backend, workers):
     )
 
 
+def test_a_reordered_batch(rng, workers):
+    points, lo = rng.random((120_000, 2)), rng.random((5000, 2))
+    hi = lo + 0.01
+    lo[::100, 0], hi[::70, 1] = -np.inf, np.inf
+    expected = KDTree(points).query_box(lo, hi).tocsr()
+    assert (RTree(points, points).query_box(lo, hi, workers=workers).tocsr() != expected).nnz == 0
+
+
 @EVERY_BACKEND
 @pytest.mark.parametrize("offset", [1e15, -1.7e308])
 def test_no_precision_is_lost(rng, backend, offset):

@@ -42,8 +42,14 @@ PKD_INLINE void store(void* to, V v) {
   std::memcpy(to, &v, sizeof v);
 }
 
-PKD_INLINE Doubles load(const double* from) { return load_as<Doubles>(from); }
-PKD_INLINE Longs load(const int64_t* from) { return load_as<Longs>(from); }
+// Through this type and not memcpy, which GCC sometimes routes by way of the stack.
+PKD_INLINE Doubles load(const double* from) {
+  using Unaligned [[gnu::aligned(1), gnu::may_alias]] = Doubles;
+  return *reinterpret_cast<const Unaligned*>(from);
+}
+PKD_INLINE Longs load(const int64_t* from) {
+  return Longs(load(reinterpret_cast<const double*>(from)));
+}
 
 // min and max return `b` when either side is NaN, as the x86 instructions do.
 PKD_INLINE double min(double a, double b) { return a < b ? a : b; }

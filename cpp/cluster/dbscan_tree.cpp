@@ -25,7 +25,7 @@ struct WeightWithin {
   [[nodiscard]] double bound() const { return sum >= needed ? -1 : reach; }
   [[nodiscard]] static size_t enough() { return SIZE_MAX; }
   PKD_INLINE void take(const Block& block) {
-    const uint64_t near = block.within(reach);
+    const uint64_t near = block.near;
     if (weights) {
       for_each_bit(near, [&](size_t i) { sum += weights[block.ids[i]]; });
     } else {
@@ -47,7 +47,7 @@ struct LowestLabel {
   [[nodiscard]] double bound() const { return reach; }
   [[nodiscard]] static size_t enough() { return 1; }
   PKD_INLINE void take(const Block& block) {
-    for_each_bit(block.within(reach),
+    for_each_bit(block.near,
                  [&](size_t i) { best = std::min(best, uint64_t(labels[block.ids[i]])); });
   }
 };
@@ -147,8 +147,8 @@ class TreeDbscan {
   // The points of a leaf, or the first 64 of a heavy one, that are near the point.
   PKD_INLINE uint64_t near_in(const Node& leaf, const double* point) const {
     uint64_t near = 0;
-    scan_leaf(storage_, leaf, metric_, point, nullptr, [&](const Block& block) {
-      near = block.within(bound_);
+    scan_leaf(storage_, leaf, metric_, point, bound_, nullptr, [&](const Block& block) {
+      near = block.near;
       return false;
     });
     return near;

@@ -49,8 +49,8 @@ class DensityCounter {
  private:
   PKD_INLINE int64_t count_in(const Node& leaf, const double* point) const {
     int64_t count = 0;
-    scan_leaf(storage_, leaf, metric_, point, nullptr, [&](const Block& block) {
-      count = std::popcount(block.within(bound_));
+    scan_leaf(storage_, leaf, metric_, point, bound_, nullptr, [&](const Block& block) {
+      count = std::popcount(block.near);
       return false;
     });
     return leaf.is_heavy() && count ? int64_t(leaf.size) : count;

@@ -45,6 +45,8 @@ class UpperLevels {
     for (size_t i = inner_.size(); i-- > 0;) storage_.refit(*inner_[i]);
   }
 
+  std::shared_ptr<Buffer<char>> spare;
+
  private:
   void sieve_round(const Job<T>& job) {
     const Rows<T> rows = job.rows;
@@ -58,8 +60,14 @@ class UpperLevels {
     if (exact && all_equal(rows)) return make_heavy_leaf(job);
     if (exact) skeleton = build_skeleton(rows, 1, 1);
 
-    auto memory =
-        std::make_shared<Buffer<char>>(rows.size * Rows<T>::tagged_stride(rows.dims) * sizeof(T));
+    // A thread's tasks take turns with one buffer, so that the system clears it only once.
+    auto memory = spare && spare.use_count() == 1 ? spare : std::make_shared<Buffer<char>>();
+    const size_t bytes = rows.size * Rows<T>::tagged_stride(rows.dims) * sizeof(T);
+    if (memory == spare) {
+      memory->ensure(bytes);
+    } else {
+      *memory = Buffer<char>(bytes);
+    }
     T* const sieved = reinterpret_cast<T*>(memory->data());
     const BucketOffsets offsets = sieve(skeleton, rows, sieved, threads_);
     if (exact) require_progress(offsets[1], rows.size);
@@ -135,13 +143,17 @@ void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& roo
   if (reuse) storage.arena().adopt(std::move(*tasks[0].memory));
 
   PerThread<BaseCase<T>> base_cases(threads);
+  PerThread<std::shared_ptr<Buffer<char>>> spares(threads);
   parallel_for(tasks.size(), threads, [&](size_t task, size_t thread) {
     const Rows<T> bucket = tasks[task].rows;
     UpperLevels<T> own(storage, balance, thread, 1);
+    own.spare = std::exchange(spares.get(thread), nullptr);
+    if (!own.spare) own.spare = std::make_shared<Buffer<char>>();
     for (const Job<T>& job : own.expand(std::move(tasks[task]), in_cache)) {
       base_cases.get(thread, storage, balance, thread).build(job.rows, *job.node);
     }
     own.refit();
+    spares.get(thread) = std::move(own.spare);
     if (reuse) storage.arena().offer(bucket[0], bucket[bucket.size], thread);
   });
   shared.refit();

@@ -41,14 +41,17 @@ struct PackedView {
                                          const double* upper) const {
     const double* lows = node(number);
     uint64_t mask = 0;
-    for (size_t i = 0; i < kFanout; i += simd::kLanes) {
-      simd::Longs passes = simd::Longs{} - 1;
-      for (size_t d = 0; d < dims; ++d) {
-        passes &= (simd::load(lows + d * kFanout + i) <= upper[d]) &
-                  (simd::load(lows + (dims + d) * kFanout + i) >= lower[d]);
+    with_dims(dims, [&](auto m) {
+#pragma GCC unroll 8
+      for (size_t i = 0; i < kFanout; i += simd::kLanes) {
+        simd::Longs passes = simd::Longs{} - 1;
+        for (size_t d = 0; d < m; ++d) {
+          passes &= (simd::load(lows + d * kFanout + i) <= upper[d]) &
+                    (simd::load(lows + (m + d) * kFanout + i) >= lower[d]);
+        }
+        mask |= uint64_t{simd::bits(passes)} << i;
       }
-      mask |= uint64_t{simd::bits(passes)} << i;
-    }
+    });
     return mask;
   }
 

@@ -1,5 +1,7 @@
 #include "rtree/rtree.hpp"
 
+#include <cfloat>
+
 #include "rtree/str.hpp"
 
 namespace pkd {
@@ -12,16 +14,31 @@ struct Scratch {
 
 size_t query_threads(Boxes queries, Workers workers) { return workers.threads(queries.size, 64); }
 
+// An order in which neighbouring queries find the same nodes in cache; empty if that would not pay.
+Buffer<size_t> query_order(const RTree& tree, Boxes queries, size_t threads) {
+  if (queries.size < 4096 || tree.size() < 100'000) return {};
+  const Buffer<double> corners(queries.size * queries.dims);
+  for (size_t i = 0; i < corners.size(); ++i)
+    corners[i] = std::clamp(queries.lo[i], -DBL_MAX, DBL_MAX);
+  return str_order({corners.data(), queries.size, queries.dims}, 64, threads);
+}
+
 // Calls f(row, scratch, thread), in small blocks because queries differ widely in cost.
 template <class F>
-void for_each_query(Boxes queries, size_t threads, const F& f) {
+void for_each_query(const RTree& tree, Boxes queries, size_t threads, const F& f) {
+  const Buffer<size_t> order = query_order(tree, queries, threads);
   PerThread<Scratch> scratch(threads);
-  parallel_blocks(queries.size, 32, threads, [&](size_t begin, size_t end, size_t thread) {
-    for (size_t row = begin; row < end; ++row) {
-      f(row, scratch.get(thread), thread);
-      if (scratch.get(thread).queue.size() > 1024) Interrupt::check();
-    }
-  });
+  parallel_blocks(queries.size, order.size() ? 256 : 32, threads,
+                  [&](size_t begin, size_t end, size_t thread) {
+                    for (size_t i = begin; i < end; ++i) {
+                      if (order.size() && i + 4 < end) {
+                        simd::prefetch(queries[order[i + 4]].lo);
+                        simd::prefetch(queries[order[i + 4]].hi);
+                      }
+                      f(order.size() ? order[i] : i, scratch.get(thread), thread);
+                      if (scratch.get(thread).queue.size() > 1024) Interrupt::check();
+                    }
+                  });
 }
 
 }  // namespace
@@ -34,8 +51,9 @@ Hits query_box(const RTree& tree, Boxes queries, Workers workers) {
   const PackedView view = tree.packed().view();
   const size_t threads = query_threads(queries, workers);
   return HitSink::collect(queries.size, threads, {}, [&](HitSink& sink) {
-    for_each_query(queries, threads, [&](size_t row, Scratch& scratch, size_t thread) {
+    for_each_query(tree, queries, threads, [&](size_t row, Scratch& scratch, size_t thread) {
       if (sink.counting()) return sink.set_count(row, view.count(queries[row], scratch.queue));
+      sink.prefetch(row);
       HitList& found = scratch.found;
       found.size = 0;
       view.search(queries[row], scratch.queue, [&](size_t leaf, uint64_t mask) {
@@ -52,7 +70,7 @@ Hits query_box(const RTree& tree, Boxes queries, Workers workers) {
 Buffer<int64_t> count_box(const RTree& tree, Boxes queries, Workers workers) {
   const PackedView view = tree.packed().view();
   Buffer<int64_t> counts(queries.size);
-  for_each_query(queries, query_threads(queries, workers),
+  for_each_query(tree, queries, query_threads(queries, workers),
                  [&](size_t row, Scratch& scratch, size_t /*thread*/) {
                    counts[row] = int64_t(view.count(queries[row], scratch.queue));
                  });

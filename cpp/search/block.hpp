@@ -16,6 +16,7 @@ struct Block {
   alignas(64) double distances[kCapacity];  // reduced
   const Id* ids;
   size_t count;
+  uint64_t near;  // within() the bound that the scan began with, found along with the distances
 
   // Bit i says whether point i is within the bound.
   [[nodiscard]] PKD_INLINE uint64_t within(double bound) const {
@@ -55,18 +56,24 @@ struct Block {
 
   template <class Metric, class T>
   PKD_INLINE void measure(const Metric& metric, const double* __restrict query,
-                          const T* __restrict columns, size_t stride) {
+                          const T* __restrict columns, size_t stride, double bound) {
+    uint64_t mask = 0;
     const int64_t* past_end = kPastEnd.data() + kCapacity - count;
     for (size_t step = 0, n = count; step < n; step += kStep) {
+      unsigned bits = 0;
 #pragma GCC unroll 4
-      for (size_t i = step; i < step + kStep; i += simd::kLanes) {
+      for (size_t j = 0; j < kStep; j += simd::kLanes) {
+        const size_t i = step + j;
         const simd::Doubles found = metric.fold([&](size_t d) {
           return metric.wrap(simd::load(columns + d * stride + i) - query[d], d);
         });
-        *reinterpret_cast<simd::Doubles*>(distances + i) =
-            simd::Doubles(simd::Longs(found) | simd::load(past_end + i));
+        const auto kept = simd::Doubles(simd::Longs(found) | simd::load(past_end + i));
+        *reinterpret_cast<simd::Doubles*>(distances + i) = kept;
+        bits |= simd::bits(kept <= bound) << j;
       }
+      mask |= uint64_t{bits} << step;
     }
+    near = mask;
   }
 
  private:
@@ -105,8 +112,8 @@ PKD_INLINE uint64_t near_box(const Storage& storage, const Node& node, const Met
 // leaf gives only its first `most`.
 template <class Metric, class Take>
 PKD_INLINE void scan_leaf(const Storage& storage, const Node& node, const Metric& metric,
-                          const double* query, const uint8_t* allowed, const Take& take,
-                          size_t most = SIZE_MAX) {
+                          const double* query, double bound, const uint8_t* allowed,
+                          const Take& take, size_t most = SIZE_MAX) {
   const Leaf leaf = storage.leaf(node);
   Block block;
   const size_t size = node.is_heavy() ? std::min(node.size, most) : node.size;
@@ -116,11 +123,12 @@ PKD_INLINE void scan_leaf(const Storage& storage, const Node& node, const Metric
     if (node.is_heavy()) [[unlikely]] {
       block.fill(distance(metric, storage.box(node).lo, query));
     } else if (storage.single()) {
-      block.measure(metric, query, leaf.column<float>(0) + base, leaf.stride);
+      block.measure(metric, query, leaf.column<float>(0) + base, leaf.stride, bound);
     } else {
-      block.measure(metric, query, leaf.column<double>(0) + base, leaf.stride);
+      block.measure(metric, query, leaf.column<double>(0) + base, leaf.stride, bound);
     }
     if (allowed) block.hide(allowed);
+    if (allowed || node.is_heavy()) block.near = block.within(bound);
     if (!take(block)) return;
   }
 }

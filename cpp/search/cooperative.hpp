@@ -96,7 +96,7 @@ struct Cooperating {
   [[nodiscard]] size_t enough() const { return own.enough(); }
   PKD_INLINE void take(Block& block) {
     own.tighten(shared.get());
-    if (!block.within(own.bound())) return;
+    if (!block.near) return;
     own.take(block);
     shared.offer(block, block.within(own.bound()), tie_factor);
   }

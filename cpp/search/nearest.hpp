@@ -29,6 +29,7 @@ class NearestOne {
   [[nodiscard]] static size_t enough() { return 1; }
 
   PKD_INLINE void take(const Block& block) {
+    if (!block.near) return;
     const double least = block.least();
     if (least > bound_) return;
     bound_ = simd::min(least * metric_.tie_factor(), bound_);
@@ -88,8 +89,11 @@ class NearestMany {
   [[nodiscard]] size_t enough() const { return k_; }
 
   PKD_INLINE void take(Block& block) {
-    if (found_.size == 0 && k_ <= 16 && block.count > 16) guess_bound(block);
-    const uint64_t mask = block.within(bound_);
+    uint64_t mask = block.near;
+    if (found_.size == 0 && k_ <= 16 && std::popcount(mask) > 16) {
+      guess_bound(block);
+      mask = block.within(bound_);
+    }
     if (!mask) return;
     found_.make_room(Block::kCapacity);
     if (k_ <= 8) {

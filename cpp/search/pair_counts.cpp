@@ -68,21 +68,21 @@ class PairCounter {
 
   void leaf(const Node& a, std::span<const Node*> others) {
     const double reach = bounds_.back();
-    points_.for_each(a, others, metric_, reach,
-                     [&](const double* point, Id id, std::span<const Node*> near) {
-                       const Sum weight = first_weights_.of(id);
-                       for (const Node* b : near) {
-                         if (b->is_heavy()) {
-                           bins_[bin_of(distance(metric_, second_.box(*b).lo, point))] +=
-                               weight * second_weights_.of(*b);
-                           continue;
-                         }
-                         scan_leaf(second_, *b, metric_, point, nullptr, [&](const Block& block) {
-                           take(block, block.within(reach), weight);
-                           return true;
-                         });
-                       }
-                     });
+    points_.for_each(
+        a, others, metric_, reach, [&](const double* point, Id id, std::span<const Node*> near) {
+          const Sum weight = first_weights_.of(id);
+          for (const Node* b : near) {
+            if (b->is_heavy()) {
+              bins_[bin_of(distance(metric_, second_.box(*b).lo, point))] +=
+                  weight * second_weights_.of(*b);
+              continue;
+            }
+            scan_leaf(second_, *b, metric_, point, reach, nullptr, [&](const Block& block) {
+              take(block, block.near, weight);
+              return true;
+            });
+          }
+        });
     flush();
   }
 

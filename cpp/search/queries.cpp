@@ -118,6 +118,15 @@ void deal_with_prefetch(const Storage& storage, std::span<const Task<T>> buckets
 }
 
 template <class T>
+void order_and_deal(const Storage& storage, Task<T> task, Buffer<T>& memory, Dealer& dealer) {
+  if (!task.node || task.node->is_leaf() || task.rows.size < 32) return dealer.deal(task.rows);
+  const std::vector<Task<T>> buckets = order(storage, task, 2, memory, 1);
+  if (storage.size() >= kOutOfCache && storage.dims() <= 4)
+    return deal_with_prefetch<T>(storage, buckets, dealer);
+  dealer.deal(Rows<T>::tagged(memory.data(), task.rows.size, task.rows.dims));
+}
+
+template <class T>
 void deal_all(const Tree& tree, Rows<T> queries, size_t threads, AnswerChunk answer) {
   const Storage& storage = tree.storage();
   PerThread<Dealer> dealers(threads);
@@ -140,15 +149,19 @@ void deal_all(const Tree& tree, Rows<T> queries, size_t threads, AnswerChunk ans
           {bucket.node, bucket.rows.slice(begin, std::min(bucket.rows.size, begin + limit))});
     }
   }
-  PerThread<Buffer<T>> scratch(threads);
+  PerThread<std::array<Buffer<T>, 2>> scratch(threads);
   parallel_for(tasks.size(), threads, [&](size_t at, size_t thread) {
     const Task<T> task = tasks[at];
     Dealer& dealer = dealers.get(thread, tree, answer, thread);
-    if (!task.node || task.node->is_leaf() || task.rows.size < 32) return dealer.deal(task.rows);
-    const std::vector<Task<T>> buckets = order(storage, task, 2, scratch.get(thread), 1);
-    if (storage.size() < kOutOfCache || storage.dims() > 4)
-      return dealer.deal(Rows<T>::tagged(buckets[0].rows.data, task.rows.size, task.rows.dims));
-    deal_with_prefetch<T>(storage, buckets, dealer);
+    auto& [coarse, fine] = scratch.get(thread);
+    // In a very large tree, two sieves do not reach the leaves.
+    constexpr size_t kOneSieve = 48 * Skeleton::kMaxBuckets;
+    if (!task.node || task.node->size <= 4 * kOneSieve || task.rows.size < 4096)
+      return order_and_deal(storage, task, fine, dealer);
+    for (const Task<T>& part :
+         order(storage, task, task.rows.size * kOneSieve / task.node->size / 2 + 1, coarse, 1)) {
+      order_and_deal(storage, part, fine, dealer);
+    }
   });
 }
 

@@ -86,7 +86,8 @@ class Traversal {
       wanted -= std::min(wanted, size_t(std::popcount(block.within(kInfinity))));
       return wanted > 0;
     };
-    scan_leaf(storage_, leaf, metric_, query, allowed_, take, allowed_ ? SIZE_MAX : wanted);
+    scan_leaf(storage_, leaf, metric_, query, collector.bound(), allowed_, take,
+              allowed_ ? SIZE_MAX : wanted);
   }
 
  private:

@@ -18,21 +18,17 @@ class Within {
   [[nodiscard]] static size_t enough() { return SIZE_MAX; }
 
   PKD_INLINE void take(const Block& block) {
-    uint64_t mask = block.within(bound_);
-    if (floor_ >= 0) {
-      uint64_t above = 0;
-      for (size_t i = 0; i < block.count; i += simd::kLanes)
-        above |= uint64_t{simd::bits(simd::load(block.ids + i) > floor_)} << i;
-      mask &= above;
-    }
     found.make_room(Block::kCapacity);
-    double* distances = found.distances.data() + found.size;
-    Id* ids = found.ids.data() + found.size;
-    found.size += size_t(std::popcount(mask));
-    for_each_bit(mask, [&](size_t i) {
-      *distances++ = block.distances[i];
-      *ids++ = block.ids[i];
+    double* const distances = found.distances.data();
+    Id* const ids = found.ids.data();
+    size_t size = found.size;
+    for_each_bit(block.near, [&, floor = floor_, from = block.ids](size_t i) {
+      const Id id = from[i];
+      distances[size] = block.distances[i];
+      ids[size] = id;
+      size += id > floor;
     });
+    found.size = size;
   }
 
   HitList found;  // with reduced distances
@@ -48,7 +44,7 @@ class CountWithin {
 
   [[nodiscard]] double bound() const { return bound_; }
   [[nodiscard]] static size_t enough() { return SIZE_MAX; }
-  PKD_INLINE void take(const Block& block) { count += size_t(std::popcount(block.within(bound_))); }
+  PKD_INLINE void take(const Block& block) { count += size_t(std::popcount(block.near)); }
   bool swallow(const Node& node) {
     count += node.size;
     return true;
