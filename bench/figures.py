@@ -176,7 +176,7 @@ def pim_sweep() -> None:
             for column, value in zip(costs.values(), found, strict=True):
                 column.append(value)
         panel(axes[4], [f"{n // 1000}K" for n in sizes[:4]], costs, "points", "words", log=True)
-        stored = [build(n=n)[0].words_stored for n in sizes[:4]]
+        stored = [machine.words_stored for machine, _ in (build(n=n) for n in sizes[:4])]
         space = {
             "mean module": [256 * w.mean() / n for w, n in zip(stored, sizes, strict=False)],
             "fullest module": [256 * w.max() / n for w, n in zip(stored, sizes, strict=False)],

@@ -69,7 +69,7 @@ Plan choose_plan(const Tree& tree, const KnnOptions& options, size_t queries, Wo
   Strategy strategy = options.strategy;
   // With eps, each strategy gives its own approximation, and the answer must not depend on threads.
   if (strategy == Strategy::kAuto &&
-      (options.eps > 0 || tree.dims() < kLeastProbedDims || tree.size() == 0)) {
+      (options.eps > 0 || tree.dims() < kLeastProbedDims || tree.size() == 0 || queries == 0)) {
     strategy = Strategy::kTree;
   }
   if (strategy == Strategy::kTree) return {strategy, threads_for(walked), false};
@@ -78,11 +78,11 @@ Plan choose_plan(const Tree& tree, const KnnOptions& options, size_t queries, Wo
   const size_t team = workers.threads(
       size_t(dims * n * double(std::min<size_t>(queries, 1024)) / kWorthSharing), 1);
   if (strategy == Strategy::kAuto) {
-    // Too few queries to probe with are too few for a scan's cache blocking to pay much, unless
-    // the dimension alone says that the tree cannot prune.
+    // With too few queries to probe, only the dimension can say that the tree will not prune. A
+    // single query gains nothing from a scan's cache blocking.
     const bool scan = queries >= 16
                           ? kWalkCost * measured_share(tree, options, queries, team, probe) > 1
-                          : std::exp2(dims) * double(queries) > 4 * n;
+                          : std::exp2(dims) * double(queries - 1) > 4 * n;
     if (!scan) {
       const bool share = queries < 4 * team && walked > kWorthSharing;
       return share ? Plan{Strategy::kCooperative, team, true}
