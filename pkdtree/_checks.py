@@ -19,7 +19,7 @@ Ints = NDArray[np.int64]
 Coordinates = NDArray[np.floating[Any]]
 
 _MAX_DIMS = 2**20
-_HUGE = 2**62  # counts are cut here: still impossible, and safe to add to in 64 bits
+HUGE = 2**62  # counts are cut here: still impossible, and safe to add to in 64 bits
 
 
 def _first_row(bad: NDArray[np.bool_]) -> int:
@@ -211,7 +211,7 @@ def positive(value: Any, name: str) -> int:
     count = integer(value, name)
     if count < 1:
         raise ValueError(f"{name} must be at least 1, not {count}")
-    return min(count, _HUGE)
+    return min(count, HUGE)
 
 
 def number(value: Any, name: str) -> float:

@@ -112,6 +112,9 @@ class Tree:
     def pair_records(
         self, other: Tree, r: float, p: float, distances: bool, extra: int, workers: int, /
     ) -> Ints: ...
+    def pair_columns(
+        self, other: Tree, r: float, p: float, extra: int, workers: int, /
+    ) -> tuple[NDArray[np.int32], NDArray[np.int32], Floats] | None: ...
     def count_pairs(
         self,
         other: Tree,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from . import _checks as checks
 from ._checks import Floats, Ints
-from ._hits import Hits
+from ._hits import Hits, rows_of
 from ._kdtree import KDTree
 
 # Towards the antipode the chord hardly grows, so beyond this it no longer tells the arc precisely.
@@ -130,7 +130,7 @@ class GeoTree:
             if len(unsure):
                 hits, precise = self._near(rows[unsure], chords[unsure, found - 1], workers)
                 first = hits.offsets[:-1, None] + np.arange(found)
-                chosen = np.lexsort((hits.indices, precise, _rows_of(hits)))[first]
+                chosen = np.lexsort((hits.indices, precise, rows_of(hits)))[first]
                 arcs[unsure, :found], ids[unsure, :found] = precise[chosen], hits.indices[chosen]
         shape = vectors.shape[:-1] + ((k,) if k > 1 else ())
         return arcs[:, :k].copy().reshape(shape)[()], ids[:, :k].copy().reshape(shape)[()]
@@ -156,7 +156,7 @@ class GeoTree:
         chords = 2 * np.sin(np.clip(reach / self._radius, 0, np.pi) / 2)
         with self._lock:
             hits, arcs = self._near(rows, chords, workers)
-        owners = _rows_of(hits)
+        owners = rows_of(hits)
         kept = np.flatnonzero(arcs <= reach[owners])
         if sort:
             kept = kept[np.lexsort((hits.indices[kept], arcs[kept], owners[kept]))]
@@ -175,10 +175,6 @@ class GeoTree:
         arcs = self._arcs(hits.distances)
         far = np.flatnonzero(hits.distances > _FAR_CHORD)
         if len(far):
-            to_antipode = self._tree.points(hits.indices[far]) + rows[_rows_of(hits)[far]]
+            to_antipode = self._tree.points(hits.indices[far]) + rows[rows_of(hits)[far]]
             arcs[far] = np.pi * self._radius - self._arcs(np.linalg.norm(to_antipode, axis=1))
         return hits, arcs
-
-
-def _rows_of(hits: Hits) -> Ints:
-    return np.repeat(np.arange(len(hits)), hits.counts)

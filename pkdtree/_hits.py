@@ -76,3 +76,8 @@ class Hits:
         return sparse.csr_array(
             (values, self.indices, self.offsets), shape=(len(self), self._columns), copy=True
         )
+
+
+def rows_of(hits: Hits) -> Ints:
+    """The query that each hit belongs to."""
+    return np.repeat(np.arange(len(hits)), hits.counts)

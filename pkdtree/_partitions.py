@@ -12,6 +12,7 @@ import numpy as np
 
 from . import _checks as checks
 from ._checks import Coordinates, Floats, Ints
+from ._hits import rows_of
 from ._kdtree import KDTree, cKDTree
 from ._rtree import RTree
 
@@ -148,7 +149,7 @@ class Atlas:
     def meeting(self, lo: Coordinates, hi: Coordinates) -> dict[int, Ints]:
         """The boxes that meet each partition's."""
         hits = RTree.from_bounds(self.bounds).query_box(lo, hi, workers=1)
-        rows = np.repeat(np.arange(len(lo)), hits.counts)
+        rows = rows_of(hits)
         order = np.argsort(hits.indices, kind="stable")
         places, starts = np.unique(hits.indices[order], return_index=True)
         return dict(zip(places.tolist(), np.split(rows[order], starts[1:]), strict=False))

@@ -28,6 +28,10 @@ def _wide(x: Coordinates) -> Coordinates:
     return checks.contiguous(x, np.float64)
 
 
+def _lists(ids: Ints, offsets: Ints) -> list[list[int]]:
+    return [ids[begin:end].tolist() for begin, end in pairwise(offsets)]
+
+
 class _OnMachine:
     _COUNTED = frozenset(
         {"query_box", "count_box", "insert", "erase", "erase_points", "erase_box", "points"}
@@ -160,8 +164,8 @@ class PimTree(_OnMachine):
             return self._native.count_radius(_wide(x), r, p, workers)
 
     def ball_lists(self, x: Coordinates, r: Coordinates, p: float, workers: int) -> list[list[int]]:
-        offsets, ids, _ = self.query_radius(x, r, p, False, False, 2**62, None, workers)
-        return [ids[begin:end].tolist() for begin, end in pairwise(offsets)]
+        offsets, ids, _ = self.query_radius(x, r, p, False, False, checks.HUGE, None, workers)
+        return _lists(ids, offsets)
 
 
 class PimPairs:
@@ -174,8 +178,7 @@ class PimPairs:
         self._first, self._second = first, second
         self._flipped = not isinstance(second, PimTree)
         self._searched, self._source = (first, second) if self._flipped else (second, first)
-        periods = [tree.settings()[1] for tree in (first, second)]
-        if not checks.same(periods[0], self._searched.settings()[1]):
+        if not checks.same(first.settings()[1], self._searched.settings()[1]):
             unsupported("a search between trees whose boxsize differs")
 
     def _points(self, workers: int) -> tuple[Ints, Floats]:
@@ -195,7 +198,7 @@ class PimPairs:
         """Sorted by the first tree's id, then the second's."""
         ids, rows = points or self._points(workers)
         offsets, j, v = self._searched.query_radius(
-            rows, np.array([r]), p, distances, False, 2**62, None, workers
+            rows, np.array([r]), p, distances, False, checks.HUGE, None, workers
         )
         i = np.repeat(ids, np.diff(offsets))
         if not self._flipped:
@@ -206,8 +209,7 @@ class PimPairs:
     def pair_lists(self, other: object, r: float, p: float, workers: int) -> list[list[int]]:
         with self._searched.machine._call():
             i, j, _ = self._pairs(r, p, False, workers)
-        ends = np.searchsorted(i, np.arange(self._first.issued() + 1))
-        return [j[begin:end].tolist() for begin, end in pairwise(ends)]
+        return _lists(j, np.searchsorted(i, np.arange(self._first.issued() + 1)))
 
     def pair_records(
         self, other: object, r: float, p: float, distances: bool, extra: int, workers: int

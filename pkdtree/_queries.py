@@ -165,7 +165,9 @@ class PointQueries(Index, BoxQueries):
             checks.norm(p),
             bool(return_distance),
             bool(sort),
-            checks.positive(2**62 if max_neighbors is None else max_neighbors, "max_neighbors"),
+            checks.positive(
+                checks.HUGE if max_neighbors is None else max_neighbors, "max_neighbors"
+            ),
             checks.mask(mask),
             checks.workers(workers),
         )
