@@ -38,14 +38,19 @@ if(PKDTREE_WERROR)
   list(APPEND flags -Werror)
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS cpp/*/*.cpp)
-list(FILTER sources EXCLUDE REGEX "cpp/python/cpu.cpp$")
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS cpp/*.cpp)
+list(FILTER sources EXCLUDE REGEX "cpp/python/instruction_sets.cpp$")
 
 # Most folders compile as one file each, which halves the time of a build. The searches stay apart:
 # in a large file the compiler inlines less.
-foreach(folder IN ITEMS base geometry kdtree rtree pim python)
-  file(GLOB group cpp/${folder}/*.cpp)
-  set_source_files_properties(${group} PROPERTIES UNITY_GROUP ${folder})
+function(compile_together name)
+  list(TRANSFORM ARGN REPLACE ".+" "cpp/\\0/*.cpp" OUTPUT_VARIABLE patterns)
+  file(GLOB_RECURSE group ${patterns})
+  set_source_files_properties(${group} PROPERTIES UNITY_GROUP ${name})
+endfunction()
+compile_together(base base geometry io)
+foreach(folder IN ITEMS kdtree rtree pim python)
+  compile_together(${folder} ${folder})
 endforeach()
 
 # One module for each instruction set: in a shared binary, the linker could hand an inline function
@@ -81,5 +86,5 @@ if(PKDTREE_X86_64 AND "avx2" IN_LIST PKDTREE_ENGINES)
   add_engine(_core_avx2 -mavx2 -mbmi -mbmi2 -mpopcnt)
 endif()
 
-Python_add_library(_cpu MODULE WITH_SOABI cpp/python/cpu.cpp)
+Python_add_library(_cpu MODULE WITH_SOABI cpp/python/instruction_sets.cpp)
 install(TARGETS _cpu DESTINATION pkdtree)

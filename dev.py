@@ -153,7 +153,7 @@ def lint(arguments: list[str]) -> None:
     run(BIN / "ruff", "check")
     run(BIN / "ruff", "format", "--check")
     run(BIN / "mypy")
-    run(BIN / "clang-format", "--dry-run", "--Werror", *sorted(ROOT.glob("cpp/*/*.[ch]pp")))
+    run(BIN / "clang-format", "--dry-run", "--Werror", *sorted(ROOT.glob("cpp/**/*.[ch]pp")))
     includes = [
         ask("import pybind11; print(pybind11.get_include())"),
         ask("import sysconfig; print(sysconfig.get_path('include'))"),
@@ -167,7 +167,8 @@ def lint(arguments: list[str]) -> None:
         (path.name for path in (ROOT / "cpp").iterdir()), reverse=True
     ):
         lines = (
-            f'#include "{path}"  // NOLINT\n' for path in sorted(ROOT.glob(f"cpp/{folder}/*.cpp"))
+            f'#include "{path}"  // NOLINT\n'
+            for path in sorted(ROOT.glob(f"cpp/{folder}/**/*.cpp"))
         )
         sources.append(BUILD / f"lint_{folder}.cpp")
         sources[-1].write_text("".join(lines))

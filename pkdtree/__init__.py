@@ -1,6 +1,7 @@
 """A fast, exact, parallel kd-tree with batch insert and delete."""
 
 import pkgutil
+import sys
 
 # In a checkout this folder hides the installed one, which is where the compiled modules are.
 __path__ = pkgutil.extend_path(__path__, __name__)
@@ -10,9 +11,8 @@ from . import cluster, pim
 from ._engine import __version__, build_info
 from ._geo import GeoTree
 from ._hits import Hits
-from ._index import Stats
-from ._kdtree import KDTree, cKDTree
-from ._nodes import cKDTreeNode
+from ._kdtree import KDTree, Stats, _nodes, cKDTree, cKDTreeNode
+from ._public import publish as _publish
 from ._rtree import RTree
 
 __all__ = [
@@ -29,10 +29,10 @@ __all__ = [
     "pim",
 ]
 
-# Pickles name a class by its module, so that must be the public one.
-for _class in (GeoTree, Hits, KDTree, RTree, Stats, cKDTree, cKDTreeNode):
-    _class.__module__ = __name__
-del _class
+_publish(globals())
+# Stored views of nodes name this module.
+sys.modules[f"{__name__}._nodes"] = _nodes
+del sys
 
 
 def __getattr__(name: str) -> object:

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ._engine import core
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Coordinates = NDArray[np.floating[Any]]
@@ -233,6 +235,21 @@ def workers(value: int | None) -> int:
     if count < 1:
         raise ValueError(f"Invalid number of workers {count}, must be -1 or > 0")
     return min(count, 2**31)
+
+
+def jobs(n_jobs: int | None) -> int:
+    """The engine's number of workers. As in joblib, -2 is all CPUs but one, and so on."""
+    count = -1 if n_jobs is None else integer(n_jobs, "n_jobs")
+    if count == 0:
+        raise ValueError("n_jobs must not be 0")
+    return workers(max(1, core.default_workers() + 1 + count) if count < -1 else count)
+
+
+def above_zero(value: float, name: str) -> float:
+    value = number(value, name)
+    if value <= 0:
+        raise ValueError(f"{name} must be greater than 0, not {value}")
+    return value
 
 
 def norm(p: float) -> float:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
-from ._boxes import BoxQueries
+from ._box_queries import BoxQueries
 from ._checks import Coordinates
 from ._engine import core
-from ._machine import Machine, as_machine
-from ._pim_engine import PimRTree
-from ._stored import Path, Stored
+from ._saving import Path, Stored
+from .pim._machine import Machine, device_of
 
 R = TypeVar("R", bound="RTree")
 
@@ -21,13 +20,7 @@ def _corners(value: ArrayLike, name: str) -> Coordinates:
     return checks.dataset(checks.real_array(value, name), name)
 
 
-def _build(lo: Coordinates, hi: Coordinates | None, workers: int | None, backend: object) -> Any:
-    if backend is None:
-        return core.RTree(lo, hi, checks.workers(workers))
-    return PimRTree(as_machine(backend), lo, hi, checks.workers(workers))
-
-
-class RTree(BoxQueries, Stored):
+class RTree(BoxQueries, Stored[core.BoxEngine]):
     """A static index of boxes, which finds those that meet a query box. Touching counts.
 
     ``lo`` and ``hi`` are ``(n, m)`` arrays of corners, and a box's id is its row. Points and boxes
@@ -38,7 +31,7 @@ class RTree(BoxQueries, Stored):
     array([0])
     """
 
-    _core_class = core.RTree
+    _load_engine = staticmethod(core.load_rtree)
     _own_attributes = frozenset({"_core"})
 
     def __init__(
@@ -52,7 +45,7 @@ class RTree(BoxQueries, Stored):
         low, high = _corners(lo, "lo"), _corners(hi, "hi")
         if low.shape != high.shape:
             raise ValueError(f"lo has shape {low.shape} but hi has shape {high.shape}")
-        self._adopt(_build(low, high, workers, backend))
+        self._adopt(core.build_rtree(low, high, device_of(backend), checks.workers(workers)))
 
     @classmethod
     def from_bounds(
@@ -73,7 +66,7 @@ class RTree(BoxQueries, Stored):
         if rows.shape[1] % 2:
             raise ValueError(f"bounds must be of shape (n, 2 * m), but has shape {rows.shape}")
         tree = cls.__new__(cls)
-        tree._adopt(_build(rows, None, workers, backend))
+        tree._adopt(core.build_rtree(rows, None, device_of(backend), checks.workers(workers)))
         return tree
 
     @classmethod
@@ -86,8 +79,8 @@ class RTree(BoxQueries, Stored):
         """
         return cls._load(path, False, workers)
 
-    def _adopt(self, core: Any) -> None:
-        self._core = core
+    def _adopt(self, engine: core.BoxEngine) -> None:
+        self._core = engine
 
     def _id_count(self) -> int:
         return len(self)
@@ -95,11 +88,11 @@ class RTree(BoxQueries, Stored):
     @property
     def m(self) -> int:
         """The dimension of the boxes."""
-        return int(self._core.dims())
+        return self._core.dims()
 
     def __len__(self) -> int:
         """The number of boxes, empty ones included."""
-        return int(self._core.size())
+        return self._core.size()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self)} boxes in {self.m}-D>"

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ._kdtree import cKDTree as _Tree
-from ._machine import Cost as _Cost
 from ._optional import require as _require
 from .cluster import DensityPeaks as _DensityPeaks
+from .pim import Cost as _Cost
 
 __all__ = ["cells", "decision_graph", "module_load"]
 

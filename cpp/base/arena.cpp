@@ -10,6 +10,11 @@
 namespace pkd {
 namespace {
 
+constexpr size_t kSlabsPerShare = 4;   // so that a small tree leaves little of its last slab unused
+constexpr size_t kLeastSlab = 512;     // bytes: a root's children and a few points
+constexpr size_t kBlocksPerSlab = 8;   // at least; a larger block would waste much of a slab's end
+constexpr size_t kLeastOffer = 16384;  // bytes: kBlocksPerSlab ordinary leaves
+
 struct SizeClass {
   size_t index;
   size_t bytes;
@@ -31,7 +36,7 @@ void Arena::prepare(size_t threads, size_t bytes) {
   for (size_t thread = 0; reserved_ && thread < threads; ++thread)
     lanes_[thread].free.resize(kSizeClasses);
   const size_t share = (reserved_ + bytes) / lanes_.size();
-  slab_bytes_ = share >= kHugePage ? kHugePage : round_up(share / 4 + 512, 64);
+  slab_bytes_ = share >= kHugePage ? kHugePage : round_up(share / kSlabsPerShare + kLeastSlab, 64);
 }
 
 void* Arena::allocate(size_t bytes, End end, size_t thread) {
@@ -42,11 +47,11 @@ void* Arena::allocate(size_t bytes, End end, size_t thread) {
     lane.free[size.index] = simd::load_as<void*>(block);
     simd::prefetch(lane.free[size.index]);
   } else if (size_t(lane.high - lane.low) < size.bytes) {
-    if (!lane.offered.empty() && size.bytes <= lane.offered.back().size() / 8) {
+    if (!lane.offered.empty() && size.bytes <= lane.offered.back().size() / kBlocksPerSlab) {
       lane.low = lane.offered.back().data();
       lane.high = lane.low + lane.offered.back().size();
       lane.offered.pop_back();
-    } else if (size.bytes > slab_bytes_ / 8) {
+    } else if (size.bytes > slab_bytes_ / kBlocksPerSlab) {
       block = add_slab(size.bytes + simd::kOverreadBytes);
     } else {
       lane.low = add_slab(slab_bytes_);
@@ -88,7 +93,7 @@ void Arena::adopt(Buffer<char> memory) {
 void Arena::offer(const void* begin, const void* end, size_t thread) {
   char* low = static_cast<char*>(const_cast<void*>(begin));
   const auto bytes = size_t(static_cast<const char*>(end) - low);
-  if (bytes < 16384) return;
+  if (bytes < kLeastOffer) return;
   const size_t lead = -reinterpret_cast<uintptr_t>(low) % 64;
   lanes_[thread].offered.emplace_back(low + lead, (bytes - lead - simd::kOverreadBytes) / 64 * 64);
 }

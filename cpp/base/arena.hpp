@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "base/memory.hpp"
+#include "base/parallel.hpp"
 
 namespace pkd {
 
@@ -39,9 +40,9 @@ class Arena {
     size_t used = 0;          // may wrap: only the sum over lanes has meaning
     std::vector<void*> free;  // a list for each size; a tree that is never updated has none
     std::vector<std::span<char>> offered;
-    char padding[128];
+    char padding[kFalseSharingBytes];
   };
-  static constexpr size_t kSizeClasses = 400;
+  static constexpr size_t kSizeClasses = 400;  // up to blocks of 32 TiB
 
   char* add_slab(size_t bytes);
 

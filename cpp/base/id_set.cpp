@@ -1,28 +1,12 @@
 #include "base/id_set.hpp"
 
-#include <mutex>
-
 #include "base/columns.hpp"
 
 namespace pkd {
 
-constexpr size_t kIdBlock = 32768;
-
 std::pair<Id, Id> id_range(std::span<const Id> ids, Workers workers) {
-  std::pair<Id, Id> range{INT64_MAX, INT64_MIN};
-  std::mutex mutex;
-  parallel_blocks(ids.size(), kIdBlock, workers.threads(ids.size(), kIdBlock),
-                  [&](size_t begin, size_t end, size_t /*thread*/) {
-                    Id least = INT64_MAX;
-                    Id greatest = INT64_MIN;
-                    for (const Id id : ids.subspan(begin, end - begin)) {
-                      least = std::min(least, id);
-                      greatest = std::max(greatest, id);
-                    }
-                    const std::scoped_lock lock(mutex);
-                    range = {std::min(range.first, least), std::max(range.second, greatest)};
-                  });
-  return range;
+  return parallel_extent(ids.size(), kStreamGrain, workers.threads(ids.size(), kStreamGrain),
+                         [ids](size_t i) { return ids[i]; });
 }
 
 IdSet::IdSet(std::span<const Id> ids, Workers workers) {
@@ -42,7 +26,7 @@ IdSet::IdSet(std::span<const Id> ids, Workers workers) {
   words_.resize(span_ / 64 + 1);
   ranks_.resize(words_.size());
   // Each thread reads all the ids and sets its own words, which costs less than sharing them.
-  const size_t threads = workers.threads(ids.size(), kIdBlock);
+  const size_t threads = workers.threads(ids.size(), kStreamGrain);
   parallel_blocks(words_.size(), ceil_div(words_.size(), threads), threads,
                   [&](size_t begin, size_t end, size_t /*thread*/) {
                     uint64_t elsewhere[8]{};
@@ -80,7 +64,11 @@ Buffer<Id> IdSet::sorted() const {
   return ids;
 }
 
-IdFilter::IdFilter(const IdSet& set) : set_(set), folded_(std::bit_ceil(set.size() / 4 + 1)) {
+// With 16 bits a member, about one stranger in 16 passes the folded set.
+constexpr size_t kMembersPerFoldedWord = 4;
+
+IdFilter::IdFilter(const IdSet& set)
+    : set_(set), folded_(std::bit_ceil(set.size() / kMembersPerFoldedWord + 1)) {
   const size_t wrap = folded_.size() - 1;
   for (size_t w = 0; w < set.words_.size(); ++w)
     folded_[(w + size_t(set.first_) / 64) & wrap] |= set.words_[w];

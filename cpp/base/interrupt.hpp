@@ -30,6 +30,8 @@ class Interrupt {
 
  private:
   using Clock = std::chrono::steady_clock;
+  // Asking waits for the GIL, which a busy Python thread gives up only every 5 ms.
+  static constexpr std::chrono::milliseconds kAskEvery{50};
 
   void poll() {
     if (stop_ && stop_->load(std::memory_order_relaxed)) throw Stopped{};
@@ -37,8 +39,7 @@ class Interrupt {
     const Clock::time_point now = Clock::now();
     const bool first = due_ == Clock::time_point{};
     if (now < due_) return;
-    // Asking waits for the GIL, which a busy Python thread gives up only every 5 ms.
-    due_ = now + std::chrono::milliseconds(50);
+    due_ = now + kAskEvery;
     if (!first) ask_();
   }
 

@@ -10,6 +10,10 @@ namespace pkd {
 
 inline constexpr size_t kHugePage = size_t{2} << 20;
 
+// How far ahead a loop that reads or writes at random asks for its memory: about as many misses as
+// a core keeps in flight.
+inline constexpr size_t kGatherAhead = 24;
+
 // A bad_alloc that says how much was needed.
 class OutOfMemory : public std::bad_alloc {
  public:

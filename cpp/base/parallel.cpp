@@ -31,16 +31,23 @@ namespace {
     pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
 #endif
 
+// Helpers usually finish within this, and a sleep would overshoot.
+constexpr std::chrono::milliseconds kYieldFor{2};
+constexpr std::chrono::microseconds kNap{100};  // a twentieth of what has been waited by then
+// An explicit request may oversubscribe, but not so far that creating threads could fail.
+constexpr size_t kMostThreadsPerCpu = 4;
+constexpr size_t kThreadsAlwaysAllowed = 16;
+
 // Only the calling thread can ask whether to go on, so it must not sleep at the barrier instead.
 void watch_helpers(const std::atomic<size_t>& busy) {
   const auto start = std::chrono::steady_clock::now();
   while (Interrupt::is_asking() && busy > 0) {
     Interrupt::check();
     const auto waited = std::chrono::steady_clock::now() - start;
-    if (waited < std::chrono::milliseconds(2)) {
+    if (waited < kYieldFor) {
       std::this_thread::yield();
     } else {
-      std::this_thread::sleep_for(std::chrono::microseconds(100));
+      std::this_thread::sleep_for(kNap);
     }
   }
 }
@@ -87,9 +94,9 @@ size_t Workers::threads(size_t work, size_t grain) const {
   const size_t useful = work / grain;
   if (useful < 2 || requested == 1) return 1;
   const size_t cpus = std::min(size_t(omp_get_num_procs()), cpu_quota());
-  // An explicit request may oversubscribe, but not so far that creating threads could fail.
-  const size_t allowed = requested ? std::min(requested, std::max<size_t>(16, 4 * cpus))
-                                   : std::min(cpus, size_t(omp_get_max_threads()));
+  const size_t allowed =
+      requested ? std::min(requested, std::max(kThreadsAlwaysAllowed, kMostThreadsPerCpu * cpus))
+                : std::min(cpus, size_t(omp_get_max_threads()));
   return std::min(useful, allowed);
 }
 #else

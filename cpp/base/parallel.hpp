@@ -3,6 +3,8 @@
 
 #include <algorithm>
 #include <cstddef>
+#include <limits>
+#include <mutex>
 #include <optional>
 #include <vector>
 
@@ -11,8 +13,16 @@
 
 namespace pkd {
 
+// Two cache lines, since CPUs fetch them in pairs.
+inline constexpr size_t kFalseSharingBytes = 128;
+
 constexpr size_t ceil_div(size_t a, size_t b) { return (a + b - 1) / b; }
 constexpr size_t round_up(size_t a, size_t b) { return ceil_div(a, b) * b; }
+
+// Items in one task of a loop that does a few instructions for each: some tens of microseconds.
+inline constexpr size_t kStreamGrain = 32768;
+// Tasks of uneven cost balance once each thread has about this many.
+inline constexpr size_t kTasksPerThread = 16;
 
 // A caller's request for threads; 0 stands for every CPU that the process may use.
 struct Workers {
@@ -39,6 +49,26 @@ void parallel_blocks(size_t n, size_t block, size_t threads, const Body& body) {
   });
 }
 
+// The least and greatest value(i) for i in [0, n); the first is the greater if n is 0.
+template <class Value>
+auto parallel_extent(size_t n, size_t block, size_t threads, const Value& value) {
+  using T = decltype(value(n));
+  constexpr std::pair kNone{std::numeric_limits<T>::max(), std::numeric_limits<T>::lowest()};
+  std::pair range = kNone;
+  std::mutex mutex;
+  parallel_blocks(n, block, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    auto [least, greatest] = kNone;
+    for (size_t i = begin; i < end; ++i) {
+      const T mine = value(i);
+      least = std::min(least, mine);
+      greatest = std::max(greatest, mine);
+    }
+    const std::scoped_lock lock(mutex);
+    range = {std::min(range.first, least), std::max(range.second, greatest)};
+  });
+  return range;
+}
+
 // One T for each thread, made on first use and kept off its neighbours' cache lines.
 template <class T>
 class PerThread {
@@ -60,7 +90,7 @@ class PerThread {
  private:
   struct Slot {
     std::optional<T> value;
-    char padding[128];
+    char padding[kFalseSharingBytes];
   };
   std::vector<Slot> slots_;
 };

@@ -1,19 +1,16 @@
 #include "base/radix_sort.hpp"
 
-#include <bit>
-
 #include "base/parallel.hpp"
 
 namespace pkd {
 
 void radix_sort(std::span<Keyed> items, Keyed* spare, size_t bits, size_t threads) {
   const size_t n = items.size();
-  if (n < 128 || bits == 0) {
+  if (n < kLeastRadixSort || bits == 0) {
     std::ranges::stable_sort(items, {}, &Keyed::key);
     return;
   }
-  // Wider digits scatter to more places than the cache holds, or than there are items.
-  const size_t passes = ceil_div(bits, std::min<size_t>(11, size_t(std::bit_width(n))));
+  const size_t passes = ceil_div(bits, radix_digit_bits(n));
   const size_t width = ceil_div(bits, passes);
   const size_t digits = size_t{1} << width;
   const size_t chunk = ceil_div(n, threads);

@@ -27,6 +27,7 @@ using Doubles = double __attribute__((vector_size(8 * kLanes)));
 using Longs = decltype(Doubles{} < Doubles{});  // also the result of a comparison: 0 or -1
 using Ints = int32_t __attribute__((vector_size(16)));
 
+inline constexpr size_t kCacheLine = 64;
 // Kernels work in whole vectors, so this much must be readable past the end of a column.
 inline constexpr size_t kOverreadBytes = 64;
 
@@ -112,7 +113,7 @@ PKD_INLINE void prefetch(const void* at) {
 }
 
 PKD_INLINE void prefetch(const void* at, size_t bytes) {
-  for (size_t i = 0; i < bytes; i += 64) prefetch(static_cast<const char*>(at) + i);
+  for (size_t i = 0; i < bytes; i += kCacheLine) prefetch(static_cast<const char*>(at) + i);
 }
 
 // The same for bytes that may start anywhere in a line.

@@ -1,6 +1,6 @@
 #include "cluster/dbscan.hpp"
 
-#include "geometry/check.hpp"
+#include "geometry/coordinate_checks.hpp"
 
 namespace pkd {
 
@@ -21,11 +21,12 @@ void number_clusters(const UnionFind& sets, std::span<Id> lowest, size_t threads
   }
   std::ranges::sort(roots, {}, [&](size_t root) { return lowest[root]; });
   for (size_t number = 0; number < roots.size(); ++number) lowest[roots[number]] = Id(number);
-  parallel_blocks(lowest.size(), 65536, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
-    for (size_t i = begin; i < end; ++i) {
-      if (const size_t root = sets.find(i); root != i) lowest[i] = lowest[root];
-    }
-  });
+  parallel_blocks(lowest.size(), kStreamGrain, threads,
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    for (size_t i = begin; i < end; ++i) {
+                      if (const size_t root = sets.find(i); root != i) lowest[i] = lowest[root];
+                    }
+                  });
 }
 
 }  // namespace pkd

@@ -2,16 +2,16 @@
 
 #include <atomic>
 
-#include "geometry/check.hpp"
-#include "search/dual_walk.hpp"
-#include "search/nearest.hpp"
-#include "search/queries.hpp"
+#include "geometry/coordinate_checks.hpp"
+#include "search/knn/nearest.hpp"
+#include "search/pairs/dual_walk.hpp"
+#include "search/query_order.hpp"
 #include "search/traversal.hpp"
 
 namespace pkd {
 namespace {
 
-constexpr size_t kRankBlock = 16384;
+constexpr size_t kRankBlock = 16384;  // points a task; each is a cache miss
 
 // Counts each point's neighbours by a walk of the tree against itself.
 template <class Metric>
@@ -149,9 +149,9 @@ DecisionGraph decision_graph(const AnyRows& points, double d_cut, Workers worker
   const size_t n = row_count(points);
   require_rankable(n);
   require_finite(points, "X", workers);
-  const Tree tree(points, {{Block::kCapacity, 0.3}, {}}, workers);
+  const Tree tree(points, {{Block::kCapacity, Balance::kDefaultAlpha}, {}}, workers);
   const Storage& storage = tree.storage();
-  const size_t threads = workers.threads(n, 1024);
+  const size_t threads = workers.threads(n, kSearchesPerThread);
   DecisionGraph graph{Buffer<int64_t>(n), Buffer<Id>(n), Buffer<double>(n)};
   with_dual_metric(tree, tree, 2, kInfinity, [&]<class Metric>(const Metric& metric) {
     if constexpr (!std::is_same_v<Metric, Minkowski>) {

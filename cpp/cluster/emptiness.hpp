@@ -2,7 +2,7 @@
 // whether two cells are joined.
 #pragma once
 
-#include "cluster/grid.hpp"
+#include "cluster/cell_grid.hpp"
 
 namespace pkd {
 

@@ -12,7 +12,7 @@ namespace pkd {
 class UnionFind {
  public:
   UnionFind(size_t n, size_t threads) : parents_(n) {
-    parallel_blocks(n, 65536, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    parallel_blocks(n, kStreamGrain, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
       for (size_t i = begin; i < end; ++i) new (&parents_[i]) std::atomic<size_t>(i);
     });
   }

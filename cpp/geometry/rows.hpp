@@ -39,6 +39,12 @@ struct Rows {
   }
 };
 
+// Points that own their memory.
+struct Points {
+  Buffer<Id> ids;  // ascending
+  Buffer<double> rows;
+};
+
 inline bool fits_float32(double x) {
   return std::fabs(x) <= std::numeric_limits<float>::max() && double(float(x)) == x;
 }

@@ -14,13 +14,17 @@ inline double imbalance(size_t left, size_t right) {
 }
 
 struct Balance {
+  static constexpr double kDefaultAlpha = 0.3;  // the Pkd-tree paper's
+  // Medians of 16 samples mostly come this close, and the tree's height hardly suffers.
+  static constexpr double kLoosestNewSplit = 0.15;
+
   size_t leaf_size;
   // Each child holds between 0.5 - alpha and 0.5 + alpha of its parent's points.
   double alpha;
 
   // A new split must be well inside the bound, so that many updates pay for each rebuild.
   [[nodiscard]] bool accepts(size_t left, size_t right) const {
-    return left && right && imbalance(left, right) <= std::min(alpha / 2, 0.15);
+    return left && right && imbalance(left, right) <= std::min(alpha / 2, kLoosestNewSplit);
   }
 
   // A split that ties keep from being accepted would come out the same if rebuilt, so it is left

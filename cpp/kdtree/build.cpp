@@ -130,15 +130,16 @@ void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& roo
   const size_t in_cache = std::max(kBucketSize, kHugePage / (rows.dims * sizeof(T) + sizeof(Id)));
   // All threads sieve what is too large to be one thread's task.
   UpperLevels<T> shared(storage, balance, 0, threads);
-  const size_t task_limit = rows.size <= kParallelBuild
-                                ? rows.size
-                                : std::min(rows.size - 1, std::max(in_cache, rows.size / 32));
+  const size_t task_limit =
+      rows.size <= kParallelBuild
+          ? rows.size
+          : std::min(rows.size - 1, std::max(in_cache, rows.size / kLeastTasks));
   std::vector<Job<T>> tasks = shared.expand({&root, rows, nullptr}, task_limit);
 
   // Leaves reuse the memory of finished buckets, which spares the system clearing as much again.
   // Each thread's last bucket goes unused, so there must be many.
   const bool reuse =
-      tasks.size() >= 16 * threads &&
+      tasks.size() >= kTasksPerThread * threads &&
       std::ranges::all_of(tasks, [&](const Job<T>& job) { return job.memory == tasks[0].memory; });
   if (reuse) storage.arena().adopt(std::move(*tasks[0].memory));
 

@@ -34,7 +34,9 @@ class Directory {
 
   // Each returns false if the directory must be dropped.
   bool append(Rows<double> points) noexcept;
-  [[nodiscard]] bool suits(size_t live) const noexcept { return used_ <= 4 * live + kSpare; }
+  [[nodiscard]] bool suits(size_t live) const noexcept {
+    return used_ <= kMostRowsPerPoint * live + kSpare;
+  }
 
   void erase(std::span<const Id> ids) noexcept {
     for (const Id id : ids) deleted_[slot(id)] = true;
@@ -43,7 +45,9 @@ class Directory {
   [[nodiscard]] size_t bytes() const { return original_.bytes() + used_ * dims_ * sizeof(double); }
 
  private:
-  static constexpr size_t kSpare = 64;
+  static constexpr size_t kSpare = 64;  // rows, so that a tiny tree keeps its directory
+  // It starts with room for twice the points, and is dropped once half of them have gone.
+  static constexpr size_t kMostRowsPerPoint = 4;
 
   [[nodiscard]] size_t slot(Id id) const {
     return id < issued_ ? original_.rank(id) : original_.size() + size_t(id - issued_);

@@ -83,7 +83,8 @@ void validate(const Tree& tree) {
   const std::scoped_lock lock(tree.directory_mutex_);
   std::vector<double> point(tree.dims());
   storage.walk(storage.root(), [&](const Node& node) {
-    if (node.size > 256) Interrupt::check();
+    constexpr size_t kWorthChecking = 256;  // points; the clock costs as much as a small node
+    if (node.size > kWorthChecking) Interrupt::check();
     validate_balance(storage, node, tree.settings().balance);
     if (!node.is_leaf()) {
       validate_inner(storage, node);

@@ -3,6 +3,11 @@
 namespace pkd {
 namespace {
 
+// Few chunks keep the serial prefix sum short; eight a thread still balance.
+constexpr size_t kChunksPerThread = 8;
+constexpr size_t kLeastChunk = 2048;    // rows: several for each bucket's counter
+constexpr size_t kMostChunk = 1 << 20;  // a few milliseconds, between looks for Ctrl-C
+
 // `Count` rows descend together, without branches, so that their loads overlap.
 template <size_t Count, class T>
 PKD_INLINE void look_up(const Skeleton& skeleton, const T* row, size_t stride, uint8_t* buckets) {
@@ -34,7 +39,7 @@ void scatter(Rows<T> rows, const uint8_t* buckets, size_t* next, T* out) {
     for (size_t i = 0; i < rows.size; ++i) {
       T* to = out + stride * next[buckets[i]]++;
       // There are more streams of output than the hardware prefetcher follows.
-      simd::prefetch(reinterpret_cast<char*>(to) + 128);
+      simd::prefetch(reinterpret_cast<char*>(to) + 2 * simd::kCacheLine);
       std::memcpy(to, rows[i], dims * sizeof(T));
       simd::store(to + dims, rows.id(i));
     }
@@ -46,9 +51,8 @@ void scatter(Rows<T> rows, const uint8_t* buckets, size_t* next, T* out) {
 template <class T>
 BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threads) {
   const size_t buckets = skeleton.buckets();
-  // Few chunks keep the serial prefix sum short; eight a thread still balance.
-  const size_t chunk =
-      std::clamp<size_t>(threads == 1 ? rows.size : rows.size / (8 * threads), 2048, 1 << 20);
+  const size_t chunk = std::clamp<size_t>(
+      threads == 1 ? rows.size : rows.size / (kChunksPerThread * threads), kLeastChunk, kMostChunk);
   const size_t chunks = ceil_div(rows.size, chunk);
   const Buffer<uint8_t> bucket_of(rows.size);
   std::vector<BucketOffsets> counts(chunks);

@@ -109,8 +109,9 @@ Skeleton build_skeleton(Rows<T> rows, size_t levels, size_t threads) {
     members[2 * slot] = mine.first(left);
     members[2 * slot + 1] = mine.subspan(left);
   };
+  constexpr size_t kWorthSharing = 1024;  // rows; fewer are split before a thread wakes
   for (size_t first = 1; first < skeleton.buckets(); first *= 2) {
-    parallel_for(first, rows.size < 1024 ? 1 : threads,
+    parallel_for(first, rows.size < kWorthSharing ? 1 : threads,
                  [&](size_t i, size_t /*thread*/) { split_slot(first + i); });
   }
   return skeleton;

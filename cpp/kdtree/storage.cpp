@@ -43,8 +43,9 @@ Leaf Storage::make_leaf(Node& node, size_t size, bool heavy, size_t thread) cons
 
 void Storage::grow_leaf(Node& node, size_t size, size_t thread) const {
   Node grown{};
-  // Heavy leaves have no size limit, so they grow geometrically.
-  const size_t room = node.is_heavy() ? size + size / 2 : size + size / 16;
+  // Heavy leaves have no size limit, so they grow geometrically. Others soon split anyway.
+  constexpr size_t kPointsPerSpareSlot = 16;
+  const size_t room = node.is_heavy() ? size + size / 2 : size + size / kPointsPerSpareSlot;
   const Leaf to = make_leaf(grown, room, node.is_heavy(), thread);
   const Leaf from = leaf(node);
   std::copy_n(from.ids, node.size, to.ids);

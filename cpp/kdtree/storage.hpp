@@ -115,6 +115,17 @@ class Storage {
     return leaf.capacity * (sizeof(Id) + (leaf.is_heavy() ? 0 : point_bytes_));
   }
 
+  // Asks for a leaf's block, or for as much of it as 3-D points fill: far more than that would
+  // push out what is still needed. A heavy leaf is seldom read far.
+  PKD_INLINE void prefetch_leaf(const Node& node, size_t most_bytes = 2048) const {
+    if (node.axis == Node::kLeaf)
+      simd::prefetch(node.block, std::min(block_bytes(node), most_bytes));
+  }
+  // Asks for an inner node's children: in 3-D, two nodes span three lines.
+  PKD_INLINE static void prefetch_children(const Node& node) {
+    simd::prefetch(node.children, 3 * simd::kCacheLine);
+  }
+
   // Writes the coordinates of one point of a leaf.
   template <class Out>
   void copy_point(const Node& node, size_t slot, Out* out) const {
@@ -220,5 +231,7 @@ class Storage {
 
 // Points enough for one task of a pass over the leaves.
 inline constexpr size_t kSweepGrain = 16384;
+// The same in leaves of the default size.
+inline constexpr size_t kSweepLeaves = kSweepGrain / 64;
 
 }  // namespace pkd

@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "geometry/check.hpp"
+#include "geometry/coordinate_checks.hpp"
 #include "kdtree/build.hpp"
 
 namespace pkd {
@@ -57,7 +57,7 @@ Buffer<double> Tree::points(std::span<const Id> ids, Workers workers) const {
   if (ids.empty()) return rows;
   const Directory& known = directory(workers);
   for (size_t i = 0; i < ids.size(); ++i) {
-    if (i % 65536 == 0) Interrupt::check();
+    if (i % kStreamGrain == 0) Interrupt::check();
     const double* point = known.find(ids[i]);
     if (!point) throw deleted_id(ids[i]);
     for (size_t d = 0; d < dims(); ++d) rows[i * dims() + d] = point[d];

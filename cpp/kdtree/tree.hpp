@@ -62,7 +62,7 @@ class Tree {
   friend void validate(const Tree& tree);
 
   [[nodiscard]] const Directory& directory(Workers workers) const;
-  size_t finish_erase(class Eraser& eraser, Workers workers) noexcept;
+  size_t finish_erase(class TwoRoundDelete& deletion, Workers workers) noexcept;
   void finish_update(size_t points_rebuilt, Workers workers) noexcept;
 
   Storage storage_;

@@ -1,30 +1,35 @@
 // Clustering, on the CPU or, if a machine is given, on its modules.
 
-#include "pim/cluster.hpp"
+#include "pim/cluster/clustering.hpp"
 
 #include "python/bindings.hpp"
+#include "python/device.hpp"
 
 namespace pkd::python {
 
 void bind_cluster(py::module_& module) {
   module.def("dbscan", [](const py::array& x, double eps, double min_samples, double p,
-                          const Array<double>& weights, const MachinePtr& machine, size_t workers) {
+                          const Array<double>& weights, const DevicePtr& device, size_t workers) {
     const AnyRows rows = as_any_rows(x, size_t(x.shape(1)));
     const DbscanOptions options{eps, min_samples, p, as_span(weights)};
-    Clustering result = without_gil([&] {
-      return machine ? pim::dbscan(machine, std::get<Rows<double>>(rows), options, Workers{workers})
-                     : dbscan(rows, options, Workers{workers});
-    });
+    if (device && (dims_of(rows) != 2 || p != 2))
+      unsupported("DBSCAN other than in 2-D with the Euclidean metric");
+    const auto on_modules = [&] {
+      return pim::dbscan(device->machine, WideRows(rows), options, {workers});
+    };
+    Clustering result = device ? device->call(on_modules)
+                               : without_gil([&] { return dbscan(rows, options, {workers}); });
     return py::make_tuple(to_array(std::move(result.labels)), to_array(std::move(result.core)));
   });
-  module.def("decision_graph", [](const py::array& x, double d_cut, const MachinePtr& machine,
+  module.def("decision_graph", [](const py::array& x, double d_cut, const DevicePtr& device,
                                   size_t workers) {
     const AnyRows rows = as_any_rows(x, size_t(x.shape(1)));
-    DecisionGraph graph = without_gil([&] {
-      return machine ? pim::decision_graph(machine, std::get<Rows<double>>(rows), d_cut,
-                                           Workers{workers})
-                     : decision_graph(rows, d_cut, Workers{workers});
-    });
+    const auto on_modules = [&] {
+      return pim::decision_graph(device->machine, WideRows(rows), d_cut, {workers});
+    };
+    DecisionGraph graph = device
+                              ? device->call(on_modules)
+                              : without_gil([&] { return decision_graph(rows, d_cut, {workers}); });
     return py::make_tuple(to_array(std::move(graph.density)), to_array(std::move(graph.parent)),
                           to_array(std::move(graph.delta)));
   });

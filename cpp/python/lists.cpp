@@ -22,9 +22,9 @@ class Ints {
   // A new reference to the int for ids[at].
   PyObject* make(size_t at) const {
     if (shared_.empty()) return checked(PyLong_FromLongLong(ids_[at])).release().ptr();
-    if (at + 48 < ids_.size()) {
-      simd::prefetch(&shared_[size_t(ids_[at + 48])]);
-      simd::prefetch(shared_[size_t(ids_[at + 24])].ptr());
+    if (at + 2 * kGatherAhead < ids_.size()) {
+      simd::prefetch(&shared_[size_t(ids_[at + 2 * kGatherAhead])]);
+      simd::prefetch(shared_[size_t(ids_[at + kGatherAhead])].ptr());
     }
     return shared_[size_t(ids_[at])].inc_ref().ptr();
   }
@@ -37,13 +37,14 @@ class Ints {
 }  // namespace
 
 py::list to_lists(const Hits& hits, std::span<const Id> places, size_t length) {
-  constexpr double kListBytes = 80;
+  constexpr double kListBytes = 80;      // an empty list, and the slots that hold it
+  constexpr size_t kRowsPerCheck = 256;  // for Ctrl-C; rows may be long
   require_memory(kListBytes * double(length));
   const Ints ints(hits.ids.span());
   std::vector<py::object> lists;
   lists.reserve(length);
   for (size_t row = 0; lists.size() < length;) {
-    if (row % 256 == 0 && PyErr_CheckSignals()) throw py::error_already_set();
+    if (row % kRowsPerCheck == 0 && PyErr_CheckSignals()) throw py::error_already_set();
     const bool filled =
         row + 1 < hits.offsets.size() && (places.empty() || size_t(places[row]) == lists.size());
     const int64_t count = filled ? hits.offsets[row + 1] - hits.offsets[row] : 0;

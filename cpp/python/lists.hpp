@@ -1,7 +1,7 @@
 // Ragged results as Python lists, for SciPy's interface.
 #pragma once
 
-#include "python/glue.hpp"
+#include "python/arrays.hpp"
 
 namespace pkd::python {
 

@@ -20,10 +20,10 @@ PYBIND11_MODULE(PKDTREE_MODULE, module, pybind11::mod_gil_not_used()) {
   });
   bind_signals(module);
 
+  bind_machine(module);
+  bind_rtree(module);
   TreeClass tree = bind_tree(module);
   bind_queries(tree);
   bind_pairs(tree);
-  bind_rtree(module);
-  bind_pim(module);
   bind_cluster(module);
 }

@@ -1,11 +1,14 @@
 #include "rtree/packed.hpp"
 
-#include "rtree/str.hpp"
+#include "rtree/sort_tile_recursive.hpp"
 
 namespace pkd {
 namespace {
 
 constexpr size_t kFanout = PackedView::kFanout;
+constexpr size_t kLeastSharedLevel = 16384;  // items; fewer are tiled before a thread wakes
+constexpr size_t kLeavesPerTask = 1024;
+constexpr size_t kInnerNodesPerTask = kLeavesPerTask / kFanout;  // each reads 16 whole children
 
 // Node t of a level holds the items order[16 t], order[16 t + 1], ... of the level below.
 struct Level {
@@ -15,9 +18,6 @@ struct Level {
   [[nodiscard]] size_t nodes() const {
     return std::max<size_t>(1, ceil_div(order.size(), kFanout));
   }
-  [[nodiscard]] std::span<const size_t> items(size_t node) const {
-    return order.span().subspan(node * kFanout, std::min(kFanout, order.size() - node * kFanout));
-  }
 };
 
 // From the leaves up. Tiling needs only centres, so no box is moved until every node has its place.
@@ -25,7 +25,7 @@ std::vector<Level> tile_levels(Boxes boxes, std::span<const Id> ids, size_t thre
   std::vector<Level> levels;
   for (Buffer<double> centres = centres_of(boxes, ids, threads);;) {
     const Rows<double> rows{centres.data(), centres.size() / boxes.dims, boxes.dims};
-    const size_t team = rows.size < 16384 ? 1 : threads;
+    const size_t team = rows.size < kLeastSharedLevel ? 1 : threads;
     levels.push_back({str_order(rows, kFanout, team)});
     if (rows.size <= kFanout) return levels;
     centres = tile_centres(rows, levels.back().order.span(), kFanout, team);
@@ -40,7 +40,7 @@ size_t place_breadth_first(std::vector<Level>& levels) {
   for (size_t level = levels.size() - 1; level > 0; --level) {
     levels[level - 1].place.resize(levels[level - 1].nodes());
     for (const size_t node : std::exchange(row, {})) {
-      for (const size_t child : levels[level].items(node))
+      for (const size_t child : tile(levels[level].order, node, kFanout))
         levels[level - 1].place[row.emplace_back(child)] = placed++;
     }
   }
@@ -61,7 +61,7 @@ Packed::Packed(Boxes boxes, std::span<const Id> ids, size_t threads) : dims(boxe
                         size_t below) {
     double* out = const_cast<double*>(tree.node(level.place[node]));
     double* entries = out + 2 * tree.dims * kFanout;
-    const std::span<const size_t> items = level.items(node);
+    const std::span<const size_t> items = tile(level.order, node, kFanout);
     if (items.size() < kFanout) std::fill(out, entries + kFanout, NAN);
     for (size_t i = 0; i < items.size(); ++i) {
       const size_t entry = entry_of(items[i]);
@@ -78,20 +78,19 @@ Packed::Packed(Boxes boxes, std::span<const Id> ids, size_t threads) : dims(boxe
   const auto box_corner = [boxes](size_t id, size_t d) {
     return d < boxes.dims ? boxes[id].lo[d] : boxes[id].hi[d - boxes.dims];
   };
-  parallel_blocks(levels[0].nodes(), 1024, threads,
-                  [&](size_t begin, size_t end, size_t /*thread*/) {
-                    for (size_t node = begin; node < end; ++node) {
-                      if (node + 2 < end) {
-                        for (const size_t item : levels[0].items(node + 2)) {
-                          simd::prefetch(boxes[id_of(item)].lo);
-                          simd::prefetch(boxes[id_of(item)].hi + dims - 1);
-                        }
-                        simd::prefetch(tree.node(levels[0].place[node + 2]),
-                                       std::min<size_t>(8 * PackedView::node_words(dims), 1024));
-                      }
-                      fill(levels[0], node, id_of, box_corner, levels[0].items(node).size());
-                    }
-                  });
+  parallel_blocks(
+      levels[0].nodes(), kLeavesPerTask, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+        for (size_t node = begin; node < end; ++node) {
+          if (node + 2 < end) {
+            for (const size_t item : tile(levels[0].order, node + 2, kFanout)) {
+              simd::prefetch(boxes[id_of(item)].lo);
+              simd::prefetch(boxes[id_of(item)].hi + dims - 1);
+            }
+            tree.prefetch(levels[0].place[node + 2]);
+          }
+          fill(levels[0], node, id_of, box_corner, tile(levels[0].order, node, kFanout).size());
+        }
+      });
 
   const auto node_corner = [&](size_t child, size_t d) {
     const auto [lowest, highest] = extent(tree.node(child) + d * kFanout, tree.entries(child));
@@ -99,11 +98,11 @@ Packed::Packed(Boxes boxes, std::span<const Id> ids, size_t threads) : dims(boxe
   };
   for (size_t level = 1; level < levels.size(); ++level) {
     const auto place_of = [&](size_t item) { return levels[level - 1].place[item]; };
-    parallel_blocks(levels[level].nodes(), 64, threads,
+    parallel_blocks(levels[level].nodes(), kInnerNodesPerTask, threads,
                     [&](size_t begin, size_t end, size_t /*thread*/) {
                       for (size_t node = begin; node < end; ++node) {
                         size_t below = 0;
-                        for (const size_t item : levels[level].items(node))
+                        for (const size_t item : tile(levels[level].order, node, kFanout))
                           below += tree.boxes_below(place_of(item));
                         fill(levels[level], node, place_of, node_corner, below);
                       }

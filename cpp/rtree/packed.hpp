@@ -29,6 +29,11 @@ struct PackedView {
   }
   [[nodiscard]] size_t boxes_below(size_t number) const { return size_t(entry(number, kFanout)); }
 
+  PKD_INLINE void prefetch(size_t number) const {
+    constexpr size_t kMostBytes = 1024;  // a whole node up to 3-D; the hardware follows the rest
+    simd::prefetch(node(number), std::min(8 * node_words(dims), kMostBytes));
+  }
+
   // How many of a node's entries are in use.
   [[nodiscard]] size_t entries(size_t number) const {
     if (!std::isnan(node(number)[kFanout - 1])) return kFanout;
@@ -83,7 +88,7 @@ struct PackedView {
         if constexpr (!std::is_null_pointer_v<Whole>) {
           if (entry_inside(number, i, query)) return whole(child);
         }
-        simd::prefetch(node(child), std::min<size_t>(8 * node_words(dims), 1024));
+        prefetch(child);
         queue.push_back(child);
       });
     }

@@ -2,41 +2,55 @@
 
 #include <cfloat>
 
-#include "rtree/str.hpp"
+#include "rtree/sort_tile_recursive.hpp"
 
 namespace pkd {
 namespace {
+
+constexpr size_t kBoxesPerThread = 8192;  // packing fewer does not repay waking one
+constexpr size_t kQueriesPerThread = 64;  // nor does answering fewer
+// Ordering pays once the nodes leave the cache and there are queries enough to share them.
+constexpr size_t kOutOfCache = 100'000;
+constexpr size_t kWorthOrdering = 4096;
+constexpr size_t kQueriesPerTile = 64;
+// Queries differ widely in cost, so tasks are small; ordered ones keep a few tiles together.
+constexpr size_t kQueriesPerTask = 32;
+constexpr size_t kOrderedPerTask = 4 * kQueriesPerTile;
+constexpr size_t kQueriesAhead = 4;      // longer than a miss takes
+constexpr size_t kNodesPerCheck = 1024;  // fewer cost little more than the clock
 
 struct Scratch {
   std::vector<size_t> queue;
   HitList found;
 };
 
-size_t query_threads(Boxes queries, Workers workers) { return workers.threads(queries.size, 64); }
+size_t query_threads(Boxes queries, Workers workers) {
+  return workers.threads(queries.size, kQueriesPerThread);
+}
 
 // An order in which neighbouring queries find the same nodes in cache; empty if that would not pay.
 Buffer<size_t> query_order(const RTree& tree, Boxes queries, size_t threads) {
-  if (queries.size < 4096 || tree.size() < 100'000) return {};
+  if (queries.size < kWorthOrdering || tree.size() < kOutOfCache) return {};
   const Buffer<double> corners(queries.size * queries.dims);
   for (size_t i = 0; i < corners.size(); ++i)
     corners[i] = std::clamp(queries.lo[i], -DBL_MAX, DBL_MAX);
-  return str_order({corners.data(), queries.size, queries.dims}, 64, threads);
+  return str_order({corners.data(), queries.size, queries.dims}, kQueriesPerTile, threads);
 }
 
-// Calls f(row, scratch, thread), in small blocks because queries differ widely in cost.
+// Calls f(row, scratch, thread).
 template <class F>
 void for_each_query(const RTree& tree, Boxes queries, size_t threads, const F& f) {
   const Buffer<size_t> order = query_order(tree, queries, threads);
   PerThread<Scratch> scratch(threads);
-  parallel_blocks(queries.size, order.size() ? 256 : 32, threads,
+  parallel_blocks(queries.size, order.size() ? kOrderedPerTask : kQueriesPerTask, threads,
                   [&](size_t begin, size_t end, size_t thread) {
                     for (size_t i = begin; i < end; ++i) {
-                      if (order.size() && i + 4 < end) {
-                        simd::prefetch(queries[order[i + 4]].lo);
-                        simd::prefetch(queries[order[i + 4]].hi);
+                      if (order.size() && i + kQueriesAhead < end) {
+                        simd::prefetch(queries[order[i + kQueriesAhead]].lo);
+                        simd::prefetch(queries[order[i + kQueriesAhead]].hi);
                       }
                       f(order.size() ? order[i] : i, scratch.get(thread), thread);
-                      if (scratch.get(thread).queue.size() > 1024) Interrupt::check();
+                      if (scratch.get(thread).queue.size() > kNodesPerCheck) Interrupt::check();
                     }
                   });
 }
@@ -45,7 +59,8 @@ void for_each_query(const RTree& tree, Boxes queries, size_t threads, const F& f
 
 RTree::RTree(Boxes boxes, bool allow_empty, Workers workers)
     : size_(boxes.size),
-      packed_(boxes, checked_ids(boxes, allow_empty).span(), workers.threads(boxes.size, 8192)) {}
+      packed_(boxes, checked_ids(boxes, allow_empty).span(),
+              workers.threads(boxes.size, kBoxesPerThread)) {}
 
 Hits query_box(const RTree& tree, Boxes queries, Workers workers) {
   const PackedView view = tree.packed().view();

@@ -1,8 +1,8 @@
 // A static R-tree over closed boxes, whose ids are their row numbers.
 #pragma once
 
-#include "base/hits.hpp"
-#include "base/image.hpp"
+#include "geometry/ragged_result.hpp"
+#include "io/image.hpp"
 #include "rtree/packed.hpp"
 
 namespace pkd {

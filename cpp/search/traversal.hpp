@@ -10,10 +10,13 @@
 #include <optional>
 #include <string>
 
-#include "search/block.hpp"
-#include "search/home.hpp"
+#include "search/home_path.hpp"
+#include "search/leaf_scan.hpp"
 
 namespace pkd {
+
+// Searches from a tree's own points, which cost little, that repay waking a thread.
+inline constexpr size_t kSearchesPerThread = 1024;
 
 // What every search from a point may be given.
 struct SearchOptions {
@@ -38,7 +41,7 @@ class Traversal {
         metric_(metric),
         allowed_(options.mask ? options.mask->data() : nullptr),
         slack_(std::min(metric.reduce(1 + options.eps), DBL_MAX)),
-        cold_leaves_(storage.dims() > 4 && storage.size() * storage.dims() > 1'000'000),
+        cold_leaves_(storage.dims() > Home::kDims && storage.size() * storage.dims() > kOutOfCache),
         home_(storage) {}
   Traversal(const Traversal&) = delete;
 
@@ -91,6 +94,12 @@ class Traversal {
   }
 
  private:
+  static constexpr size_t kOutOfCache = 1'000'000;  // coordinates
+  static constexpr size_t kWideLeafBytes = 16384;   // half the first-level cache
+  // Between looks at the clock; a leaf of many dimensions takes longer.
+  static constexpr size_t kLeavesPerCheck = Metric::kDims ? 1024 : 128;
+  static constexpr size_t kUsualDepth = 64;  // only ties make a tree deeper
+
   struct Waiting {
     const Node* node;
     double distance;
@@ -125,10 +134,9 @@ class Traversal {
         }
       }
       if (node->is_leaf() && in_reach(node)) {
-        if (++leaves_ % (Metric::kDims ? 1024 : 128) == 0) Interrupt::check();
+        if (++leaves_ % kLeavesPerCheck == 0) Interrupt::check();
         // Many columns are more streams than the hardware prefetcher follows.
-        if (cold_leaves_ && Metric::kDims == 0)
-          simd::prefetch(node->block, std::min<size_t>(storage_.block_bytes(*node), 16384));
+        if (cold_leaves_ && Metric::kDims == 0) storage_.prefetch_leaf(*node, kWideLeafBytes);
         scan(*node, query, collector);
       }
       do {
@@ -175,7 +183,7 @@ class Traversal {
   size_t leaves_ = 0;
   bool cold_leaves_;
   Home home_;
-  Waiting shallow_[64];
+  Waiting shallow_[kUsualDepth];
   std::vector<Waiting> deep_;
   Waiting* stack_ = shallow_;
   size_t capacity_ = std::size(shallow_);

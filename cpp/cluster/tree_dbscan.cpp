@@ -1,0 +1,324 @@
+// DBSCAN in any dimension, on a kd-tree and a concurrent union-find.
+//
+// The tree is cut into units. A *solid* unit is a subtree narrower than eps and heavy enough to be
+// all core, like a cell of the grid; the rest are leaves, whose points are handled as bit masks.
+// Points are renumbered by their place in the tree, so that their data lies together.
+
+#include <numeric>
+
+#include "cluster/dbscan.hpp"
+#include "kdtree/tree.hpp"
+#include "search/traversal.hpp"
+
+namespace pkd {
+namespace {
+
+using Part = Storage::Part;
+
+constexpr size_t kUnitsPerTask = 32;  // neighbours, which share what they read
+
+// Sums the weight near a point, and stops the search once that is enough.
+struct WeightWithin {
+  double reach;
+  double needed;
+  const double* weights;  // by place; null for ones
+  double sum = 0;
+
+  [[nodiscard]] double bound() const { return sum >= needed ? -1 : reach; }
+  [[nodiscard]] static size_t enough() { return SIZE_MAX; }
+  PKD_INLINE void take(const Block& block) {
+    const uint64_t near = block.near;
+    if (weights) {
+      for_each_bit(near, [&](size_t i) { sum += weights[block.ids[i]]; });
+    } else {
+      sum += std::popcount(near);
+    }
+  }
+  bool swallow(const Node& node) {
+    if (!weights) sum += double(node.size);
+    return !weights;
+  }
+};
+
+// The lowest label among the core points near a point.
+struct LowestLabel {
+  double reach;
+  const Id* labels;
+  uint64_t best = uint64_t(kNoise);
+
+  [[nodiscard]] double bound() const { return reach; }
+  [[nodiscard]] static size_t enough() { return 1; }
+  PKD_INLINE void take(const Block& block) {
+    for_each_bit(block.near,
+                 [&](size_t i) { best = std::min(best, uint64_t(labels[block.ids[i]])); });
+  }
+};
+
+template <class Metric>
+class TreeDbscan {
+ public:
+  TreeDbscan(const Storage& storage, const Metric& metric, const DbscanOptions& options,
+             size_t threads)
+      : storage_(storage),
+        metric_(metric),
+        options_(options),
+        threads_(threads),
+        bound_(std::min(metric.reduce(options.eps), DBL_MAX)),
+        monotonic_(options.monotonic()),
+        ids_(storage.size()),
+        weights_(options.weights.size()),
+        labels_(storage.size()),
+        mates_(storage.size()),
+        unit_at_(storage.size()),
+        sets_(storage.size(), threads),
+        scratch_(threads) {}
+
+  Clustering run() {
+    require_no_overflow(metric_, bound_, box(storage_.root()), box(storage_.root()));
+    renumber();
+    find_units();
+    for_each_unit([&](Unit& unit, Scratch& scratch) { mark_cores(unit, scratch); });
+    for_each_unit([&](Unit& unit, Scratch& scratch) { connect(unit, scratch); });
+    number_clusters(sets_, {labels_.data(), labels_.size()}, threads_);
+    Clustering result(storage_.size());
+    for_each_unit([&](Unit& unit, Scratch& scratch) { label(unit, scratch, result); });
+    return result;
+  }
+
+ private:
+  struct Unit {
+    Part part;
+    bool solid;
+    uint64_t cores = 0;   // of a leaf that is not solid
+    uint64_t lonely = 0;  // its points that have no neighbour at all
+    bool whole = true;    // its core points are all joined
+
+    [[nodiscard]] size_t first_core() const {
+      return part.offset + (solid ? 0 : size_t(std::countr_zero(cores)));
+    }
+  };
+  struct Scratch {
+    Scratch(const Storage& storage, const Metric& metric)
+        : traversal(storage, metric, {}), point(storage.dims()) {}
+    Traversal<Metric> traversal;
+    std::vector<double> point;
+    std::vector<Part> open;
+    std::vector<std::pair<Part, Part>> pairs;
+  };
+
+  [[nodiscard]] PKD_INLINE Box box(const Node& node) const { return box_of(node, metric_.dims()); }
+  [[nodiscard]] std::array<Part, 2> children(Part part) const {
+    const Node& left = Storage::left(*part.node);
+    return {Part{&left, part.offset}, Part{&storage_.right(*part.node), part.offset + left.size}};
+  }
+
+  template <class F>
+  void for_each_unit(const F& f) {
+    parallel_blocks(units_.size(), kUnitsPerTask, threads_,
+                    [&](size_t begin, size_t end, size_t thread) {
+                      for (size_t i = begin; i < end; ++i) {
+                        Interrupt::check();
+                        f(units_[i], scratch_.get(thread, storage_, metric_));
+                      }
+                    });
+  }
+
+  void renumber() {
+    storage_.for_each_leaf(threads_, [&](const Node& node, size_t offset, size_t /*thread*/) {
+      Id* ids = storage_.leaf(node).ids;
+      for (size_t i = 0, at = offset; i < node.size; ++i, ++at) {
+        ids_[at] = std::exchange(ids[i], Id(at));
+        if (weights_.size()) weights_[at] = options_.weights[size_t(ids_[at])];
+      }
+    });
+  }
+
+  void find_units() {
+    size_t offset = 0;
+    storage_.walk(storage_.root(), [&](const Node& node) {
+      const bool solid =
+          monotonic_ && max_distance(metric_, box(node), box(node)) <= bound_ &&
+          (weights_.size() ? std::accumulate(&weights_[offset], &weights_[offset + node.size], 0.0)
+                           : double(node.size)) >= options_.min_samples;
+      if (!solid && !node.is_leaf()) return true;
+      unit_at_[offset] = units_.size();
+      units_.push_back({{&node, std::exchange(offset, offset + node.size)}, solid});
+      return false;
+    });
+  }
+
+  // The points of a leaf, or the first 64 of a heavy one, that are near the point.
+  PKD_INLINE uint64_t near_in(const Node& leaf, const double* point) const {
+    uint64_t near = 0;
+    scan_leaf(storage_, leaf, metric_, point, bound_, nullptr, [&](const Block& block) {
+      near = block.near;
+      return false;
+    });
+    return near;
+  }
+
+  double weigh(Scratch& scratch) const {
+    WeightWithin counter{bound_, monotonic_ ? options_.min_samples : kInfinity,
+                         weights_.size() ? weights_.data() : nullptr};
+    scratch.traversal.search(scratch.point.data(), counter);
+    return counter.sum;
+  }
+
+  void mark_cores(Unit& unit, Scratch& scratch) {
+    const Node& node = *unit.part.node;
+    const size_t offset = unit.part.offset;
+    if (!unit.solid && node.is_heavy()) {
+      storage_.copy_point(node, 0, scratch.point.data());
+      unit.solid = weigh(scratch) >= options_.min_samples;
+    }
+    if (unit.solid || node.is_heavy()) {
+      for (size_t at = offset; at < offset + node.size; ++at) {
+        labels_[at] = unit.solid ? ids_[at] : kNoise;
+        if (unit.solid) sets_.attach(at, offset);
+      }
+      return;
+    }
+    uint64_t near[Block::kCapacity];
+    for (size_t i = 0; i < node.size; ++i) {
+      storage_.copy_point(node, i, scratch.point.data());
+      near[i] = near_in(node, scratch.point.data());
+      double sum = weights_.size() ? -kInfinity : std::popcount(near[i]);
+      if (sum < options_.min_samples) sum = weigh(scratch);
+      const bool core = sum >= options_.min_samples;
+      unit.cores |= uint64_t{core} << i;
+      unit.lonely |= uint64_t{sum == 1 && !weights_.size()} << i;
+      labels_[offset + i] = core ? ids_[offset + i] : kNoise;
+    }
+    join_within_leaf(unit, near);
+  }
+
+  void join_within_leaf(Unit& unit, const uint64_t* near) {
+    for (uint64_t left = unit.cores; left;) {
+      const size_t root = unit.part.offset + size_t(std::countr_zero(left));
+      uint64_t group = 0;
+      for (uint64_t fresh = left & -left; fresh;) {
+        group |= fresh;
+        for_each_bit(std::exchange(fresh, 0), [&](size_t i) { fresh |= near[i]; });
+        fresh &= left & ~group;
+      }
+      for_each_bit(group, [&](size_t i) {
+        mates_[unit.part.offset + i] = group;
+        sets_.attach(unit.part.offset + i, root);
+      });
+      unit.whole = group == unit.cores;
+      left &= ~group;
+    }
+  }
+
+  // Each pair of units is looked at once, from the later.
+  void connect(const Unit& unit, Scratch& scratch) const {
+    if (!unit.solid && !unit.cores) return;
+    scratch.open.assign(1, {&storage_.root(), 0});
+    while (!scratch.open.empty()) {
+      const Part part = scratch.open.back();
+      scratch.open.pop_back();
+      if (part.offset >= unit.part.offset ||
+          min_distance(metric_, box(*unit.part.node), box(*part.node)) > bound_)
+        continue;
+      const Unit& other = units_[unit_at_[part.offset]];
+      if (other.part.node != part.node) {
+        for (const Part child : children(part)) scratch.open.push_back(child);
+      } else if (other.solid || other.cores) {
+        connect_pair(unit, other, scratch);
+      }
+    }
+  }
+
+  void connect_pair(const Unit& a, const Unit& b, Scratch& scratch) const {
+    const bool one_edge = a.whole && b.whole;
+    if (one_edge && sets_.joined(a.first_core(), b.first_core())) return;
+    scratch.pairs.assign(1, {a.part, b.part});
+    while (!scratch.pairs.empty()) {
+      const auto [from, to] = scratch.pairs.back();
+      scratch.pairs.pop_back();
+      if (min_distance(metric_, box(*from.node), box(*to.node)) > bound_) continue;
+      if (!from.node->is_leaf() && (to.node->is_leaf() || from.node->size >= to.node->size)) {
+        for (const Part child : children(from)) scratch.pairs.emplace_back(child, to);
+      } else if (!to.node->is_leaf()) {
+        for (const Part child : children(to)) scratch.pairs.emplace_back(from, child);
+      } else if (connect_leaves(a, from, b, to, scratch.point.data()) && one_edge) {
+        return;
+      }
+    }
+  }
+
+  // Returns whether it found an edge.
+  bool connect_leaves(const Unit& a, Part from, const Unit& b, Part to, double* point) const {
+    bool found = false;
+    uint64_t left = !a.solid                ? a.cores
+                    : from.node->is_heavy() ? 1
+                                            : simd::low_bits(from.node->size);
+    if (!from.node->is_heavy())
+      left &= near_box(storage_, *from.node, metric_, box(*to.node), bound_);
+    while (left) {
+      const auto i = size_t(std::countr_zero(left));
+      left &= left - 1;
+      storage_.copy_point(*from.node, i, point);
+      for (uint64_t near = near_in(*to.node, point) & (b.solid ? ~uint64_t{0} : b.cores); near;) {
+        const size_t j = to.offset + size_t(std::countr_zero(near));
+        sets_.unite(from.offset + i, j);
+        found = true;
+        near &= b.whole ? 0 : ~mates_[j];
+        if (b.whole) left &= a.whole ? 0 : ~mates_[from.offset + i];
+      }
+    }
+    return found;
+  }
+
+  void label(const Unit& unit, Scratch& scratch, const Clustering& result) const {
+    const Node& node = *unit.part.node;
+    Id label = kNoise;
+    for (size_t i = 0, at = unit.part.offset; i < node.size; ++i, ++at) {
+      if (at + kGatherAhead < ids_.size())
+        simd::prefetch(&result.labels[size_t(ids_[at + kGatherAhead])]);
+      const bool core = labels_[at] != kNoise;
+      if (core || (i < Block::kCapacity && unit.lonely >> i & 1)) {
+        label = labels_[at];
+      } else if (i == 0 || !node.is_heavy()) {
+        storage_.copy_point(node, i, scratch.point.data());
+        LowestLabel lowest{bound_, labels_.data()};
+        scratch.traversal.search(scratch.point.data(), lowest);
+        label = Id(lowest.best);
+      }
+      result.set(ids_[at], label, core);
+    }
+  }
+
+  const Storage& storage_;
+  Metric metric_;
+  const DbscanOptions& options_;
+  size_t threads_;
+  double bound_;
+  bool monotonic_;
+  // By place in the tree:
+  Buffer<Id> ids_;
+  Buffer<double> weights_;
+  Buffer<Id> labels_;       // kNoise for all but core points
+  Buffer<uint64_t> mates_;  // the core points of its leaf that a core point is joined to there
+  Buffer<size_t> unit_at_;  // set where a unit starts
+  UnionFind sets_;
+  std::vector<Unit> units_;
+  PerThread<Scratch> scratch_;
+};
+
+}  // namespace
+
+Clustering dbscan_by_tree(const AnyRows& points, const DbscanOptions& options, Workers workers) {
+  if (row_count(points) == 0) return Clustering(0);
+  const Tree tree(points, {{Block::kCapacity, Balance::kDefaultAlpha}, {}}, workers);
+  const auto run = [&]<class Metric>(const Metric& metric) {
+    return TreeDbscan<Metric>(tree.storage(), metric, options,
+                              workers.threads(tree.size(), kSearchesPerThread))
+        .run();
+  };
+  // Both of these sum the axes in order, as scikit-learn does; Euclidean<0> follows SciPy.
+  return tree.dims() == 3 && options.p == 2 ? run(Euclidean<3>(3))
+                                            : run(Minkowski(tree.dims(), options.p, {}));
+}
+
+}  // namespace pkd

@@ -1,0 +1,212 @@
+// The ways of naming points to delete: by id, by coordinates and by box.
+
+#include "geometry/coordinate_checks.hpp"
+#include "kdtree/tree.hpp"
+#include "kdtree/update/two_round_delete.hpp"
+
+namespace pkd {
+namespace {
+
+// Reading this many ids in the leaves costs as much as locating one point; or, if the directory
+// must be built first, as its share of that.
+constexpr size_t kSweptPerLocated = 32;
+constexpr size_t kSweptPerFirstLocated = 256;
+
+constexpr auto kAlwaysEnter = [](Visit& /*visit*/, size_t /*left*/) { return true; };
+
+void add_bits(uint64_t mask, size_t base, std::vector<size_t>& slots) {
+  for_each_bit(mask, [&](size_t i) { slots.push_back(base + i); });
+}
+
+// A route through every node that `wanted` accepts, for deletions that have no rows to sieve.
+template <class Wanted>
+struct Sweep {
+  const Storage& storage;
+  Wanted wanted;
+
+  [[nodiscard]] Route top() const {
+    Route route;
+    Trail waiting{{&storage.root(), Visit::kNoParent}};
+    while (!waiting.empty()) {
+      const Visit visit = waiting.back();
+      waiting.pop_back();
+      if (visit.node->is_leaf() || visit.node->size <= kSweepGrain) {
+        route.branches.push_back(visit);
+        continue;
+      }
+      route.top.push_back(visit);
+      for (Node* child : {&storage.right(*visit.node), &Storage::left(*visit.node)}) {
+        if (wanted(*child)) waiting.push_back({child, route.top.size() - 1});
+      }
+    }
+    return route;
+  }
+
+  void operator()(Trail& trail) const {
+    for (size_t at = 0; at < trail.size(); ++at) {
+      const Node& node = *trail[at].node;
+      if (node.is_leaf()) continue;
+      if (wanted(Storage::left(node))) extend(storage, trail, Storage::left(node), at);
+      if (wanted(storage.right(node))) extend(storage, trail, storage.right(node), at);
+    }
+  }
+};
+template <class Wanted>
+Sweep(const Storage&, Wanted) -> Sweep<Wanted>;
+
+// The points as tagged rows. An id that is already deleted leads to a leaf without it.
+Buffer<double> locate(const Directory& directory, std::span<const Id> ids, size_t dims,
+                      Workers workers) {
+  constexpr size_t kBlock = 1024;  // ids a task; each is a cache miss
+  const size_t stride = Rows<double>::tagged_stride(dims);
+  Buffer<double> rows(ids.size() * stride);
+  parallel_blocks(ids.size(), kBlock, workers.threads(ids.size(), kUpdateGrain),
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    for (size_t i = begin; i < end; ++i) {
+                      if (i + kGatherAhead < end) directory.prefetch(ids[i + kGatherAhead]);
+                      const double* point = directory.last_seen(ids[i]);
+                      double* row = &rows[i * stride];
+                      for (size_t d = 0; d < dims; ++d) row[d] = point ? point[d] : NAN;
+                      simd::store(row + dims, ids[i]);
+                    }
+                  });
+  return rows;
+}
+
+// Finds the slots of located rows, which may repeat.
+void match_ids(const Storage& storage, const Batch& batch, const Visit& visit,
+               std::vector<size_t>& slots) {
+  const Node& node = *visit.node;
+  const Id* held = storage.leaf(node).ids;
+  const auto first = ptrdiff_t(slots.size());
+  for (const size_t row : batch.order(visit)) {
+    const Id id = batch.rows().id(row);
+    const size_t slot = node.is_heavy()
+                            ? size_t(std::lower_bound(held, held + node.size, id) - held)
+                            : find(held, node.size, id);
+    if (slot < node.size && held[slot] == id) slots.push_back(slot);
+  }
+  if (visit.end - visit.begin == 1) return;
+  std::sort(slots.begin() + first, slots.end());
+  slots.erase(std::unique(slots.begin() + first, slots.end()), slots.end());
+}
+
+// Each row claims the equal point with the lowest id, earlier rows first.
+void match_points(const Storage& storage, const Batch& batch, const Visit& visit, Id* matches,
+                  std::vector<size_t>& slots) {
+  const Node& node = *visit.node;
+  const Leaf leaf = storage.leaf(node);
+  const Rows<double> rows = batch.rows();
+  const size_t first = slots.size();
+  std::vector<bool> taken(node.is_heavy() ? 0 : node.size);
+  std::ranges::sort(batch.order(visit));
+  for (const size_t row : batch.order(visit)) {
+    const Box point{rows[row], rows[row]};
+    if (!contains(storage.box(node), point, rows.dims)) continue;
+    size_t best = node.is_heavy() ? slots.size() - first : node.size;
+    for (size_t base = 0; base < taken.size(); base += 64) {
+      for_each_bit(storage.in_box(node, base, point), [&](size_t i) {
+        const size_t slot = base + i;
+        if (!taken[slot] && (best == node.size || leaf.ids[slot] < leaf.ids[best])) best = slot;
+      });
+    }
+    if (best == node.size) continue;
+    if (!node.is_heavy()) taken[best] = true;
+    slots.push_back(best);
+    matches[rows.id(row)] = leaf.ids[best];
+  }
+  std::sort(slots.begin() + ptrdiff_t(first), slots.end());
+}
+
+void erase_rows(const Storage& storage, Rows<double> rows, TwoRoundDelete& deletion,
+                Workers workers,
+                FunctionRef<void(const Batch&, const Visit&, std::vector<size_t>&)> match) {
+  Batch batch(storage, rows);
+  const size_t threads = workers.threads(rows.size, kUpdateGrain);
+  Route route = batch.sieve_down(threads, kAlwaysEnter);
+  deletion.run(
+      route, threads, [&](Trail& trail) { batch.partition_down(trail, kAlwaysEnter); },
+      [&](const Visit& visit, std::vector<size_t>& slots) { match(batch, visit, slots); });
+}
+
+void erase_by_sweep(const Storage& storage, const IdSet& doomed, TwoRoundDelete& deletion,
+                    Workers workers) {
+  const IdFilter filter(doomed);
+  const Sweep sweep{storage, [](const Node& /*node*/) { return true; }};
+  Route route = sweep.top();
+  deletion.run(route, workers.threads(storage.size(), kSweepGrain), sweep,
+               [&](const Visit& visit, std::vector<size_t>& slots) {
+                 const size_t size = visit.node->size;
+                 const Id* held = storage.leaf(*visit.node).ids;
+                 for (size_t base = 0; base < size; base += 64) {
+                   add_bits(filter.members(held + base, std::min<size_t>(64, size - base)), base,
+                            slots);
+                 }
+               });
+}
+
+}  // namespace
+
+size_t Tree::erase(std::span<const Id> ids, Workers workers) {
+  require_issued(ids, issued_, workers);
+  if (ids.empty()) return 0;
+  detach(workers);
+  TwoRoundDelete deletion(storage_, settings_.balance, workers);
+  if (ids.size() * (directory_ ? kSweptPerLocated : kSweptPerFirstLocated) >= size()) {
+    erase_by_sweep(storage_, IdSet(ids, workers), deletion, workers);
+  } else {
+    const Buffer<double> rows = locate(directory(workers), ids, dims(), workers);
+    erase_rows(storage_, Rows<double>::tagged(rows.data(), ids.size(), dims()), deletion, workers,
+               [&](const Batch& batch, const Visit& visit, std::vector<size_t>& slots) {
+                 match_ids(storage_, batch, visit, slots);
+               });
+  }
+  return finish_erase(deletion, workers);
+}
+
+void Tree::erase_points(Rows<double> points, Workers workers, Deliver deliver) {
+  require_finite(points, "points", workers);
+  Buffer<Id> matches(points.size);
+  std::ranges::fill(matches, -1);
+  if (points.size == 0) return deliver(std::move(matches));
+  detach(workers);
+  TwoRoundDelete deletion(storage_, settings_.balance, workers);
+  erase_rows(storage_, points, deletion, workers,
+             [&](const Batch& batch, const Visit& visit, std::vector<size_t>& slots) {
+               match_points(storage_, batch, visit, matches.data(), slots);
+             });
+  deliver(std::move(matches));
+  finish_erase(deletion, workers);
+}
+
+void Tree::erase_box(Box box, Workers workers, Deliver deliver) {
+  detach(workers);
+  const Sweep sweep{storage_,
+                    [&](const Node& node) { return overlaps(box, storage_.box(node), dims()); }};
+  Route route = sweep.top();
+  TwoRoundDelete deletion(storage_, settings_.balance, workers);
+  deletion.run(route, workers.threads(route.branches.size(), 2), sweep,
+               [&](const Visit& visit, std::vector<size_t>& slots) {
+                 for (size_t base = 0; base < visit.node->size; base += 64) {
+                   add_bits(storage_.in_box(*visit.node, base, box), base, slots);
+                 }
+               });
+  std::vector<Id> removed;
+  deletion.for_each_removed(
+      [&](std::span<const Id> ids) { removed.insert(removed.end(), ids.begin(), ids.end()); });
+  deliver(IdSet(removed).sorted());
+  finish_erase(deletion, workers);
+}
+
+size_t Tree::finish_erase(TwoRoundDelete& deletion, Workers workers) noexcept {
+  const size_t rebuilt = deletion.commit();
+  size_t count = 0;
+  deletion.for_each_removed([&](std::span<const Id> ids) {
+    count += ids.size();
+    if (directory_) directory_->erase(ids);
+  });
+  if (count > 0) finish_update(rebuilt, workers);
+  return count;
+}
+
+}  // namespace pkd

@@ -1,0 +1,143 @@
+// Batch insertion (Algorithm 2 of the Pkd-tree paper): sieve the batch down the tree, and rebuild
+// the first node on each path that it would unbalance.
+
+#include "geometry/coordinate_checks.hpp"
+#include "kdtree/tree.hpp"
+#include "kdtree/update/transaction.hpp"
+
+namespace pkd {
+namespace {
+
+bool all_fit_float32(Rows<double> points, Workers workers) {
+  std::atomic<bool> fit{true};
+  parallel_blocks(
+      points.size, kSweepGrain, workers.threads(points.size, kSweepGrain),
+      [&](size_t begin, size_t end, size_t /*thread*/) {
+        if (!std::all_of(points[begin], points[end], [](double x) { return fits_float32(x); }))
+          fit = false;
+      });
+  return fit;
+}
+
+class Inserter : Transaction {
+ public:
+  Inserter(const Storage& storage, Balance balance, Rows<double> points, Workers workers)
+      : Transaction(storage, balance, workers),
+        batch_(storage, points),
+        threads_(workers.threads(points.size, kUpdateGrain)) {}
+
+  // Returns how many points were rebuilt.
+  size_t run() {
+    const auto enter = [this](Visit& visit, size_t left) { return stays_balanced(visit, left); };
+    Route route = batch_.sieve_down(threads_, enter);
+    apply(
+        route, threads_, &batch_,
+        [&](Trail& trail, Journal& journal) {
+          if (&trail == &route.top) return;
+          batch_.partition_down(trail, enter);
+          storage_.with_precision([&]<class T>(T) { fill_leaves<T>(trail, journal); });
+        },
+        [&](Trail& trail, Journal& journal) { refit(trail, journal); });
+    return commit();
+  }
+
+ private:
+  bool stays_balanced(Visit& visit, size_t to_left) const {
+    const Node& node = *visit.node;
+    const size_t count = visit.end - visit.begin;
+    visit.rebuilt =
+        balance_.needs_rebuild(Storage::left(node).size + to_left,
+                               storage_.right(node).size + count - to_left, node.grace, count);
+    return !visit.rebuilt;
+  }
+
+  template <class T>
+  void fill_leaves(Trail& trail, Journal& journal) const {
+    const std::span<Visit*> leaves = journal.leaves_of(trail);
+    for (size_t at = 0; at < leaves.size() + kLookAhead; ++at) {
+      if (at < leaves.size()) prefetch_leaf<T>(*leaves[at]);
+      if (at >= kLookAhead) fill_leaf<T>(*leaves[at - kLookAhead], journal);
+    }
+  }
+
+  template <class T>
+  PKD_INLINE void prefetch_leaf(const Visit& visit) const {
+    const Node& node = *visit.node;
+    if (node.is_heavy()) return;
+    if (node.size + visit.end - visit.begin > std::min(node.capacity, balance_.leaf_size)) {
+      return storage_.prefetch_leaf(node);
+    }
+    const Leaf leaf = storage_.unverified_leaf(node);
+    for (size_t d = 0; d < storage_.dims(); ++d) simd::prefetch(leaf.column<T>(d) + node.size);
+    simd::prefetch(leaf.ids + node.size);
+  }
+
+  template <class T>
+  void fill_leaf(Visit& visit, Journal& journal) const {
+    Node& node = *visit.node;
+    const Rows<double> rows = batch_.rows();
+    const std::span<size_t> order = batch_.order(visit);
+    const BoxRef bounds = storage_.box(node);
+    const size_t first = node.size;
+    const size_t size = first + order.size();
+    visit.rebuilt = node.is_heavy() ? !all_at(bounds.lo, order) : size > balance_.leaf_size;
+    if (visit.rebuilt) return;
+    if (size > node.capacity) storage_.grow_leaf(node, size, journal.thread());
+    journal.note_leaf(node);
+    node.size = size;
+    const Leaf leaf = storage_.unverified_leaf(node);
+    for (size_t i = 0; i < order.size(); ++i) {
+      leaf.ids[first + i] = rows.id(order[i]);
+      if (node.is_heavy()) continue;
+      const double* point = rows[order[i]];
+      for (size_t d = 0; d < rows.dims; ++d) leaf.column<T>(d)[first + i] = T(point[d]);
+      bounds.include(point, rows.dims);
+    }
+    if (node.is_heavy()) std::sort(leaf.ids + first, leaf.ids + size);  // all above the old ids
+  }
+
+  bool all_at(const double* point, std::span<const size_t> order) const {
+    const Rows<double> rows = batch_.rows();
+    return std::ranges::all_of(
+        order, [&](size_t i) { return std::equal(point, point + rows.dims, rows[i]); });
+  }
+
+  void refit(const Trail& trail, Journal& journal) const {
+    for (size_t at = trail.size(); at-- > 0;) {
+      const Visit& visit = trail[at];
+      if (visit.rebuilt || visit.node->is_leaf()) continue;
+      journal.note_inner(*visit.node, visit.end - visit.begin);
+      storage_.refit(*visit.node);
+    }
+  }
+
+  Batch batch_;
+  size_t threads_;
+};
+
+}  // namespace
+
+Id Tree::insert(Rows<double> points, Workers workers) {
+  require_finite(points, "points", workers);
+  require_in_period(points, settings_.period, "points");
+  if (points.size == 0) return issued_;
+  if (points.size > size_t(INT64_MAX - issued_)) {
+    throw std::overflow_error("the tree has run out of ids: they end at 2**63 - 2");
+  }
+  points.first_id = issued_;
+  size_t rebuilt = 0;
+  if (storage_.single() && !all_fit_float32(points, workers)) {
+    Storage wide = storage_.copy(false, workers);
+    rebuilt = Inserter(wide, settings_.balance, points, workers).run();
+    storage_ = std::move(wide);
+  } else {
+    detach(workers);
+    rebuilt = Inserter(storage_, settings_.balance, points, workers).run();
+  }
+  issued_ += Id(points.size);
+  if (directory_ && !directory_->append(points)) directory_.reset();
+  finish_update(rebuilt, workers);
+  return points.first_id;
+}
+
+}  // namespace pkd

@@ -1,0 +1,83 @@
+#include "kdtree/update/transaction.hpp"
+
+namespace pkd {
+namespace {
+
+size_t largest_rebuild(const Trail& trail, bool adding) {
+  size_t largest = 0;
+  for (const Visit& visit : trail) {
+    if (visit.rebuilt)
+      largest = std::max(largest, visit.node->size + (adding ? visit.end - visit.begin : 0));
+  }
+  return largest;
+}
+
+}  // namespace
+
+void Transaction::apply(Route& route, size_t threads, const Batch* added, Step edit, Step finish) {
+  storage_.prepare(threads, 0);
+  journals_ = PerThread<Journal>(threads);
+  threads_ = threads;
+  PerThread<Trail> trails(threads);
+  // A large rebuild waits until all threads can share it.
+  std::vector<Trail> waiting(route.branches.size());
+  parallel_for(route.branches.size(), threads, [&](size_t branch, size_t thread) {
+    Journal& journal = journals_.get(thread, storage_, balance_, thread);
+    Trail& trail = trails.get(thread);
+    constexpr size_t kOnePath = 64;  // visits, so that a single point's trail never grows
+    trail.reserve(kOnePath);
+    trail.assign(1, route.branches[branch]);
+    edit(trail, journal);
+    route.branches[branch].changed = trail[0].changed;
+    if (largest_rebuild(trail, added) > kParallelBuild) return std::swap(waiting[branch], trail);
+    journal.rebuild(trail, added, 1);
+    finish(trail, journal);
+  });
+
+  const auto finish_together = [&](Trail& trail) {
+    const size_t size = largest_rebuild(trail, added);
+    const size_t team = workers_.threads(size, kParallelBuild / 2);
+    rebuild_threads_ = std::max(rebuild_threads_, team);
+    storage_.prepare(team, size);
+    last_.rebuild(trail, added, team);
+    finish(trail, last_);
+  };
+  for (Trail& trail : waiting) {
+    if (!trail.empty()) finish_together(trail);
+  }
+  if (route.top.empty()) return;
+  for (const Visit& branch : route.branches) route.top[branch.parent].changed += branch.changed;
+  edit(route.top, last_);
+  finish_together(route.top);
+}
+
+template <class F>
+void Transaction::for_each_journal(const F& f) {
+  for (size_t thread = 0; thread < threads_; ++thread) {
+    if (Journal* journal = journals_.find(thread)) f(*journal);
+  }
+}
+
+Transaction::~Transaction() {
+  if (committed_) return;
+  last_.undo_rebuilds();
+  for_each_journal([](Journal& journal) {
+    journal.undo_rebuilds();
+    journal.undo_edits();
+  });
+  last_.undo_edits();
+}
+
+size_t Transaction::commit() noexcept {
+  const Interrupt shield(nullptr);
+  committed_ = true;
+  size_t rebuilt = last_.points_rebuilt();
+  for_each_journal([&](Journal& journal) { rebuilt += journal.points_rebuilt(); });
+  parallel_for(threads_, threads_, [&](size_t lane, size_t /*thread*/) {
+    if (Journal* journal = journals_.find(lane)) journal->free_retired(1);
+  });
+  last_.free_retired(rebuild_threads_);
+  return rebuilt;
+}
+
+}  // namespace pkd

@@ -1,0 +1,118 @@
+#include "kdtree/update/two_round_delete.hpp"
+
+namespace pkd {
+
+void TwoRoundDelete::run(Route& route, size_t threads, FunctionRef<void(Trail&)> descend,
+                         Pick pick) {
+  lanes_ = PerThread<Lane>(threads);
+  lane_count_ = threads;
+  apply(
+      route, threads, nullptr,
+      [&](Trail& trail, Journal& journal) {
+        if (&trail != &route.top) {
+          descend(trail);
+          remove_from_leaves(trail, journal, pick);
+        }
+        refit_and_mark(trail, journal);
+      },
+      [](Trail& /*trail*/, Journal& /*journal*/) {});
+}
+
+void TwoRoundDelete::for_each_removed(FunctionRef<void(std::span<const Id>)> f) {
+  for (size_t thread = 0; thread < lane_count_; ++thread) f(lanes_.get(thread).removed);
+}
+
+// Three stages, so that a leaf's ids, and then its doomed points, arrive before they are needed.
+void TwoRoundDelete::remove_from_leaves(Trail& trail, Journal& journal, Pick pick) {
+  auto& [slots, removed] = lanes_.get(journal.thread());
+  const std::span<Visit*> leaves = journal.leaves_of(trail);
+  slots.clear();
+  size_t done = 0;
+  for (size_t at = 0; at < leaves.size() + 2 * kLookAhead; ++at) {
+    if (at < leaves.size()) {
+      const Node& node = *leaves[at]->node;
+      simd::prefetch(storage_.unverified_leaf(node).ids, 8 * std::min<size_t>(node.size, 64));
+    }
+    if (const size_t i = at - kLookAhead; i < leaves.size()) {
+      const size_t before = slots.size();
+      pick(*leaves[i], slots);
+      leaves[i]->changed = slots.size() - before;
+      // Whole columns stream in as fast as the few scattered lines that are sure to be needed.
+      if (slots.size() > before) storage_.prefetch_leaf(*leaves[i]->node);
+    }
+    if (const size_t i = at - 2 * kLookAhead; i < leaves.size() && leaves[i]->changed) {
+      Node& node = *leaves[i]->node;
+      const std::span<const size_t> doomed(&slots[done], leaves[i]->changed);
+      done += doomed.size();
+      for (const size_t slot : doomed) removed.push_back(storage_.unverified_leaf(node).ids[slot]);
+      journal.note_leaf(node);
+      remove_from_leaf(node, doomed, &removed[removed.size() - doomed.size()]);
+    }
+  }
+}
+
+// Moves the points past the leaf's new end, where an undo finds them.
+void TwoRoundDelete::remove_from_leaf(Node& node, std::span<const size_t> slots,
+                                      const Id* ids) const noexcept {
+  const Leaf leaf = storage_.unverified_leaf(node);
+  const size_t count = slots.size();
+  const size_t size = node.size -= count;
+  if (node.is_heavy()) {
+    for (size_t i = 0; i < count; ++i) {
+      const size_t next = i + 1 < count ? slots[i + 1] : size + count;
+      std::copy(leaf.ids + slots[i] + 1, leaf.ids + next, leaf.ids + slots[i] - i);
+    }
+    std::copy_n(ids, count, leaf.ids + size);
+    return;
+  }
+  for (size_t i = count; i-- > 0;) std::swap(leaf.ids[slots[i]], leaf.ids[size + i]);
+  const BoxRef bounds = storage_.box(node);
+  storage_.with_precision([&]<class T>(T) {
+    for (size_t d = 0; d < storage_.dims(); ++d) {
+      T* column = leaf.column<T>(d);
+      bool shrinks = false;
+      for (size_t i = count; i-- > 0;) {
+        shrinks |= column[slots[i]] == bounds.lo[d];
+        shrinks |= column[slots[i]] == bounds.hi[d];
+        std::swap(column[slots[i]], column[size + i]);
+      }
+      if (shrinks) std::tie(bounds.lo[d], bounds.hi[d]) = extent(column, size);
+    }
+  });
+}
+
+void TwoRoundDelete::refit_and_mark(Trail& trail, Journal& journal) const {
+  bool any = false;
+  for (size_t at = trail.size(); at-- > 0;) {
+    Visit& visit = trail[at];
+    if (visit.changed == 0) continue;
+    if (at > 0) trail[visit.parent].changed += visit.changed;
+    Node& node = *visit.node;
+    if (node.is_leaf()) {
+      constexpr size_t kEmptiest = 4;  // slots a point, so that memory follows the live count
+      visit.rebuilt = node.is_heavy() &&
+                      (node.size <= balance_.leaf_size || node.size < node.capacity / kEmptiest);
+    } else {
+      journal.note_inner(node, visit.changed);
+      storage_.refit(node);
+      const Node& left = Storage::left(node);
+      const Node& right = storage_.right(node);
+      visit.rebuilt = balance_.needs_rebuild(left.size, right.size, node.grace, 0);
+      // An emptied heavy leaf still has its box, which is its point, in case of an undo.
+      if (left.size == 0 || right.size == 0) {
+        const Box rest = storage_.box(left.size ? left : right);
+        storage_.box(node).enclose(rest, rest, storage_.dims());
+        if (node.size == 0) storage_.box(node).clear(storage_.dims());
+      }
+    }
+    any |= visit.rebuilt;
+  }
+  // Of nested rebuilds, only the highest is needed.
+  for (size_t at = 1; any && at < trail.size(); ++at) {
+    const Visit& parent = trail[trail[at].parent];
+    trail[at].retired = parent.rebuilt || parent.retired;
+    trail[at].rebuilt &= !trail[at].retired;
+  }
+}
+
+}  // namespace pkd

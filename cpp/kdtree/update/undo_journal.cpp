@@ -1,0 +1,101 @@
+#include "kdtree/update/undo_journal.hpp"
+
+namespace pkd {
+
+void Journal::rebuild(const Trail& trail, const Batch* added, size_t threads) {
+  for (const Visit& visit : trail) {
+    if (visit.rebuilt)
+      storage_.with_precision([&]<class T>(T) { replace<T>(visit, added, threads); });
+  }
+}
+
+template <class T>
+void Journal::replace(const Visit& visit, const Batch* added, size_t threads) {
+  Node& top = *visit.node;
+  const size_t dims = storage_.dims();
+  const size_t stride = Rows<T>::tagged_stride(dims);
+  const std::span<const size_t> order = added ? added->order(visit) : std::span<size_t>{};
+  const size_t size = top.size + order.size();
+  points_rebuilt_ += size;
+  rows_.ensure(size * stride * sizeof(T));
+  T* const memory = reinterpret_cast<T*>(rows_.data());
+  flatten(top, memory, threads);
+  parallel_blocks(order.size(), kSweepGrain, threads, [&](size_t begin, size_t end, size_t) {
+    const Rows<double> batch = added->rows();
+    for (size_t i = begin; i < end; ++i) {
+      T* row = memory + (top.size + i) * stride;
+      for (size_t d = 0; d < dims; ++d) row[d] = T(batch[order[i]][d]);
+      simd::store(row + dims, batch.id(order[i]));
+    }
+  });
+
+  replacement_.ensure(storage_.node_bytes());
+  Node& fresh = *reinterpret_cast<Node*>(replacement_.data());
+  const Rows<T> rows = Rows<T>::tagged(memory, size, dims);
+  if (size > kParallelBuild) {
+    build_tree(storage_, balance_, rows, fresh, threads);
+  } else {
+    std::get<BaseCase<T>>(base_cases_).build(rows, fresh);
+  }
+
+  const size_t at = originals_.size();
+  originals_.resize(at + storage_.node_bytes() / 8);
+  replaced_.push_back(&top);
+  std::memcpy(&originals_[at], &top, storage_.node_bytes());
+  std::memcpy(&top, &fresh, storage_.node_bytes());
+}
+
+// Writes a subtree's points as tagged rows, and retires its memory.
+template <class T>
+void Journal::flatten(const Node& top, T* rows, size_t threads) {
+  leaves_.clear();
+  size_t offset = 0;
+  const auto retire = [&](const Node& node) {
+    if (!node.is_leaf()) {
+      retired_.push_back({node.children, 2 * storage_.node_bytes()});
+    } else if (node.block) {
+      retired_.push_back({node.block, storage_.block_bytes(node)});
+      leaves_.push_back({&node, std::exchange(offset, offset + node.size)});
+    }
+    return true;
+  };
+  storage_.walk(top, retire, stack_);
+  const size_t stride = Rows<T>::tagged_stride(storage_.dims());
+  parallel_blocks(leaves_.size(), kSweepLeaves, threads,
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    for (size_t i = begin; i < end; ++i) {
+                      storage_.copy_rows(*leaves_[i].node, 0, leaves_[i].node->size,
+                                         rows + leaves_[i].offset * stride);
+                    }
+                  });
+}
+
+void Journal::undo_rebuilds() noexcept {
+  if (points_rebuilt_) storage_.arena().note_lost_blocks();
+  for (size_t i = replaced_.size(); i-- > 0;) {
+    std::memcpy(replaced_[i], &originals_[i * storage_.node_bytes() / 8], storage_.node_bytes());
+  }
+}
+
+void Journal::undo_edits() noexcept {
+  for (const auto [node, before] : touched_) {
+    if (!node->is_leaf()) {
+      node->grace = uint32_t(before);
+      storage_.refit(*node);
+      continue;
+    }
+    node->size = before;
+    storage_.refit_leaf(*node);
+    Id* ids = storage_.unverified_leaf(*node).ids;
+    if (node->is_heavy()) std::sort(ids, ids + before);
+  }
+}
+
+void Journal::free_retired(size_t threads) noexcept {
+  for (size_t i = 0; i < retired_.size(); ++i) {
+    if (i + kLookAhead < retired_.size()) simd::prefetch(retired_[i + kLookAhead].block);
+    storage_.arena().release(retired_[i].block, retired_[i].bytes, thread_ + i % threads);
+  }
+}
+
+}  // namespace pkd

@@ -1,0 +1,17 @@
+// Clustering on the modules (section 6 of the PIM-kd-tree paper). The results equal the CPU's.
+#pragma once
+
+#include "cluster/dbscan.hpp"
+#include "cluster/density_peaks.hpp"
+#include "pim/machine/transport.hpp"
+
+namespace pkd::pim {
+
+// The options must suit the grid.
+Clustering dbscan(std::shared_ptr<Machine> machine, Rows<double> points,
+                  const DbscanOptions& options, Workers workers);
+
+DecisionGraph decision_graph(const std::shared_ptr<Machine>& machine, Rows<double> points,
+                             double d_cut, Workers workers);
+
+}  // namespace pkd::pim

@@ -1,0 +1,26 @@
+// Construction (Algorithms 1 and 2 of the PIM-kd-tree paper): the host cuts the points by a sketch
+// built on a sample, modules build the subtrees below it, and the host joins them.
+#pragma once
+
+#include "geometry/rows.hpp"
+#include "pim/kdtree/replicas.hpp"
+
+namespace pkd::pim {
+
+struct BuildJob {
+  Handle parent = kNoNode;
+  Message points;  // tagged rows
+  // Under subtree placement, the modules that the subtrees may take.
+  std::vector<size_t> modules;
+
+  void add(const double* point, size_t dims, Id id) {
+    points.put_all(point, dims);
+    points.put(id);
+  }
+};
+
+// Adds a subtree for each job to `replicas`, in one round, and returns the links to them.
+std::vector<Message> construct(Memory& memory, const Shape& shape, Anchor& anchor,
+                               Replicas& replicas, std::vector<BuildJob> jobs);
+
+}  // namespace pkd::pim

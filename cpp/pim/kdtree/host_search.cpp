@@ -1,0 +1,261 @@
+// The host's side of the searches: it routes tasks and merges what the modules find.
+
+#include "geometry/coordinate_checks.hpp"
+#include "pim/kdtree/leaf_search.hpp"
+#include "pim/kdtree/tree.hpp"
+
+namespace pkd::pim {
+namespace {
+
+// One nearest-neighbour query between rounds.
+class Nearest {
+ public:
+  struct Candidate {
+    double distance;
+    Id id;
+    double reduced;
+    auto operator<=>(const Candidate&) const = default;
+  };
+
+  Nearest(double limit, Task home) : bound(limit), frontier_{{-1, home}} {}
+
+  // Adds the `budget` nearest nodes that could still matter.
+  void take_tasks(size_t budget, std::vector<Task>& tasks) {
+    std::erase_if(frontier_, [&](const Lead& lead) { return lead.distance > bound; });
+    std::ranges::sort(frontier_, std::greater{},
+                      [](const Lead& lead) { return std::pair(lead.distance, lead.task.node); });
+    for (; budget > 0 && !frontier_.empty(); --budget, frontier_.pop_back())
+      tasks.push_back(frontier_.back().task);
+  }
+
+  void hear(size_t query, Reader& reply, const AnyMetric& metric, size_t k, bool swap_halves) {
+    const auto head = reply.get<ReplyHead>();
+    for (size_t i = 0; i < head.nodes; ++i) {
+      const Word node = reply.get();
+      frontier_.push_back(node & kClimb ? Lead{-1, {query, node & ~kClimb, reply.get()}}
+                                        : Lead{reply.get<double>(), {query, node}});
+    }
+    for (size_t i = 0; i < head.hits; ++i) {
+      const auto id = Id(std::rotl(reply.get(), swap_halves ? 32 : 0));
+      const auto reduced = reply.get<double>();
+      best.push_back({metric.root(reduced), id, reduced});
+    }
+    if (head.hits == 0 || best.size() < k) return;
+    std::ranges::nth_element(best, best.begin() + ptrdiff_t(k - 1));
+    best.resize(k);
+    bound = simd::min(best.back().reduced * metric.tie_factor(), bound);
+  }
+
+  double bound;
+  std::vector<Candidate> best;
+
+ private:
+  struct Lead {
+    double distance;  // -1 for a step up, which is always taken
+    Task task;
+  };
+  std::vector<Lead> frontier_;
+};
+
+}  // namespace
+
+PushPull KdTree::start(Search search) {
+  search.exact_counts = counts_are_exact();
+  Message constants;
+  constants.put_all(reinterpret_cast<const Word*>(&search), sizeof search / 8);
+  return {memory_, shape_, search_module, constants};
+}
+
+Buffer<double> KdTree::checked_queries(Rows<double> queries) const {
+  require_finite(queries, "'x'", memory_.workers);
+  Buffer<double> wrapped(queries.size * dims());
+  const std::span<const double> period = shape().period();
+  for (size_t i = 0; i < wrapped.size(); ++i) {
+    wrapped[i] = period.empty() ? queries.data[i] : wrap_into(queries.data[i], period[i % dims()]);
+  }
+  return wrapped;
+}
+
+void KdTree::require_no_overflow(const AnyMetric& metric, double bound, const double* query) const {
+  if (size() > 0)
+    pkd::require_no_overflow(metric, bound, {query, query}, {extent_.data(), &extent_[dims()]});
+}
+
+Buffer<Id> KdTree::leaf_search(Rows<double> queries) {
+  const Buffer<double> wrapped = checked_queries(queries);
+  queries.data = wrapped.data();
+  Buffer<Id> handles(queries.size);
+  std::ranges::copy(pim::leaf_search(memory_, shape_, anchor_, queries), handles.data());
+  return handles;
+}
+
+// Each query starts at its own leaf and backtracks (section 4.3). The nodes that it may open double
+// each round, so that a poor first bound costs rounds and not a flood of messages.
+std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
+                                        const SearchOptions& options,
+                                        FunctionRef<double(size_t)> limit,
+                                        std::span<const Id> ceilings) {
+  const Buffer<double> wrapped = checked_queries(queries);
+  queries.data = wrapped.data();
+  const AnyMetric metric(shape(), options.p);
+  k = std::clamp<size_t>(std::min(k, size()), 1, UINT32_MAX);
+  std::vector<Nearest> states;
+  for (const Handle home : pim::leaf_search(memory_, shape_, anchor_, queries)) {
+    states.emplace_back(limit(states.size()), Task{states.size(), home, home});
+  }
+  PushPull search = start({Search::kNearest, Search::kDistances, false, 0, uint32_t(k), options.p,
+                           std::min(metric.reduce(1 + options.eps), DBL_MAX)});
+  for (size_t budget = 1;; budget = std::min(2 * budget, SIZE_MAX / 2)) {
+    std::vector<Task> tasks;
+    for (Nearest& state : states) state.take_tasks(budget, tasks);
+    if (tasks.empty()) break;
+    search.step(
+        tasks,
+        [&](const Task& task, Message& inbox) {
+          inbox.put((task.node & kHandleBits) | (task.from ? kClimb : 0));
+          if (task.from && !is_leaf(task.node)) inbox.put(task.from);
+          inbox.put_all(queries[task.query], dims());
+          inbox.put(states[task.query].bound);
+          if (shape().prioritized) inbox.put(ceilings[task.query]);
+        },
+        [&](const Task& task, Reader& reply) {
+          const size_t before = reply.left();
+          states[task.query].hear(task.query, reply, metric, k, shape().prioritized);
+          memory_.add_cpu_work((before - reply.left()) / 2);
+        });
+  }
+
+  std::vector<Hit> hits;
+  for (size_t row = 0; row < queries.size; ++row) {
+    std::vector<Nearest::Candidate> best = std::move(states[row].best);
+    std::ranges::sort(best);
+    if (best.size() < k) require_no_overflow(metric, limit(row), queries[row]);
+    for (const Nearest::Candidate& found : best) hits.push_back({row, found.id, found.distance});
+  }
+  return hits;
+}
+
+KnnResult KdTree::knn(Rows<double> queries, const KnnOptions& options,
+                      std::span<const Id> ceilings) {
+  KnnResult result(queries.size, options.columns());
+  const double limit = reduce_exclusive(AnyMetric(shape(), options.p), options.upper_bound);
+  const std::vector<Hit> hits =
+      search_nearest(queries, options.k, options, [&](size_t /*row*/) { return limit; }, ceilings);
+  for (size_t row = 0, at = 0, end = 0; row < queries.size; ++row) {
+    const size_t begin = end;
+    while (end < hits.size() && hits[end].query == row) ++end;
+    for (size_t column = 0; column < options.columns(); ++column, ++at) {
+      const size_t from = begin + options.rank_of(column);
+      result.distances[at] = from < end ? hits[from].distance : kInfinity;
+      result.ids[at] = from < end ? hits[from].id : issued();
+    }
+  }
+  return result;
+}
+
+KnnResult KdTree::knn_self(const KnnOptions& options) {
+  KnnResult result(size(), options.columns());
+  const Points own = download();
+  // One more for the point itself, and one that is padding if k exceeds the points.
+  const size_t most = std::min(options.k, size());
+  KnnOptions wider = options;
+  wider.k = most + 2;
+  wider.ranks = {};
+  const KnnResult found = knn({own.rows.data(), size(), dims()}, wider);
+  for (size_t row = 0, at = 0; row < size(); ++row) {
+    const Id* ids = &found.ids[row * wider.k];
+    const auto self = size_t(std::find(ids, ids + wider.k, own.ids[row]) - ids);
+    for (size_t column = 0; column < options.columns(); ++column, ++at) {
+      size_t from = std::min(options.rank_of(column), most);
+      from += from >= self;
+      result.distances[at] = found.distances[row * wider.k + from];
+      result.ids[at] = ids[from];
+    }
+  }
+  return result;
+}
+
+KdTree::Found KdTree::search_range(Search search, size_t queries,
+                                   FunctionRef<void(size_t, Message&)> ask) {
+  Found found{Buffer<int64_t>(queries), {}};
+  std::ranges::fill(found.counts, 0);
+  std::vector<Task> tasks;
+  for (size_t query = 0; query < queries; ++query) tasks.push_back({query, root_task()});
+  for (PushPull rounds = start(search); !tasks.empty();) {
+    require_memory(double(sizeof(Hit) * found.hits.size() + 16 * sizeof(Task) * tasks.size()));
+    rounds.step(
+        std::exchange(tasks, {}),
+        [&](const Task& task, Message& inbox) {
+          inbox.put(task.node & kHandleBits);
+          ask(task.query, inbox);
+          if (shape().prioritized) inbox.put(INT64_MAX);
+        },
+        [&](const Task& task, Reader& reply) {
+          const auto head = reply.get<ReplyHead>();
+          for (const Word node : reply.get_all(head.nodes)) tasks.push_back({task.query, node});
+          found.counts[task.query] += int64_t(head.hits);
+          for (size_t i = 0; i < head.hits && search.output != Search::kCount; ++i) {
+            found.hits.push_back({task.query, reply.get<Id>(),
+                                  search.output == Search::kDistances ? reply.get<double>() : 0});
+          }
+        });
+  }
+  memory_.add_cpu_work(found.hits.size());
+  return found;
+}
+
+KdTree::Found KdTree::search_balls(Rows<double> queries, const RadiusOptions& options,
+                                   Search::Output output) {
+  const Buffer<double> wrapped = checked_queries(queries);
+  queries.data = wrapped.data();
+  const AnyMetric metric(shape(), options.p);
+  std::vector<double> bounds;
+  for (size_t row = 0; row < queries.size; ++row) {
+    bounds.push_back(row > 0 && options.radii.size() == 1
+                         ? bounds[0]
+                         : reduce_radius(metric, options.radius(row)));
+    require_no_overflow(metric, bounds[row], queries[row]);
+  }
+  Found found = search_range({Search::kBall, output, false, 0, 0, options.p, 1}, queries.size,
+                             [&](size_t row, Message& inbox) {
+                               inbox.put_all(queries[row], dims());
+                               inbox.put(bounds[row]);
+                             });
+  for (Hit& hit : found.hits) hit.distance = metric.root(hit.distance);
+  return found;
+}
+
+KdTree::Found KdTree::search_boxes(Boxes boxes, Search::Output output) {
+  return search_range({Search::kBox, output, false, 0, 0, 2, 1}, boxes.size,
+                      [&](size_t row, Message& inbox) {
+                        inbox.put_all(boxes[row].lo, dims());
+                        inbox.put_all(boxes[row].hi, dims());
+                      });
+}
+
+Hits KdTree::query_radius(Rows<double> queries, const RadiusOptions& options) {
+  if (options.most < size()) {
+    const AnyMetric metric(shape(), options.p);
+    const auto limit = [&](size_t row) { return reduce_radius(metric, options.radius(row)); };
+    return group_hits(search_nearest(queries, options.most, options, limit, {}), queries.size,
+                      options.format, options.most);
+  }
+  const bool ranked = options.order == HitOrder::kByDistance;
+  Found found = search_balls(
+      queries, options, ranked || options.format.distances ? Search::kDistances : Search::kIds);
+  return group_hits(found.hits, queries.size, options.format, ranked ? options.most : 0);
+}
+
+Buffer<int64_t> KdTree::count_radius(Rows<double> queries, const RadiusOptions& options) {
+  return search_balls(queries, options, Search::kCount).counts;
+}
+
+Hits KdTree::query_box(Boxes boxes) {
+  return group_hits(search_boxes(boxes, Search::kIds).hits, boxes.size, {});
+}
+
+Buffer<int64_t> KdTree::count_box(Boxes boxes) {
+  return search_boxes(boxes, Search::kCount).counts;
+}
+
+}  // namespace pkd::pim

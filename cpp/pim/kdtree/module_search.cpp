@@ -1,0 +1,181 @@
+#include "pim/kdtree/module_search.hpp"
+
+namespace pkd::pim {
+namespace {
+
+class Explorer {
+ public:
+  explicit Explorer(Module& module)
+      : module_(module),
+        shape_(Shape::of(module.store)),
+        dims_(shape_.dims),
+        search_(*reinterpret_cast<const Search*>(module.inbox.get_all(sizeof(Search) / 8).data())),
+        metric_(shape_, search_.p) {}
+
+  void answer_task() {
+    Reader& inbox = module_.inbox;
+    const Word first = inbox.get();
+    const Handle node = first & kHandleBits;
+    const Handle from = first & kClimb && !is_leaf(node) ? inbox.get() : kNoNode;
+    query_.lo = inbox.get_all<double>(dims_).data();
+    query_.hi = search_.kind == Search::kBox ? inbox.get_all<double>(dims_).data() : query_.lo;
+    bound_ = search_.kind == Search::kBox ? 0 : inbox.get<double>();
+    ceiling_ = shape_.prioritized ? inbox.get<Id>() : INT64_MAX;
+    count_ = 0;
+    hits_.clear();
+    next_.clear();
+    next_count_ = 0;
+
+    if (first & kClimb) {
+      climb(node, from);
+    } else {
+      descend(node);
+    }
+    while (!waiting_.empty()) {
+      const auto [distance, handle] = waiting_.back();
+      waiting_.pop_back();
+      if (distance > bound_) continue;
+      // With no bound yet, going on would list the whole cache: the host picks what is nearest.
+      if (search_.kind == Search::kNearest && bound_ == DBL_MAX) {
+        refer(handle, distance);
+      } else {
+        descend(handle, distance);
+      }
+    }
+    reply();
+  }
+
+ private:
+  struct Waiting {
+    double distance;
+    Handle handle;
+  };
+
+  // Uses the bottom-up cache, and then Group 0.
+  void climb(Handle node, Handle from) {
+    if (is_leaf(node)) {
+      const LeafRecord& leaf = LeafRecord::in(module_.store.find(node));
+      scan(leaf);
+      from = std::exchange(node, leaf.parent);
+    }
+    for (WordSpan record; node != kNoNode && (record = module_.store.find(node)).data();
+         ++module_.work) {
+      const Inner& inner = Inner::in(record);
+      consider(inner.link(shape_, inner.link(shape_, 0).node == from));
+      from = std::exchange(node, inner.parent);
+    }
+    std::ranges::reverse(waiting_);
+    if (node == kNoNode) return;
+    next_.put(node | kClimb, from);
+    ++next_count_;
+  }
+
+  // Uses the top-down cache.
+  void descend(Handle handle, double distance = 0) {
+    for (;; ++module_.work) {
+      const WordSpan record = module_.store.find(handle);
+      if (!record.data()) return refer(handle, distance);
+      if (is_leaf(handle)) return scan(LeafRecord::in(record));
+      const size_t before = waiting_.size();
+      consider(Inner::in(record).link(shape_, 0));
+      consider(Inner::in(record).link(shape_, 1));
+      if (waiting_.size() == before) return;
+      if (waiting_.size() == before + 2 && waiting_[before].distance < waiting_.back().distance) {
+        std::swap(waiting_[before], waiting_.back());
+      }
+      distance = waiting_.back().distance;
+      handle = waiting_.back().handle;
+      waiting_.pop_back();
+    }
+  }
+
+  void consider(const Link& link) {
+    const Box box = link.box(dims_);
+    if (box.lo[0] > box.hi[0] || (shape_.prioritized && link.least(dims_) >= ceiling_)) return;
+    const bool by_box = search_.kind == Search::kBox;
+    if (by_box && !overlaps(query_, box, dims_)) return;
+    const double distance =
+        by_box ? 0 : simd::min(min_distance(metric_, query_.lo, box) * search_.slack, DBL_MAX);
+    if (distance > bound_) return;
+    if (search_.output == Search::kCount && search_.exact_counts &&
+        (by_box ? contains(query_, box, dims_) : max_distance(metric_, query_, box) <= bound_)) {
+      count_ += link.count;
+    } else {
+      waiting_.push_back({distance, link.node});
+    }
+  }
+
+  void refer(Handle handle, double distance) {
+    next_.put(reported(module_.store, shape_, handle));
+    if (search_.kind == Search::kNearest) next_.put(distance);
+    ++next_count_;
+  }
+
+  void scan(const LeafRecord& leaf) {
+    const std::span<const Id> ids = leaf.ids();
+    const bool nearest = search_.kind == Search::kNearest;
+    const size_t end = leaf.heavy && nearest ? std::min<size_t>(search_.k, ids.size()) : ids.size();
+    for (size_t i = 0; i < end; ++i) {
+      ++module_.work;
+      const double* point = leaf.point(i, dims_);
+      const double found = search_.kind != Search::kBox ? distance(metric_, point, query_.lo)
+                           : contains(query_, {point, point}, dims_) ? 0
+                                                                     : kInfinity;
+      if (found > bound_ || ids[i] >= ceiling_) {
+        if (leaf.heavy) break;
+      } else if (search_.output != Search::kCount) {
+        hits_.emplace_back(found, ids[i]);
+      } else if (leaf.heavy) {
+        count_ += end;
+        break;
+      } else {
+        ++count_;
+      }
+    }
+    if (!nearest || hits_.size() < search_.k) return;
+    const auto kth = hits_.begin() + search_.k - 1;
+    std::ranges::nth_element(hits_, kth);
+    bound_ = simd::min(kth->first * metric_.tie_factor(), bound_);
+    std::erase_if(hits_, [&](const auto& hit) { return hit.first > bound_; });
+  }
+
+  void reply() {
+    Message& out = module_.reply;
+    // The host will hold each word a few times over.
+    if (const size_t words = out.size() + 2 * hits_.size(); words > out.capacity())
+      require_memory(kHostBytesPerWord * double(words));
+    out.put(next_count_ | (count_ + hits_.size()) << 24);
+    out.put_all(next_.data(), next_.size());
+    for (const auto& [distance, id] : hits_) {
+      out.put(id);
+      if (search_.output == Search::kDistances) out.put(distance);
+    }
+  }
+
+  Module& module_;
+  const Shape& shape_;
+  size_t dims_;
+  Search search_;
+  AnyMetric metric_;
+  Box query_{};
+  double bound_ = 0;
+  Id ceiling_ = 0;
+  size_t count_ = 0;
+  std::vector<Waiting> waiting_;
+  std::vector<std::pair<double, Id>> hits_;
+  Message next_;
+  size_t next_count_ = 0;
+};
+
+}  // namespace
+
+void search_module(Module& module) {
+  if (!PushPull::serve_pulls(module)) return;
+  for (Explorer explorer(module); !module.inbox.done();) {
+    constexpr size_t kLongProgram = 100'000;  // work; a shorter one ends before Ctrl-C is missed
+    if (module.work > kLongProgram) Interrupt::check();
+    explorer.answer_task();
+  }
+}
+
+}  // namespace pkd::pim

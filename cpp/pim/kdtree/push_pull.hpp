@@ -1,0 +1,44 @@
+// Push-pull search (section 3.4 of the PIM-kd-tree paper). A task is normally pushed to the master
+// of its node. A node that too many tasks want is pulled instead, and they run on the host.
+#pragma once
+
+#include "pim/kdtree/records.hpp"
+
+namespace pkd::pim {
+
+// Set on a handle in a reply when every module has that node, so that any can take the next step.
+inline constexpr Word kAnywhere = Word{1} << 60;
+
+struct Task {
+  size_t query;
+  Word node;              // a handle, perhaps with kAnywhere
+  Handle from = kNoNode;  // for a step up: the child that has been searched
+};
+
+// The handle as a module should report it.
+inline Word reported(const Store& store, const Shape& shape, Handle handle) {
+  const WordSpan record = is_leaf(handle) ? WordSpan{} : store.find(handle);
+  return record.data() && Inner::in(record).everywhere(shape) ? handle | kAnywhere : handle;
+}
+
+class PushPull {
+ public:
+  // `constants` open each inbox; the program then answers the tasks in order.
+  PushPull(Memory& memory, WordSpan shape, Program program, Message constants);
+
+  // One round. ask() writes a task's operands, and hear() reads its answer.
+  void step(const std::vector<Task>& tasks, FunctionRef<void(const Task&, Message&)> ask,
+            FunctionRef<void(const Task&, Reader&)> hear);
+
+  // A program starts with this, which serves the pulls. It returns false if there are no tasks.
+  static bool serve_pulls(Module& module);
+
+ private:
+  Memory& memory_;
+  Program program_;
+  Message constants_;
+  Store pulled_;  // lasts for one call
+  size_t next_module_ = 0;
+};
+
+}  // namespace pkd::pim

@@ -1,0 +1,82 @@
+#include "pim/machine/module_memory.hpp"
+
+#include <new>
+#include <utility>
+
+#include "base/random.hpp"
+
+namespace pkd::pim {
+
+size_t Store::slot_of(Word key) const {
+  const size_t wrap = slots_.size() - 1;
+  size_t at = mix(key) & wrap;
+  while (slots_[at].key != key && slots_[at].key != 0) at = (at + 1) & wrap;
+  return at;
+}
+
+WordSpan Store::find(Word key) const {
+  const size_t at = slots_.empty() ? kAbsent : slots_[slot_of(key)].at;
+  return at == kAbsent ? WordSpan{} : record_at(at);
+}
+
+void Store::put(Word key, WordSpan words) {
+  if (4 * keys_ >= 3 * slots_.size()) grow_table();
+  const size_t at = heap_.size();
+  // A small factor, since thousands of modules each keep their slack.
+  if (const size_t needed = at + 1 + words.size(); needed > heap_.capacity())
+    heap_.reserve(needed + needed / 4);
+  heap_.push_back(words.size());
+  heap_.insert(heap_.end(), words.begin(), words.end());
+  Slot& slot = slots_[slot_of(key)];
+  undo_.push_back({key, slot.at});
+  keys_ += std::exchange(slot.key, key) == 0;
+  point(slot, at);
+}
+
+void Store::erase(Word key) {
+  if (!find(key).data()) return;
+  Slot& slot = slots_[slot_of(key)];
+  undo_.push_back(slot);
+  point(slot, kAbsent);
+}
+
+void Store::point(Slot& slot, size_t at) noexcept {
+  if (slot.at != kAbsent) {
+    words_ -= heap_[slot.at] + kRecordOverhead;
+    --records_;
+  }
+  slot.at = at;
+  if (at != kAbsent) {
+    words_ += heap_[at] + kRecordOverhead;
+    ++records_;
+  }
+}
+
+void Store::grow_table() {
+  const std::vector<Slot> old =
+      std::exchange(slots_, std::vector<Slot>(slots_.empty() ? 8 : 2 * slots_.size()));
+  for (const Slot& slot : old) {
+    if (slot.key) slots_[slot_of(slot.key)] = slot;
+  }
+}
+
+void Store::commit() noexcept {
+  undo_ = std::vector<Slot>();
+  constexpr size_t kNotWorthMoving = 64;  // words
+  if (heap_.size() <= words_ + words_ / 2 + kNotWorthMoving) return;
+  try {
+    Store compact;
+    for_each([&](Word key, WordSpan words) { compact.put(key, words); });
+    compact.undo_ = std::vector<Slot>();
+    *this = std::move(compact);
+  } catch (const std::bad_alloc&) {
+    return;  // the records are all there, and the next commit tries again
+  }
+}
+
+void Store::roll_back() noexcept {
+  for (; !undo_.empty(); undo_.pop_back())
+    point(slots_[slot_of(undo_.back().key)], undo_.back().at);
+}
+
+}  // namespace pkd::pim

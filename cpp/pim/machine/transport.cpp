@@ -1,0 +1,101 @@
+#include "pim/machine/transport.hpp"
+
+#include "base/memory.hpp"
+#include "base/random.hpp"
+
+namespace pkd::pim {
+
+ModuleOverflow::ModuleOverflow(size_t module, const char* memory, size_t needed_words,
+                               size_t held_words)
+    : message_("PIM module " + std::to_string(module) + " would overfill its " + memory + " by " +
+               std::to_string(8 * (needed_words - held_words)) + " bytes: it needs " +
+               std::to_string(8 * needed_words) + " and has " + std::to_string(8 * held_words)) {}
+
+Machine::Machine(const Config& settings) : config(settings), words_stored(settings.modules) {
+  total.module_words.resize(config.modules);
+  total.module_work.resize(config.modules);
+}
+
+Memory::Memory(std::shared_ptr<Machine> machine)
+    : machine_(std::move(machine)), stores_(config().modules), reported_(config().modules) {}
+
+Memory::~Memory() {
+  for (size_t module = 0; module < modules(); ++module)
+    machine_->words_stored[module] -= reported_[module];
+}
+
+size_t Memory::module_of(Word key) const { return mix(key + mix(config().seed + 1)) % modules(); }
+
+Mail Memory::round(Program program, const Mail& mail, const Message& broadcast) {
+  size_t sent = broadcast.size() * modules();
+  for (const Message& message : mail) sent += message.size();
+  Interrupt::check();
+  Mail replies(modules());
+  if (sent == 0) return replies;
+
+  constexpr size_t kWordsPerThread = 2048;  // their tasks repay waking one
+  std::vector<uint64_t> work(modules());
+  std::atomic<size_t> replied{0};
+  parallel_for(modules(), workers.threads(sent, kWordsPerThread),
+               [&](size_t index, size_t /*thread*/) {
+                 if (mail[index].empty() && broadcast.empty()) return;
+                 Module module{stores_[index], broadcast, mail[index], replies[index]};
+                 program(module);
+                 work[index] = module.work;
+                 constexpr size_t kCheckEvery =
+                     size_t{1} << 23;  // words; asking the system reads several files
+                 const size_t before = replied.fetch_add(replies[index].size());
+                 const size_t after = before + replies[index].size();
+                 if (after / kCheckEvery != before / kCheckEvery)
+                   require_memory(kHostBytesPerWord * double(after));
+               });
+
+  Cost& total = machine_->total;
+  uint64_t most_words = 0;
+  for (size_t module = 0; module < modules(); ++module) {
+    const uint64_t words = broadcast.size() + mail[module].size() + replies[module].size();
+    total.module_words[module] += words;
+    total.module_work[module] += work[module];
+    most_words = std::max(most_words, words);
+    report_size(module);
+  }
+  ++total.rounds;
+  total.communication_time += most_words;
+  total.pim_time += std::ranges::max(work);
+
+  for (size_t module = 0; module < modules(); ++module) {
+    const size_t stored = machine_->words_stored[module];
+    if (stored > config().module_words)
+      throw ModuleOverflow(module, "memory", stored, config().module_words);
+  }
+  return replies;
+}
+
+Message Memory::run_on_host(Program program, Store& store, const Message& inbox) {
+  Message reply;
+  Module host{store, {}, inbox, reply};
+  program(host);
+  add_cpu_work(host.work);
+  return reply;
+}
+
+void Memory::transact(FunctionRef<void()> change) {
+  try {
+    change();
+  } catch (...) {
+    for (size_t module = 0; module < modules(); ++module) {
+      stores_[module].roll_back();
+      report_size(module);
+    }
+    throw;
+  }
+  for (Store& store : stores_) store.commit();
+}
+
+void Memory::report_size(size_t module) noexcept {
+  const size_t words = stores_[module].words();
+  const size_t before = std::exchange(reported_[module], words);
+  if (words != before) machine_->words_stored[module] += words - before;
+}
+
+}  // namespace pkd::pim

@@ -1,0 +1,110 @@
+// The PIM model: a host and P modules with private memory, which meet only in bulk-synchronous
+// rounds. All communication is counted in one place, Memory::round, from the words that cross.
+//
+// The caller runs one call at a time on a machine.
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "base/parallel.hpp"
+#include "pim/machine/module_memory.hpp"
+
+namespace pkd::pim {
+
+struct Config {
+  static constexpr size_t kMaxModules = size_t{1} << 16;
+
+  size_t modules;
+  size_t module_words;
+  bool subtree;          // the baseline: one subtree a module, instead of each paper's own design
+  size_t cached_groups;  // how many groups of the log-star decomposition are replicated
+  bool push_pull;
+  bool exact_counters;
+  uint64_t seed;
+};
+
+struct Cost {
+  uint64_t rounds = 0;
+  uint64_t communication_time = 0;
+  uint64_t pim_time = 0;
+  uint64_t cpu_work = 0;
+  std::vector<uint64_t> module_words;
+  std::vector<uint64_t> module_work;
+};
+
+class ModuleOverflow : public std::bad_alloc {
+ public:
+  ModuleOverflow(size_t module, const char* memory, size_t needed_words, size_t held_words);
+  [[nodiscard]] const char* what() const noexcept override { return message_.c_str(); }
+
+ private:
+  std::string message_;
+};
+
+class Machine {
+ public:
+  explicit Machine(const Config& settings);
+
+  const Config config;
+  Cost total;
+  // Atomic, since a structure may be dropped by another thread during a call.
+  std::vector<std::atomic<size_t>> words_stored;
+};
+
+// What a word of a reply takes on the host, once it is copied, grouped and returned.
+inline constexpr double kHostBytesPerWord = 32;
+
+// All that a module's program can see.
+struct Module {
+  Store& store;
+  Reader broadcast;
+  Reader inbox;
+  Message& reply;
+  uint64_t work = 0;  // one for each record, box or point that is examined or written
+};
+
+// A plain function, so that it can capture nothing of the host's.
+using Program = void (*)(Module&);
+
+// One structure's records on every module of a machine.
+class Memory {
+ public:
+  explicit Memory(std::shared_ptr<Machine> machine);
+  Memory(const Memory&) = delete;
+  ~Memory();
+
+  [[nodiscard]] const Config& config() const { return machine_->config; }
+  [[nodiscard]] size_t modules() const { return stores_.size(); }
+  [[nodiscard]] Mail mail() const { return Mail(modules()); }
+  [[nodiscard]] size_t module_of(Word key) const;
+
+  // Runs the program on each module that has mail, and returns their replies. A broadcast reaches
+  // every module and is counted once for each.
+  Mail round(Program program, const Mail& mail, const Message& broadcast = {});
+  // Runs a program on the host, over records that it has pulled.
+  Message run_on_host(Program program, Store& store, const Message& inbox);
+  void add_cpu_work(size_t work) const { machine_->total.cpu_work += work; }
+
+  // Runs `change`; if that throws, every module is left as it was.
+  void transact(FunctionRef<void()> change);
+
+  // For checks and statistics only: it bypasses the transport, and is not counted.
+  [[nodiscard]] const Store& inspect(size_t module) const { return stores_[module]; }
+
+  Workers workers;  // the threads that stand in for the modules
+
+ private:
+  void report_size(size_t module) noexcept;
+
+  std::shared_ptr<Machine> machine_;
+  std::vector<Store> stores_;
+  std::vector<size_t> reported_;
+};
+
+// Where a module's share starts when n things are dealt out evenly.
+inline size_t share_begin(size_t n, size_t modules, size_t module) { return n * module / modules; }
+
+}  // namespace pkd::pim

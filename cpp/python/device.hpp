@@ -1,0 +1,65 @@
+// A PIM machine as Python shares it: one call at a time, each of which starts a new `last`.
+#pragma once
+
+#include <mutex>
+
+#include "pim/machine/transport.hpp"
+#include "python/engine.hpp"
+#include "python/gil.hpp"
+
+namespace pkd::python {
+
+// Raises NotImplementedError.
+[[noreturn]] void unsupported(const char* what);
+
+class Device {
+ public:
+  explicit Device(const pim::Config& config)
+      : machine(std::make_shared<pim::Machine>(config)), before_last(machine->total) {}
+
+  // A call whose cost is counted.
+  template <class F>
+  auto call(const F& f) {
+    return without_gil([&] {
+      const std::scoped_lock lock(mutex_);
+      before_last = machine->total;
+      return f();
+    });
+  }
+
+  // A look that costs nothing. A signal handler may take one during a call.
+  template <class F>
+  auto look(const F& f) {
+    const py::gil_scoped_release release;
+    const std::scoped_lock lock(mutex_);
+    return f();
+  }
+
+  const std::shared_ptr<pim::Machine> machine;
+  pim::Cost before_last;
+
+ private:
+  std::recursive_mutex mutex_;
+};
+
+using DevicePtr = std::shared_ptr<Device>;
+
+// The modules hold float64 alone.
+class WideRows {
+ public:
+  explicit WideRows(const AnyRows& rows);
+  operator Rows<double>() const { return rows_; }
+
+ private:
+  Buffer<double> copy_;
+  Rows<double> rows_;
+};
+
+std::unique_ptr<TreeEngine> pim_tree(const DevicePtr& device, const AnyRows& points,
+                                     const Settings& settings, Workers workers);
+std::unique_ptr<BoxEngine> pim_rtree(const DevicePtr& device, Boxes boxes, bool allow_empty,
+                                     Workers workers);
+// The tree must be on a machine.
+Buffer<Id> leaf_search(TreeEngine& tree, const AnyRows& queries, Workers workers);
+
+}  // namespace pkd::python

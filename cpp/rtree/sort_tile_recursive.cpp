@@ -1,0 +1,180 @@
+#include "rtree/sort_tile_recursive.hpp"
+
+#include <cfloat>
+#include <stdexcept>
+#include <string>
+
+#include "base/radix_sort.hpp"
+
+namespace pkd {
+namespace {
+
+constexpr size_t kBlock = 8192;  // items a task; each is a cache miss
+
+// Orders items just well enough that each cut parts lower centres from higher: one pass deals them
+// into buckets of equal width, and only a bucket that a cut falls in is looked at again.
+struct Slicer {
+  Rows<double> centres;
+  size_t axis;
+  size_t step;  // from one cut to the next
+
+  [[nodiscard]] double centre(const Keyed& item) const { return centres[item.index][axis]; }
+
+  void cut(std::span<Keyed> items, Keyed* spare, size_t first_cut, size_t threads,
+           size_t depth = 0) const {
+    constexpr size_t kMostDepth = 4;  // buckets of equal width do not suit these centres
+    if (items.size() < kLeastRadixSort || depth == kMostDepth) return sort_by_centre(items);
+    if (!deal(items, spare, threads)) return;
+    std::vector<std::pair<std::span<Keyed>, size_t>> crossed;
+    for (size_t at = first_cut, done = 0; at < items.size(); at += step) {
+      if (at < done || items[at - 1].key != items[at].key) continue;
+      size_t begin = at - 1;
+      while (begin > 0 && items[begin - 1].key == items[at].key) --begin;
+      for (done = at; done < items.size() && items[done].key == items[at].key;) ++done;
+      crossed.emplace_back(items.subspan(begin, done - begin), at - begin);
+    }
+    parallel_for(crossed.size(), threads, [&](size_t i, size_t /*thread*/) {
+      const auto [bucket, inner_cut] = crossed[i];
+      cut(bucket, spare + (bucket.data() - items.data()), inner_cut, 1, depth + 1);
+    });
+  }
+
+  void sort_by_centre(std::span<Keyed> items) const {
+    for (Keyed& item : items) item.key = std::bit_cast<uint64_t>(centre(item));
+    std::ranges::sort(items, {}, [](const Keyed& item) {
+      return std::pair(std::bit_cast<double>(item.key), item.index);
+    });
+  }
+
+  // Returns false if the centres are all the same.
+  bool deal(std::span<Keyed> items, Keyed* spare, size_t threads) const {
+    const std::pair range = parallel_extent(items.size(), kBlock, threads, [&](size_t i) {
+      if (i + kGatherAhead < items.size())
+        simd::prefetch(centres[items[i + kGatherAhead].index] + axis);
+      const double half = centre(items[i]) / 2;  // so that differences cannot overflow
+      items[i].key = std::bit_cast<uint64_t>(half);
+      return half;
+    });
+    const double lowest = range.first;
+    const double width = range.second - lowest;
+    const size_t bits = radix_digit_bits(items.size());
+    const double scale = double((size_t{1} << bits) - 1) / width;
+    if (!std::isfinite(scale)) return false;
+    parallel_blocks(
+        items.size(), kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+          for (Keyed& item : items.subspan(begin, end - begin))
+            item.key = uint64_t(int64_t((std::bit_cast<double>(item.key) - lowest) * scale));
+        });
+    radix_sort(items, spare, bits, threads);
+    return true;
+  }
+};
+
+// Items in each slice, so that the axes that are left get about as many cuts each.
+size_t slice_size(size_t n, size_t capacity, size_t axes_left) {
+  const size_t tiles = ceil_div(n, capacity);
+  const auto slices = size_t(std::ceil(std::pow(double(tiles), 1.0 / double(axes_left)) - 1e-6));
+  return capacity * ceil_div(tiles, slices);
+}
+
+[[noreturn]] void refuse(size_t row, const char* why) {
+  throw std::invalid_argument(std::string("boxes must ") + why + " (first in row " +
+                              std::to_string(row) + ")");
+}
+
+}  // namespace
+
+Buffer<size_t> str_order(Rows<double> centres, size_t capacity, size_t threads) {
+  const size_t n = centres.size;
+  const Buffer<Keyed> items(n);
+  const Buffer<Keyed> spare(n);
+  parallel_blocks(n, kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    for (size_t i = begin; i < end; ++i) items[i].index = i;
+  });
+  std::vector<std::span<Keyed>> slices;
+  if (n > capacity) slices.emplace_back(items.data(), n);
+  for (size_t axis = 0; axis < centres.dims && !slices.empty(); ++axis) {
+    const auto step = [&](std::span<Keyed> slice) {
+      return slice_size(slice.size(), capacity, centres.dims - axis);
+    };
+    parallel_for(slices.size(), threads, [&](size_t at, size_t /*thread*/) {
+      const Slicer slicer{centres, axis, step(slices[at])};
+      slicer.cut(slices[at], spare.data() + (slices[at].data() - items.data()), slicer.step,
+                 slices.size() == 1 ? threads : 1);
+    });
+    for (const std::span<Keyed> slice : std::exchange(slices, {})) {
+      for (size_t begin = 0, size = step(slice); begin + capacity < slice.size() && size > capacity;
+           begin += size) {
+        slices.push_back(slice.subspan(begin, std::min(size, slice.size() - begin)));
+      }
+    }
+  }
+  Buffer<size_t> order(n);
+  parallel_blocks(n, kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    for (size_t i = begin; i < end; ++i) order[i] = items[i].index;
+  });
+  return order;
+}
+
+Buffer<double> centres_of(Boxes boxes, std::span<const Id> ids, size_t threads) {
+  Buffer<double> centres(ids.size() * boxes.dims);
+  parallel_blocks(ids.size(), kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    for (size_t i = begin; i < end; ++i) {
+      const Box box = boxes[size_t(ids[i])];
+      for (size_t d = 0; d < boxes.dims; ++d)
+        centres[i * boxes.dims + d] = box.lo[d] / 2 + box.hi[d] / 2;
+    }
+  });
+  return centres;
+}
+
+Buffer<double> tile_centres(Rows<double> centres, std::span<const size_t> order, size_t capacity,
+                            size_t threads) {
+  const size_t dims = centres.dims;
+  Buffer<double> means(ceil_div(order.size(), capacity) * dims);
+  parallel_blocks(
+      order.size(), round_up(kBlock, capacity), threads,
+      [&](size_t first, size_t last, size_t /*thread*/) {
+        for (size_t begin = first; begin < last; begin += capacity) {
+          const size_t count = std::min(capacity, last - begin);
+          for (size_t i = begin + 2 * capacity; i < std::min(last, begin + 3 * capacity); ++i)
+            simd::prefetch(centres[order[i]]);
+          for (size_t d = 0; d < dims; ++d) {
+            double mean = 0;
+            for (const size_t i : order.subspan(begin, count))
+              mean += centres[i][d] * (0.5 / double(count));
+            means[begin / capacity * dims + d] = std::clamp(2 * mean, -DBL_MAX, DBL_MAX);
+          }
+        }
+      });
+  return means;
+}
+
+Buffer<Id> checked_ids(Boxes boxes, bool allow_empty) {
+  Buffer<Id> ids(boxes.size);
+  size_t count = 0;
+  for (size_t row = 0; row < boxes.size; ++row) {
+    const Box box = boxes[row];
+    bool good = true;
+    for (size_t d = 0; d < boxes.dims; ++d)
+      good &= (-DBL_MAX <= box.lo[d]) & (box.lo[d] <= box.hi[d]) & (box.hi[d] <= DBL_MAX);
+    if (good) {
+      ids[count++] = Id(row);
+      continue;
+    }
+    const auto every = [&](auto test) {
+      return std::all_of(box.lo, box.lo + boxes.dims, test) &&
+             std::all_of(box.hi, box.hi + boxes.dims, test);
+    };
+    if (allow_empty && every([](double x) { return std::isnan(x); })) continue;
+    refuse(row, every([](double x) { return std::isfinite(x); })
+                    ? "not be inverted, with lo > hi"
+                    : "be finite, check for nan or inf values");
+  }
+  if (count == boxes.size) return ids;
+  Buffer<Id> fewer(count);
+  std::copy_n(ids.data(), count, fewer.data());
+  return fewer;
+}
+
+}  // namespace pkd

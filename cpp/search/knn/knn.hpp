@@ -1,0 +1,42 @@
+// k-nearest-neighbour queries.
+#pragma once
+
+#include "kdtree/tree.hpp"
+#include "search/traversal.hpp"
+
+namespace pkd {
+
+enum class Strategy : uint8_t { kAuto, kTree, kCooperative, kScan };
+
+struct KnnOptions : SearchOptions {
+  size_t k = 1;
+  // If not empty, only these neighbours are reported (counting from 1), and k is the greatest.
+  std::span<const int64_t> ranks;
+  double upper_bound = kInfinity;  // exclusive
+  Strategy strategy = Strategy::kAuto;
+
+  [[nodiscard]] size_t columns() const { return ranks.empty() ? k : ranks.size(); }
+  // Which neighbour a column holds, counting from 0.
+  [[nodiscard]] size_t rank_of(size_t column) const {
+    return ranks.empty() ? column : size_t(ranks[column] - 1);
+  }
+};
+
+// One row a query, padded with (inf, issued).
+struct KnnResult {
+  KnnResult(size_t rows, size_t columns);
+
+  Buffer<double> distances;
+  Buffer<Id> ids;
+};
+
+KnnResult knn(const Tree& tree, const AnyRows& queries, const KnnOptions& options, Workers workers);
+
+// One finite query on the calling thread, with no set-up. Writes options.columns() results.
+void knn_one(const Tree& tree, const double* query, const KnnOptions& options, double* distances,
+             Id* ids);
+
+// Each live point's nearest others, in order of id.
+KnnResult knn_self(const Tree& tree, const KnnOptions& options, Workers workers);
+
+}  // namespace pkd

@@ -1,0 +1,185 @@
+// Collectors for the k nearest points.
+//
+// Ties are judged on the distances that are reported, and different reduced distances can share a
+// root. So the bound always keeps a margin, and the last word goes to an exact sort.
+#pragma once
+
+#include "geometry/hit_list.hpp"
+#include "search/leaf_scan.hpp"
+
+namespace pkd {
+
+struct Neighbors {
+  const double* distances;
+  const Id* ids;
+  size_t count;
+};
+
+template <class Metric>
+class NearestOne {
+ public:
+  NearestOne(const Metric& metric, size_t /*k*/) : metric_(metric) {}
+
+  void start(double bound) {
+    bound_ = bound;
+    distance_ = kInfinity;
+  }
+  [[nodiscard]] double bound() const { return bound_; }
+  void tighten(double bound) { bound_ = simd::min(bound, bound_); }
+  [[nodiscard]] static size_t enough() { return 1; }
+
+  PKD_INLINE void take(const Block& block) {
+    if (!block.near) return;
+    const double least = block.least();
+    if (least > bound_) return;
+    bound_ = simd::min(least * metric_.tie_factor(), bound_);
+    for_each_bit(block.within(bound_), [&](size_t i) {
+      const double distance = metric_.root(block.distances[i]);
+      // The id is read only for a tie: it lies on a cache line of its own.
+      if (distance == distance_ ? block.ids[i] < *id_ : distance < distance_) {
+        distance_ = distance;
+        id_ = block.ids + i;
+        simd::prefetch(id_);
+      }
+    });
+  }
+
+  [[nodiscard]] Neighbors finish() const { return {&distance_, id_, distance_ < kInfinity}; }
+
+ private:
+  Metric metric_;
+  double bound_ = 0;
+  double distance_ = 0;
+  const Id* id_ = nullptr;
+};
+
+// The smallest distances so far, each cut to its top 32 bits and kept sorted in vectors: entry i
+// is lane i / Vectors of vector i % Vectors. Inserting takes only min and max.
+template <size_t Vectors>
+struct SortedKeys {
+  static constexpr int32_t kNone = 0x7feffffe;  // its ceiling is infinity
+
+  simd::Ints keys[Vectors];
+
+  PKD_INLINE void insert(double distance) {
+    const simd::Ints key = simd::Ints{} + int32_t(std::bit_cast<int64_t>(distance) >> 32);
+    simd::Ints below = simd::shift_up(keys[Vectors - 1]);
+#pragma GCC unroll 8
+    for (simd::Ints& mine : keys)
+      below = std::exchange(mine, simd::max(simd::min(key, mine), below));
+  }
+};
+
+// A distance above all those that have this key, by more than any tie factor.
+PKD_INLINE double ceiling(int32_t key) { return std::bit_cast<double>(int64_t{key + 2} << 32); }
+
+template <class Metric>
+class NearestMany {
+ public:
+  NearestMany(const Metric& metric, size_t k) : metric_(metric), k_(k) {}
+
+  void start(double bound) {
+    bound_ = bound;
+    found_.size = 0;
+    select_at_ = k_ <= kMostKeys ? kMostUnselected : k_;
+    std::fill_n(keys_, kMostKeys, SortedKeys<1>::kNone);
+  }
+  [[nodiscard]] double bound() const { return bound_; }
+  void tighten(double bound) { bound_ = simd::min(bound, bound_); }
+  [[nodiscard]] size_t enough() const { return k_; }
+
+  PKD_INLINE void take(Block& block) {
+    uint64_t mask = block.near;
+    if (found_.size == 0 && k_ <= 16 && std::popcount(mask) > 16) {
+      guess_bound(block);
+      mask = block.within(bound_);
+    }
+    if (!mask) return;
+    found_.make_room(Block::kCapacity);
+    if (k_ <= 8) {
+      append_and_rank<2>(block, mask);
+    } else if (k_ <= 16) {
+      append_and_rank<4>(block, mask);
+    } else if (k_ <= kMostKeys) {
+      append_and_rank<8>(block, mask);
+    } else {
+      append(block, mask, [](double /*distance*/) {});
+    }
+    if (found_.size >= select_at_) select();
+  }
+
+  Neighbors finish() {
+    if (k_ > kMostKeys && found_.size > k_ + k_ / kSortedPerSpare) select();
+    drop_beyond_bound();
+    metric_.roots(found_.distances.data(), found_.size);
+    found_.sort_by_distance(k_);
+    return {found_.distances.data(), found_.ids.data(), found_.size};
+  }
+
+  // After finish().
+  [[nodiscard]] const HitList& found() const { return found_; }
+
+ private:
+  static constexpr size_t kMostKeys = 32;  // eight vectors: half the registers
+  // Keys already bound the search, so only a flood of ties calls for a selection.
+  static constexpr size_t kMostUnselected = 4 * Block::kCapacity;
+  // Sorting one spare candidate in this many costs less than selecting first.
+  static constexpr size_t kSortedPerSpare = 8;
+
+  // The k-th smallest of 16 groups' minima bounds the k-th distance, and spares most inserts.
+  PKD_INLINE void guess_bound(const Block& block) {
+    double minima[16];
+    for (size_t i = 0; i < 16; i += simd::kLanes) {
+      simd::Doubles least = simd::splat(kInfinity);
+      for (size_t j = i; j < block.count; j += 16)
+        least = simd::min(simd::load(block.distances + j), least);
+      simd::store(minima + i, least);
+    }
+    bound_ = simd::min(kth_of_16(minima, k_) * metric_.tie_factor(), bound_);
+  }
+
+  template <class Also>
+  PKD_INLINE void append(const Block& block, uint64_t mask, const Also& also) {
+    double* distances = found_.distances.data() + found_.size;
+    Id* ids = found_.ids.data() + found_.size;
+    found_.size += size_t(std::popcount(mask));
+    for_each_bit(mask, [&](size_t i) {
+      *distances++ = block.distances[i];
+      *ids++ = block.ids[i];
+      also(block.distances[i]);
+    });
+  }
+
+  template <size_t Vectors>
+  PKD_INLINE void append_and_rank(const Block& block, uint64_t mask) {
+    SortedKeys<Vectors> sorted;
+    for (size_t v = 0; v < Vectors; ++v) sorted.keys[v] = simd::load_as<simd::Ints>(keys_ + 4 * v);
+    append(block, mask, [&](double distance) { sorted.insert(distance); });
+    for (size_t v = 0; v < Vectors; ++v) simd::store(keys_ + 4 * v, sorted.keys[v]);
+    bound_ = simd::min(ceiling(keys_[(k_ - 1) % Vectors * 4 + (k_ - 1) / Vectors]), bound_);
+  }
+
+  void drop_beyond_bound() {
+    found_.filter([bound = bound_](Id /*id*/, double distance) { return distance <= bound; });
+  }
+
+  // Lowers the bound to the k-th distance so far. Doubling the threshold keeps the cost linear.
+  [[gnu::noinline]] void select() {
+    scratch_.assign(found_.distances.data(), found_.distances.data() + found_.size);
+    const auto kth = scratch_.begin() + ptrdiff_t(k_ - 1);
+    std::nth_element(scratch_.begin(), kth, scratch_.end());
+    bound_ = simd::min(*kth * metric_.tie_factor(), bound_);
+    drop_beyond_bound();
+    select_at_ = std::max(select_at_, 2 * found_.size);
+  }
+
+  Metric metric_;
+  size_t k_;
+  double bound_ = 0;
+  size_t select_at_ = 0;
+  alignas(16) int32_t keys_[kMostKeys];
+  HitList found_;
+  std::vector<double> scratch_;
+};
+
+}  // namespace pkd

@@ -1,0 +1,29 @@
+// Pairs of points, one from each of two trees, that lie within a distance.
+#pragma once
+
+#include "geometry/ragged_result.hpp"
+#include "kdtree/tree.hpp"
+
+namespace pkd {
+
+struct PairOptions {
+  double radius;
+  double p;
+  bool ordered = false;  // only pairs (i, j) with i < j
+  HitsFormat format{};
+  bool records = false;  // label each hit with its i
+};
+
+// Row r holds the partners of point `firsts[r]`. Both are ascending.
+struct Pairs {
+  Buffer<Id> firsts;
+  Hits partners;
+  Id first_issued = 0;  // by the first tree, when it was searched
+};
+
+Pairs find_pairs(const Tree& first, const Tree& second, PairOptions options, Workers workers);
+
+// The i and the j of each pair, for ids that fit in 32 bits.
+std::pair<Buffer<int32_t>, Buffer<int32_t>> to_columns(const Pairs& pairs, Workers workers);
+
+}  // namespace pkd

@@ -1,0 +1,206 @@
+#include "search/query_order.hpp"
+
+#include "geometry/metric.hpp"
+#include "kdtree/sieve.hpp"
+
+namespace pkd {
+namespace {
+
+constexpr size_t kWorthOrdering = 2048;    // fewer queries share too few leaves to repay a sieve
+constexpr size_t kWorthRefining = 32;      // the same, within one bucket
+constexpr size_t kWorthThirdSieve = 4096;  // and between those two, in a very large tree
+constexpr size_t kOutOfCache = 200'000;    // points: several megabytes
+constexpr size_t kLeastTask = 64;          // queries; enough to hide the dealing of a task
+constexpr size_t kMostTask = 65536;        // so that a task's second sieve stays in cache
+constexpr size_t kTypicalLeaf = 48;        // points: leaves are between half full and full
+constexpr size_t kLeastLeaf = 16;  // a skeleton with smaller buckets is deeper than the tree
+
+// Whether most queries already fall close to the one before, as those of a lidar scan do.
+template <class T>
+bool is_coherent(const Storage& storage, Rows<T> queries) {
+  constexpr size_t kProbes = 32;  // enough to tell most from few
+  constexpr size_t kClose = 256;  // points in a subtree that both queries share
+  Random random(queries.size);
+  size_t close = 0;
+  for (size_t probe = 0; probe < kProbes; ++probe) {
+    const size_t i = random.below(queries.size - 1);
+    const Node* node = &storage.root();
+    while (!node->is_leaf() && node->size > kClose) {
+      const bool right = queries[i][node->axis] >= node->split;
+      if (right != (queries[i + 1][node->axis] >= node->split)) break;
+      node = &storage.nth(node->children, right);
+    }
+    close += node->is_leaf() || node->size <= kClose;
+  }
+  return 2 * close > kProbes;
+}
+
+// Turns rows of either precision into chunks.
+class Dealer {
+ public:
+  Dealer(const Tree& tree, AnswerChunk answer, size_t thread)
+      : period_(tree.settings().period), answer_(answer), thread_(thread) {}
+
+  template <class T>
+  void deal(Rows<T> rows) {
+    for (size_t begin = 0; begin < rows.size; begin += kChunkSize) {
+      answer_(convert(rows.slice(begin, std::min(rows.size, begin + kChunkSize))), thread_);
+    }
+  }
+
+ private:
+  template <class T>
+  Chunk convert(Rows<T> rows) {
+    if constexpr (std::is_same_v<T, double>) {
+      if (period_.empty()) return rows;
+    }
+    const size_t stride = Chunk::tagged_stride(rows.dims);
+    memory_.ensure(rows.size * stride);
+    for (size_t i = 0; i < rows.size; ++i) {
+      double* out = &memory_[i * stride];
+      for (size_t d = 0; d < rows.dims; ++d) {
+        out[d] = period_.empty() ? rows[i][d] : wrap_into(rows[i][d], period_[d]);
+      }
+      simd::store(out + rows.dims, rows.id(i));
+    }
+    return Chunk::tagged(memory_.data(), rows.size, rows.dims);
+  }
+
+  std::span<const double> period_;
+  AnswerChunk answer_;
+  size_t thread_;
+  Buffer<double> memory_;
+};
+
+template <class T>
+struct Task {
+  Node* node;
+  Rows<T> rows;
+};
+
+// Orders the rows by the top levels of a subtree, into `memory`.
+template <class T>
+std::vector<Task<T>> order(const Storage& storage, Task<T> task, size_t bucket_size,
+                           Buffer<T>& memory, size_t threads) {
+  const Rows<T> rows = task.rows;
+  const size_t levels = std::min(Skeleton::levels_for(rows.size, bucket_size),
+                                 Skeleton::levels_for(task.node->size, kLeastLeaf));
+  const FetchedSkeleton skeleton(storage, *task.node, levels);
+  memory.ensure(rows.size * Rows<T>::tagged_stride(rows.dims));
+  const BucketOffsets offsets = sieve(skeleton, rows, memory.data(), threads);
+  const Rows<T> sieved = Rows<T>::tagged(memory.data(), rows.size, rows.dims);
+  std::vector<Task<T>> buckets;
+  for (size_t b = 0; b < skeleton.buckets(); ++b) {
+    buckets.push_back(
+        {skeleton.node[skeleton.buckets() + b], sieved.slice(offsets[b], offsets[b + 1])});
+  }
+  return buckets;
+}
+
+// Deals consecutive buckets a few at a time, while the leaves of the next few arrive.
+template <class T>
+void deal_with_prefetch(const Storage& storage, std::span<const Task<T>> buckets, Dealer& dealer) {
+  constexpr size_t kGroup = 48;  // queries whose leaves fit the first-level cache
+  Rows<T> ready = buckets[0].rows.slice(0, 0);
+  Rows<T> coming = ready;
+  for (const Task<T>& bucket : buckets) {
+    if (bucket.node && bucket.rows.size > 0) {
+      const Node& node = *bucket.node;
+      storage.prefetch_leaf(node);
+      for (size_t side = 0; side < 2 && !node.is_leaf() && bucket.rows.size > 1; ++side)
+        storage.prefetch_leaf(storage.nth(node.children, side));
+    }
+    coming.size += bucket.rows.size;
+    if (coming.size < kGroup) continue;
+    dealer.deal(std::exchange(ready, coming));
+    coming = coming.slice(coming.size, coming.size);
+  }
+  dealer.deal(ready);
+  dealer.deal(coming);
+}
+
+template <class T>
+void order_and_deal(const Storage& storage, Task<T> task, Buffer<T>& memory, Dealer& dealer) {
+  if (!task.node || task.node->is_leaf() || task.rows.size < kWorthRefining)
+    return dealer.deal(task.rows);
+  const std::vector<Task<T>> buckets = order(storage, task, 2, memory, 1);
+  if (storage.size() >= kOutOfCache && storage.dims() <= 4)
+    return deal_with_prefetch<T>(storage, buckets, dealer);
+  dealer.deal(Rows<T>::tagged(memory.data(), task.rows.size, task.rows.dims));
+}
+
+template <class T>
+void deal_all(const Tree& tree, Rows<T> queries, size_t threads, AnswerChunk answer) {
+  const Storage& storage = tree.storage();
+  PerThread<Dealer> dealers(threads);
+  if (queries.size < kWorthOrdering || is_coherent(storage, queries)) {
+    const size_t block =
+        std::clamp<size_t>(queries.size / (kTasksPerThread * threads), 1, 8 * kChunkSize);
+    parallel_blocks(queries.size, threads == 1 ? kChunkSize : block, threads,
+                    [&](size_t begin, size_t end, size_t thread) {
+                      dealers.get(thread, tree, answer, thread).deal(queries.slice(begin, end));
+                    });
+    return;
+  }
+
+  Buffer<T> memory;
+  std::vector<Task<T>> tasks;
+  // Queries may crowd into a few buckets, which must not become a few long tasks.
+  const size_t limit =
+      std::clamp<size_t>(queries.size / (kTasksPerThread * threads), kLeastTask, kMostTask);
+  for (const Task<T>& bucket :
+       order<T>(storage, {&storage.root(), queries}, kLeastTask, memory, threads)) {
+    for (size_t begin = 0; begin < bucket.rows.size; begin += limit) {
+      tasks.push_back(
+          {bucket.node, bucket.rows.slice(begin, std::min(bucket.rows.size, begin + limit))});
+    }
+  }
+  PerThread<std::array<Buffer<T>, 2>> scratch(threads);
+  parallel_for(tasks.size(), threads, [&](size_t at, size_t thread) {
+    const Task<T> task = tasks[at];
+    Dealer& dealer = dealers.get(thread, tree, answer, thread);
+    auto& [coarse, fine] = scratch.get(thread);
+    // In a very large tree, two sieves do not reach the leaves.
+    constexpr size_t kOneSieve = kTypicalLeaf * Skeleton::kMaxBuckets;
+    if (!task.node || task.node->size <= 4 * kOneSieve || task.rows.size < kWorthThirdSieve)
+      return order_and_deal(storage, task, fine, dealer);
+    for (const Task<T>& part :
+         order(storage, task, task.rows.size * kOneSieve / task.node->size / 2 + 1, coarse, 1)) {
+      order_and_deal(storage, part, fine, dealer);
+    }
+  });
+}
+
+}  // namespace
+
+void for_each_chunk(const Tree& tree, const AnyRows& queries, size_t threads, AnswerChunk answer) {
+  std::visit([&](auto rows) { deal_all(tree, rows, threads, answer); }, queries);
+}
+
+void for_each_own_chunk(const Tree& tree, size_t threads, AnswerChunk answer) {
+  const Storage& storage = tree.storage();
+  const size_t stride = Chunk::tagged_stride(tree.dims());
+  PerThread<Buffer<double>> memory(threads);
+  const size_t grain =
+      std::clamp<size_t>(tree.size() / (kTasksPerThread * threads), 1, kSweepGrain);
+  const std::vector<Storage::Part> parts = storage.parts(storage.root(), grain);
+  parallel_for(parts.size(), threads, [&](size_t task, size_t thread) {
+    double* rows = memory.get(thread, kChunkSize * stride).data();
+    size_t count = 0;
+    const auto flush = [&] {
+      answer(Chunk::tagged(rows, std::exchange(count, 0), tree.dims()), thread);
+    };
+    storage.walk(*parts[task].node, [&](const Node& node) {
+      for (size_t begin = 0; node.is_leaf() && begin < node.size;) {
+        const size_t end = std::min(node.size, begin + kChunkSize - count);
+        storage.copy_rows(node, begin, end, rows + count * stride);
+        count += end - std::exchange(begin, end);
+        if (count == kChunkSize) flush();
+      }
+      return true;
+    });
+    flush();
+  });
+}
+
+}  // namespace pkd

@@ -1,0 +1,40 @@
+// Deals a batch of queries out to threads, in an order that follows the tree. Neighbouring queries
+// then find their leaves in cache and their branches predicted.
+#pragma once
+
+#include "kdtree/tree.hpp"
+
+namespace pkd {
+
+// Tagged rows: each query, wrapped into the periodic box, with its row number in the batch.
+using Chunk = Rows<double>;
+// Enough to hide a call through a pointer, and few enough to stay in the first-level cache.
+inline constexpr size_t kChunkSize = 256;
+
+using AnswerChunk = FunctionRef<void(Chunk, size_t thread)>;
+
+void for_each_chunk(const Tree& tree, const AnyRows& queries, size_t threads, AnswerChunk answer);
+
+// The same for the tree's own points, leaf by leaf; the tags are ids.
+void for_each_own_chunk(const Tree& tree, size_t threads, AnswerChunk answer);
+
+// Threads for `count` queries that each cost about `effort` times a 3-D nearest-neighbour search.
+inline size_t query_threads(Workers workers, size_t count, size_t effort) {
+  constexpr size_t kWorthAThread = 256;  // such searches
+  return workers.threads(count, std::max<size_t>(1, kWorthAThread / std::max<size_t>(effort, 1)));
+}
+
+// Row numbers for results that have one row for each live point, in order of id.
+class LiveRows {
+ public:
+  LiveRows(const Tree& tree, Workers workers) {
+    if (tree.size() != size_t(tree.issued())) live_.emplace(collect_ids(tree.storage(), workers));
+  }
+
+  size_t operator()(Id id) const { return live_ ? live_->rank(id) : size_t(id); }
+
+ private:
+  std::optional<IdSet> live_;
+};
+
+}  // namespace pkd

@@ -1,0 +1,120 @@
+#include "search/range/orthogonal.hpp"
+
+#include "search/query_order.hpp"
+
+namespace pkd {
+namespace {
+
+class BoxSearcher {
+ public:
+  explicit BoxSearcher(const Storage& storage) : storage_(storage) {}
+
+  size_t count(Box box) {
+    size_t total = 0;
+    search(
+        box, [&](const Node& node) { total += node.size; },
+        [&](const Node& /*leaf*/, size_t /*base*/, uint64_t mask) {
+          total += size_t(std::popcount(mask));
+        });
+    return total;
+  }
+
+  const HitList& report(Box box) {
+    found_.size = 0;
+    search(
+        box, [&](const Node& node) { report_all(node); },
+        [&](const Node& leaf, size_t base, uint64_t mask) {
+          const Id* ids = storage_.leaf(leaf).ids + base;
+          found_.make_room(64);
+          Id* out = found_.ids.data() + found_.size;
+          found_.size += size_t(std::popcount(mask));
+          for_each_bit(mask, [&](size_t i) { *out++ = ids[i]; });
+        });
+    return found_;
+  }
+
+ private:
+  // Breadth first, so that many nodes are on their way from memory at once.
+  template <class Whole, class Some>
+  void search(Box box, const Whole& whole, const Some& some) {
+    with_dims(storage_.dims(), [&](auto dims) {
+      queue_.assign(1, &storage_.root());
+      leaves_.clear();
+      for (size_t at = 0; at < queue_.size(); ++at) {
+        const Node& node = *queue_[at];
+        if (!overlaps(box, storage_.box(node), dims)) continue;
+        if (contains(box, storage_.box(node), dims)) {
+          whole(node);
+        } else if (node.is_leaf()) {
+          leaves_.push_back(&node);
+        } else {
+          Storage::prefetch_children(node);
+          if (box.lo[node.axis] < node.split) queue_.push_back(&Storage::left(node));
+          if (box.hi[node.axis] >= node.split) queue_.push_back(&storage_.right(node));
+        }
+      }
+    });
+    for (const Node* leaf : leaves_) {
+      for (size_t base = 0; base < leaf->size; base += 64)
+        some(*leaf, base, storage_.in_box(*leaf, base, box));
+    }
+  }
+
+  void report_all(const Node& top) {
+    found_.make_room(top.size);
+    storage_.walk(
+        top,
+        [&](const Node& node) {
+          if (!node.is_leaf()) return true;
+          std::copy_n(storage_.leaf(node).ids, node.size, found_.ids.data() + found_.size);
+          found_.size += node.size;
+          return false;
+        },
+        stack_);
+  }
+
+  const Storage& storage_;
+  std::vector<const Node*> queue_;
+  std::vector<const Node*> leaves_;
+  std::vector<const Node*> stack_;
+  HitList found_;
+};
+
+// Calls f(searcher, row, thread) for each box, in the tree order of their low corners.
+template <class F>
+void for_each_box(const Tree& tree, Boxes boxes, size_t threads, const F& f) {
+  PerThread<BoxSearcher> searchers(threads);
+  for_each_chunk(tree, Rows<double>{boxes.lo, boxes.size, boxes.dims}, threads,
+                 [&](Chunk chunk, size_t thread) {
+                   BoxSearcher& searcher = searchers.get(thread, tree.storage());
+                   for (size_t i = 0; i < chunk.size; ++i) {
+                     Interrupt::check();
+                     f(searcher, size_t(chunk.id(i)), thread);
+                   }
+                 });
+}
+
+constexpr size_t kBoxEffort = 16;  // a box's faces cross about this many leaves
+
+}  // namespace
+
+Hits query_box(const Tree& tree, Boxes boxes, Workers workers) {
+  const size_t threads = query_threads(workers, boxes.size, kBoxEffort);
+  return HitSink::collect(boxes.size, threads, {}, [&](HitSink& sink) {
+    for_each_box(tree, boxes, threads, [&](BoxSearcher& searcher, size_t row, size_t thread) {
+      if (sink.counting()) return sink.set_count(row, searcher.count(boxes[row]));
+      sink.add(row, searcher.report(boxes[row]), thread);
+    });
+  });
+}
+
+Buffer<int64_t> count_box(const Tree& tree, Boxes boxes, Workers workers) {
+  Buffer<int64_t> counts(boxes.size);
+  for_each_box(tree, boxes, query_threads(workers, boxes.size, kBoxEffort),
+               [&](BoxSearcher& searcher, size_t row, size_t /*thread*/) {
+                 counts[row] = int64_t(searcher.count(boxes[row]));
+               });
+  return counts;
+}
+
+}  // namespace pkd

@@ -1,0 +1,195 @@
+"""Queries of one tree against another."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._checks import Coordinates, Floats
+from .._engine import core
+from .._optional import require
+from ._contents import Index
+
+_RECORD = np.dtype([("i", np.int64), ("j", np.int64), ("v", np.float64)], align=True)
+_SPARSE_TYPES = ("dok_matrix", "coo_matrix", "dok_array", "coo_array")
+_OBJECT_BYTES = 200  # about what a pair costs in a set or a dict
+
+
+def _weights(value: ArrayLike | None) -> Coordinates | None:
+    if value is None:
+        return None
+    weights = checks.real_array(value, "weights")
+    if weights.ndim != 1:
+        raise ValueError(f"weights must be one-dimensional, but have shape {weights.shape}")
+    return weights
+
+
+def _require_output_type(given: str, *allowed: str) -> None:
+    if given not in allowed:
+        raise ValueError(f"Invalid output type {given!r}: choose from {', '.join(allowed)}")
+
+
+class PairQueries(Index):
+    def _other(self, other: Any, method: str, workers: int | None) -> core.TreeEngine:
+        """The engine of another tree; one is built for a SciPy tree."""
+        if not isinstance(other, Index):
+            if not (hasattr(other, "query_ball_tree") and hasattr(other, "data")):
+                raise TypeError(f"other must be a KDTree or cKDTree, not {type(other).__name__}")
+            other = Index(other.data, workers=workers)
+        if other.m != self.m:
+            raise ValueError(
+                f"Trees passed to {method} have different dimensionality: {self.m} and {other.m}"
+            )
+        engine: core.TreeEngine = other._core
+        return engine
+
+    def query_ball_tree(
+        self, other: Any, r: float, p: float = 2.0, eps: float = 0.0, *, workers: int | None = None
+    ) -> list[list[int]]:
+        """For each id of this tree, the sorted ids of ``other`` that lie within ``r``.
+
+        A deleted id has an empty list. The result is exact for any ``eps``.
+
+        >>> KDTree([[0], [5]]).query_ball_tree(KDTree([[1], [-1], [9]]), 1)
+        [[0, 1], []]
+        """
+        checks.tolerance(eps)
+        second = self._other(other, "query_ball_tree", workers)
+        return self._core.pair_lists(
+            second,
+            checks.number(r, "r"),
+            checks.norm(p),
+            checks.workers(workers),
+        )
+
+    def query_pairs(
+        self,
+        r: float,
+        p: float = 2.0,
+        eps: float = 0.0,
+        output_type: str = "set",
+        *,
+        workers: int | None = None,
+    ) -> Any:
+        """The pairs ``(i, j)`` with ``i < j`` that lie within ``r * (1 + eps)``.
+
+        ``output_type`` is ``"set"``, or ``"ndarray"`` for a sorted array of shape ``(pairs, 2)``.
+
+        >>> KDTree([[0], [1], [5]]).query_pairs(1)
+        {(0, 1)}
+        """
+        _require_output_type(output_type, "set", "ndarray")
+        r, eps = checks.number(r, "r"), checks.tolerance(eps)
+        pairs = self._core.pair_records(
+            self._core,
+            r * (1 + eps) if r else r,
+            checks.norm(p),
+            False,
+            _OBJECT_BYTES if output_type == "set" else 0,
+            checks.workers(workers),
+        ).reshape(-1, 2)
+        return pairs if output_type == "ndarray" else set(zip(*pairs.T.tolist(), strict=True))
+
+    def sparse_distance_matrix(
+        self,
+        other: Any,
+        max_distance: float,
+        p: float = 2.0,
+        output_type: str = "dok_matrix",
+        *,
+        workers: int | None = None,
+    ) -> Any:
+        """The distances, up to ``max_distance``, from this tree's points to those of ``other``.
+
+        ``output_type`` is ``"dict"``; ``"ndarray"``, with fields ``i``, ``j`` and ``v``; or one of
+        SciPy's ``"dok_matrix"``, ``"coo_matrix"``, ``"dok_array"`` and ``"coo_array"``.
+
+        >>> KDTree([[0], [5]]).sparse_distance_matrix(KDTree([[4]]), 2, output_type="dict")
+        {(1, 0): 1.0}
+        """
+        _require_output_type(output_type, "dict", "ndarray", *_SPARSE_TYPES)
+        if output_type in _SPARSE_TYPES:
+            sparse = require("scipy.sparse", "scipy", f"output_type={output_type!r}")
+        second = self._other(other, "sparse_distance_matrix", workers)
+        search = second, checks.number(max_distance, "max_distance"), checks.norm(p)
+        extra = _OBJECT_BYTES if output_type.startswith("d") else 0
+        threads = checks.workers(workers)
+        columns = (
+            None if output_type == "ndarray" else self._core.pair_columns(*search, extra, threads)
+        )
+        if columns is None:
+            records = self._core.pair_records(*search, True, extra, threads).view(_RECORD)
+            if output_type == "ndarray":
+                return records
+            columns = records["i"].copy(), records["j"].copy(), records["v"].copy()
+        i, j, v = columns
+        if output_type == "dict":
+            return dict(zip(zip(i.tolist(), j.tolist(), strict=True), v.tolist(), strict=True))
+        coo = sparse.coo_array if output_type.endswith("array") else sparse.coo_matrix
+        matrix = coo((v, (i, j)), shape=(self.n, second.issued()))
+        matrix.has_canonical_format = True  # sorted and distinct, which spares SciPy a sort
+        return matrix.todok() if output_type.startswith("dok") else matrix
+
+    def count_neighbors(
+        self,
+        other: Any,
+        r: ArrayLike,
+        p: float = 2.0,
+        weights: Any = None,
+        cumulative: bool = True,
+        *,
+        workers: int | None = None,
+    ) -> Any:
+        """How many pairs, one point from each tree, lie within each radius.
+
+        Parameters
+        ----------
+        r : float or 1-D array
+        weights : array or (array, array), optional
+            A weight for each id of each tree (None for ones); a pair counts as their product. A
+            single array is allowed when ``other`` is this tree.
+        cumulative : bool
+            If False, ``r`` must not decrease, and entry ``i`` counts the pairs with
+            ``r[i - 1] < distance <= r[i]``.
+
+        >>> tree = KDTree([[0], [1], [5]])
+        >>> tree.count_neighbors(tree, [0, 1, 5])
+        array([3, 5, 9])
+        """
+        radii = checks.without_nan(checks.real_array(r, "r"), "r")
+        if radii.ndim > 1:
+            raise ValueError("r must be either a single value or a one-dimensional array of values")
+        flat = radii.ravel()
+        if not cumulative and (flat[1:] < flat[:-1]).any():
+            raise ValueError("r must be non-decreasing for non-cumulative counting.")
+        if not isinstance(weights, tuple):
+            if weights is not None and other is not self:
+                raise ValueError(
+                    "Two different trees are used. Specify weights for both in a tuple."
+                )
+            weights = (weights, weights)
+        if len(weights) != 2:
+            raise ValueError(f"a tuple of weights must have two items, not {len(weights)}")
+        order = np.argsort(flat, kind="stable")
+        second = self._other(other, "count_neighbors", workers)
+        counts = self._core.count_pairs(
+            second,
+            flat[order],
+            checks.norm(p),
+            _weights(weights[0]),
+            _weights(weights[1]),
+            checks.workers(workers),
+        )
+        if cumulative:
+            counts[order] = np.cumsum(counts)
+        if radii.ndim:
+            return counts
+        return int(counts[0]) if counts.dtype.kind == "i" else counts[0]
+
+    def _build_weights(self, weights: ArrayLike) -> Floats:
+        """The weight below each node, in preorder; SciPy's private name for it."""
+        sums: Floats = self._core.node_weights(_weights(weights))
+        return sums

@@ -1,0 +1,103 @@
+"""Files and pickles, for any index whose engine can write and read an image."""
+
+from __future__ import annotations
+
+import contextlib
+import copyreg
+import mmap as mmap_module
+import os
+import secrets
+import shutil
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _checks as checks
+from ._engine import core
+
+Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+E = TypeVar("E", bound=core.BoxEngine)
+S = TypeVar("S", bound="Stored[Any]")
+
+
+def _write_atomically(path: Path, content: memoryview) -> None:
+    """Readers, and trees that have mapped the old file, never see a part of the new one."""
+    target = os.path.realpath(os.fsdecode(path))
+    if os.path.exists(target) and not os.path.isfile(target):
+        error = IsADirectoryError if os.path.isdir(target) else OSError
+        raise error(f"cannot save to {target!r}: it is not a regular file")
+    temporary = os.path.join(os.path.dirname(target), f".pkdtree-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            with contextlib.suppress(OSError):  # there is no old file, or no modes on this disk
+                shutil.copymode(target, temporary)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            os.remove(temporary)
+
+
+def _read(path: Path, mapped: bool) -> NDArray[np.uint8]:
+    with open(os.fspath(path), "rb") as file:
+        if mapped and os.fstat(file.fileno()).st_size:
+            view = mmap_module.mmap(file.fileno(), 0, access=mmap_module.ACCESS_READ)
+            return np.frombuffer(view, np.uint8)
+        return np.fromfile(file, np.uint8)
+
+
+def _aligned(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    image = checks.contiguous(image, np.uint8)
+    return image.copy() if image.ctypes.data % 8 else image
+
+
+class Stored(Generic[E]):
+    _core: E
+    _own_attributes: ClassVar[frozenset[str]]  # those that _adopt sets, and a pickle leaves out
+
+    @staticmethod
+    def _load_engine(image: NDArray[np.uint8], in_place: bool, workers: int, /) -> E:
+        raise NotImplementedError
+
+    def _adopt(self, engine: E) -> None:
+        raise NotImplementedError
+
+    def save(self, path: Path, *, workers: int | None = None) -> None:
+        """Write the tree to a file that every later version can open.
+
+        The file is replaced in one step, so a failure leaves the old one whole.
+
+        >>> KDTree([[0, 1], [2, 3]]).save("points.pkd")
+        """
+        _write_atomically(path, self._core.image(checks.workers(workers)).data)
+
+    @classmethod
+    def _load(cls: type[S], path: Path, mmap: bool, workers: int | None) -> S:
+        threads = checks.workers(workers)
+        image = _aligned(_read(path, mmap))
+        tree = cls.__new__(cls)
+        try:
+            tree._adopt(cls._load_engine(image, bool(mmap), threads))
+        except ValueError as error:
+            raise ValueError(f"cannot load {os.fsdecode(path)!r}: {error}") from None
+        return tree
+
+    def __getstate__(self) -> Any:
+        # As an array, the image goes out of band under protocol 5, and joblib can map it.
+        attributes = {k: v for k, v in vars(self).items() if k not in self._own_attributes}
+        names = copyreg._slotnames(type(self))  # type: ignore[attr-defined]
+        slots = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        return {"image": self._core.image(0).view(np.uint8), "dict": attributes, "slots": slots}
+
+    def __setstate__(self, state: Any) -> None:
+        if not (isinstance(state, dict) and state.keys() >= {"image", "dict", "slots"}):
+            raise ValueError("the pickle is corrupt: it does not hold a tree's state")
+        self._adopt(self._load_engine(_aligned(state["image"]), False, 0))
+        vars(self).update(state["dict"])
+        for name, value in state["slots"].items():
+            setattr(self, name, value)

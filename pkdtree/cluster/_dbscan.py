@@ -1,0 +1,97 @@
+"""DBSCAN."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._checks import Coordinates
+from .._engine import core
+from ..pim._machine import Machine, device_of
+from ._estimator import Clusterer
+
+
+def _sample_weights(value: ArrayLike | None, n: int) -> Coordinates:
+    if value is None:
+        return np.empty(0)
+    weights = checks.real_array(value, "sample_weight")
+    if weights.shape not in ((), (n,)):
+        raise ValueError(f"sample_weight must have shape ({n},), not {weights.shape}")
+    weights = np.full(n, weights) if weights.ndim == 0 else weights
+    if not checks.finite(weights, "sample_weight").any():
+        raise ValueError("sample_weight must hold at least one non-zero weight")
+    return weights
+
+
+class DBSCAN(Clusterer):
+    """Density-based clustering, with scikit-learn's labels, in O(n) memory for any ``eps``.
+
+    Parameters
+    ----------
+    eps : float
+        The greatest distance between neighbours.
+    min_samples : int
+        The neighbours, or their weight, that make a core point. A point is its own neighbour.
+    metric : str
+        "euclidean", "manhattan", "chebyshev", "minkowski", or another of scikit-learn's names for
+        them.
+    p : float, optional
+        The power of "minkowski"; 2 by default.
+    n_jobs : int, optional
+        Threads; by default, all that the process may use.
+    backend : pim.Machine, optional
+        Run on its modules; for 2-D Euclidean data.
+
+    Attributes
+    ----------
+    labels_
+        Each point's cluster, or -1 for noise. Clusters are numbered by their lowest core point, and
+        a border point joins the lowest-numbered cluster that reaches it.
+    core_sample_indices_, components_
+        The core points' rows and their coordinates.
+
+    >>> cluster.DBSCAN(1.5, min_samples=2).fit([[0, 0], [9, 9], [1, 1], [8, 8], [4, 4]]).labels_
+    array([ 0,  1,  0,  1, -1])
+    """
+
+    def __init__(
+        self,
+        eps: float = 0.5,
+        *,
+        min_samples: int = 5,
+        metric: str = "euclidean",
+        p: float | None = None,
+        n_jobs: int | None = None,
+        backend: Machine | None = None,
+    ) -> None:
+        self.eps = eps
+        self.min_samples = min_samples
+        self.metric = metric
+        self.p = p
+        self.n_jobs = n_jobs
+        self.backend = backend
+
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> DBSCAN:
+        """Cluster the rows of ``X``. A point counts as its ``sample_weight``, even if negative.
+
+        >>> cluster.DBSCAN(1, min_samples=3).fit([[0], [5]], sample_weight=[3, 1]).labels_
+        array([ 0, -1])
+        """
+        points = self._samples(X)
+        eps = checks.above_zero(self.eps, "eps")
+        min_samples = checks.positive(self.min_samples, "min_samples")
+        p = checks.metric(self.metric, self.p)
+        weights = _sample_weights(sample_weight, len(points))
+        # Rounding, which follows the order of a sum, must not decide whether ten 0.1s make 1.
+        needed = min_samples * (1 - 1e-12) if len(weights) else min_samples
+        device, workers = device_of(self.backend), checks.jobs(self.n_jobs)
+        labels, is_core = core.dbscan(points, eps, needed, p, weights, device, workers)
+        self.labels_ = labels
+        self.core_sample_indices_ = np.flatnonzero(is_core.view(bool))
+        given = np.asarray(X)
+        self.components_ = (points if given.dtype == object else given).take(
+            self.core_sample_indices_, 0
+        )
+        self._note_features(X, points)
+        return self

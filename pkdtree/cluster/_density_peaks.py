@@ -1,0 +1,100 @@
+"""Clustering by density peaks."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._checks import Floats
+from .._engine import core
+from ..pim._machine import Machine, device_of
+from ._estimator import Clusterer
+
+
+class DensityPeaks(Clusterer):
+    """Clustering by density peaks (Rodriguez and Laio), with Euclidean distances.
+
+    A point ranks higher than another if it is denser, or as dense with a lower row. Each point
+    that is not a centre takes the label of the nearest point that ranks higher.
+
+    Parameters
+    ----------
+    d_cut : float
+        A point's density is the number of points within this distance, itself included.
+    min_delta : float, optional
+        Centres are the points with ``delta_ > min_delta``.
+    n_clusters : int, optional
+        Or they are this many with the largest ``density_ * delta_``, ties going to the lowest row.
+        Give exactly one of the two.
+    min_density : float
+        Less dense points are noise (-1), and never centres.
+    n_jobs : int, optional
+        Threads; by default, all that the process may use.
+    backend : pim.Machine, optional
+        Run on its modules.
+
+    Attributes
+    ----------
+    labels_, density_
+    parent_, delta_
+        The nearest point that ranks higher and its distance; -1 and inf for the top point.
+    centers_
+        The centres' rows, ascending. ``centers_[i]`` has label ``i``.
+
+    >>> cluster.DensityPeaks(1, n_clusters=2).fit([[0], [1], [2], [8], [9]]).labels_
+    array([0, 0, 0, 1, 1])
+    """
+
+    def __init__(
+        self,
+        d_cut: float,
+        *,
+        min_delta: float | None = None,
+        n_clusters: int | None = None,
+        min_density: float = 0,
+        n_jobs: int | None = None,
+        backend: Machine | None = None,
+    ) -> None:
+        self.d_cut = d_cut
+        self.min_delta = min_delta
+        self.n_clusters = n_clusters
+        self.min_density = min_density
+        self.n_jobs = n_jobs
+        self.backend = backend
+
+    def fit(self, X: ArrayLike, y: object = None) -> DensityPeaks:
+        """Cluster the rows of ``X``.
+
+        >>> cluster.DensityPeaks(1, min_delta=3).fit([[0], [1], [2], [8], [9]]).centers_
+        array([1, 3])
+        """
+        points = self._samples(X)
+        d_cut = checks.above_zero(self.d_cut, "d_cut")
+        min_density = checks.number(self.min_density, "min_density")
+        if (self.min_delta is None) == (self.n_clusters is None):
+            raise ValueError("give exactly one of min_delta and n_clusters")
+        count = 0 if self.n_clusters is None else checks.positive(self.n_clusters, "n_clusters")
+        min_delta = 0 if count else checks.number(self.min_delta, "min_delta")
+        if count > len(points):
+            raise ValueError(f"n_samples={len(points)} should be >= n_clusters={count}")
+        workers = checks.jobs(self.n_jobs)
+        device = device_of(self.backend)
+        density, parent, delta = core.decision_graph(points, d_cut, device, workers)
+        dense = density >= min_density
+        chosen = (
+            _largest(np.where(dense, density * delta, -1), count) if count else delta > min_delta
+        )
+        self.centers_ = np.flatnonzero(chosen & dense)
+        self.labels_ = core.label_peaks(parent, density, self.centers_, min_density, workers)
+        self.density_, self.parent_, self.delta_ = density, parent, delta
+        self._note_features(X, points)
+        return self
+
+
+def _largest(scores: Floats, count: int) -> np.typing.NDArray[np.bool_]:
+    """Marks the `count` largest scores; ties go to the lowest row."""
+    least = np.partition(scores, -count)[-count]
+    chosen: np.typing.NDArray[np.bool_] = scores > least
+    chosen[np.flatnonzero(scores == least)[: count - np.count_nonzero(chosen)]] = True
+    return chosen

@@ -1,0 +1,99 @@
+"""scikit-learn's conventions for a clusterer, without needing scikit-learn."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._checks import Coordinates, Ints
+
+C = TypeVar("C", bound="Clusterer")
+
+
+class Clusterer:
+    _estimator_type = "clusterer"
+
+    backend: Any
+    labels_: Ints
+
+    def fit(self: C, X: ArrayLike, y: object = None) -> C:
+        raise NotImplementedError
+
+    def fit_predict(self, X: ArrayLike, y: object = None, **fit_params: Any) -> Ints:
+        """Fit, and return ``labels_``.
+
+        >>> cluster.DBSCAN(1, min_samples=2).fit_predict([[0], [1], [9]])
+        array([ 0,  0, -1])
+        """
+        return self.fit(X, y, **fit_params).labels_
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments.
+
+        >>> cluster.DBSCAN(2).get_params()["eps"]
+        2
+        """
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def set_params(self: C, **params: Any) -> C:
+        """Change constructor arguments, and return the estimator.
+
+        >>> cluster.DBSCAN().set_params(min_samples=3)
+        DBSCAN(min_samples=3)
+        """
+        known = list(self.get_params())
+        for name in params:
+            if name not in known:
+                raise ValueError(
+                    f"Invalid parameter {name!r} for {self}. Valid parameters are: {known}."
+                )
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        defaults = inspect.signature(type(self)).parameters
+        changed = [
+            f"{k}={v!r}"
+            for k, v in self.get_params().items()
+            if repr(v) != repr(defaults[k].default)
+        ]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def __sklearn_tags__(self) -> Any:
+        # Only scikit-learn calls this, so it is there.
+        from sklearn.utils import Tags, TargetTags
+
+        return Tags(estimator_type="clusterer", target_tags=TargetTags(required=False))
+
+    def _samples(self, X: ArrayLike) -> Coordinates:
+        """Checks X, with scikit-learn's types of error and its wording."""
+        sparse = sys.modules.get("scipy.sparse")
+        if sparse and sparse.issparse(X):
+            raise TypeError("X is sparse, which is not supported: use X.toarray()")
+        array = checks.plain_array(X, "X")
+        if array.dtype.kind == "c":
+            raise ValueError("Complex data not supported in X")
+        points = checks.real_array(array, "X", keep_float32=self.backend is None)
+        if points.ndim != 2:
+            raise ValueError(
+                f"Expected a 2D array for X, but it has shape {points.shape}. Reshape your data "
+                "with X.reshape(-1, 1) if it has a single feature."
+            )
+        for count, what in zip(points.shape, ("sample", "feature"), strict=True):
+            if count == 0:
+                raise ValueError(
+                    f"X has 0 {what}(s) (shape={points.shape}) while a minimum of 1 is required."
+                )
+        return checks.dataset(points, "X")
+
+    def _note_features(self, X: ArrayLike, points: Coordinates) -> None:
+        self.n_features_in_ = points.shape[1]
+        vars(self).pop("feature_names_in_", None)
+        names = list(getattr(X, "columns", ()))
+        if names and all(isinstance(name, str) for name in names):
+            self.feature_names_in_ = np.array(names, object)

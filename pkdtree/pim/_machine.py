@@ -1,0 +1,126 @@
+"""The simulated machine."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any, NoReturn
+
+from .. import _checks as checks
+from .._checks import Ints
+from .._engine import core
+from ._cost import Cost
+
+_MAX_MODULES = 2**16  # a node's handle has 16 bits for its module
+_ALL_GROUPS = 64  # more than log* of any number of modules
+
+
+class Machine:
+    """A simulated processing-in-memory machine, to pass as ``backend``.
+
+    Parameters
+    ----------
+    modules : int
+        P, from 1 to 65,536.
+    module_bytes : int
+        Each module's memory. A call that would overfill one raises MemoryError and changes nothing.
+    placement : {"hash", "subtree"}
+        Each paper's own design, or the baseline of one subtree a module.
+    cached_groups : int, optional
+        Replicate only this many groups of the log-star decomposition; by default, all.
+    push_pull : bool
+        Pull a node to the host when too many queries want it.
+    counters : {"approximate", "exact"}
+        How updates keep the sizes of subtrees.
+    seed : int
+        Of the hashes and the counters' coins. Counts are the same on every run with one seed.
+
+    >>> machine = pim.Machine(modules=16)
+    >>> tree = KDTree(np.arange(1000).reshape(-1, 1), backend=machine)
+    >>> tree.query([[41.7]])[1]
+    array([42])
+    >>> 0 < machine.last.words < machine.total.words
+    True
+    """
+
+    def __init__(
+        self,
+        modules: int = 1024,
+        *,
+        module_bytes: int = 64 * 2**20,
+        placement: str = "hash",
+        cached_groups: int | None = None,
+        push_pull: bool = True,
+        counters: str = "approximate",
+        seed: int = 0,
+    ) -> None:
+        modules = checks.positive(modules, "modules")
+        if modules > _MAX_MODULES:
+            raise ValueError(f"modules must be at most {_MAX_MODULES}, not {modules}")
+        groups = (
+            _ALL_GROUPS if cached_groups is None else checks.integer(cached_groups, "cached_groups")
+        )
+        if groups < 0:
+            raise ValueError(f"cached_groups must not be negative, but is {groups}")
+        self._core = core.Machine(
+            modules,
+            checks.positive(module_bytes, "module_bytes") // 8,
+            checks.choice(placement, "placement", "hash", "subtree") == "subtree",
+            min(groups, _ALL_GROUPS),
+            bool(push_pull),
+            checks.choice(counters, "counters", "approximate", "exact") == "exact",
+            checks.integer(seed, "seed") % 2**64,
+        )
+        self._settings: dict[str, Any] = {
+            "modules": modules,
+            "module_bytes": module_bytes,
+            "placement": placement,
+            "cached_groups": cached_groups,
+            "push_pull": push_pull,
+            "counters": counters,
+            "seed": seed,
+        }
+
+    @property
+    def modules(self) -> int:
+        """The number of modules, P."""
+        return int(self._settings["modules"])
+
+    @property
+    def last(self) -> Cost:
+        """The cost of the latest call that used this machine."""
+        before, now = self._totals()
+        return now - before
+
+    @property
+    def total(self) -> Cost:
+        """The cost of all calls so far."""
+        return self._totals()[1]
+
+    def _totals(self) -> list[Cost]:
+        """The total before the latest call, and now."""
+        names = [field.name for field in fields(Cost)]
+        totals: tuple[Any, Any] = self._core.totals()
+        return [Cost(**dict(zip(names, total, strict=True))) for total in totals]
+
+    @property
+    def words_stored(self) -> Ints:
+        """The words of each module's memory that are in use."""
+        return self._core.words_stored()
+
+    def __repr__(self) -> str:
+        return f"Machine({', '.join(f'{k}={v!r}' for k, v in self._settings.items())})"
+
+    def __deepcopy__(self, memo: object) -> Machine:
+        # A machine is a device: estimators that scikit-learn clones go on sharing it.
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a pim.Machine cannot be pickled: its modules' memories are not stored")
+
+
+def device_of(backend: object) -> core.Machine | None:
+    if backend is None:
+        return None
+    if not isinstance(backend, Machine):
+        raise TypeError(f"backend must be None or a pkdtree.pim.Machine, not {backend!r}")
+    return backend._core

@@ -1,0 +1,12 @@
+"""pkdtree behind scikit-learn's interfaces."""
+
+from .._optional import require as _require
+from .._public import publish as _publish
+
+_require("sklearn", "sklearn", "pkdtree.sklearn")
+
+from ._transformers import KNeighborsTransformer, RadiusNeighborsTransformer
+
+__all__ = ["KNeighborsTransformer", "RadiusNeighborsTransformer"]
+
+_publish(globals())

@@ -1,0 +1,45 @@
+"""Programs keep working: the public names and signatures are those in public_names.txt.
+
+A line there may gain an optional argument, and lines may be added. Anything else is a break.
+"""
+
+import importlib
+import inspect
+from pathlib import Path
+
+MODULES = ["", ".cluster", ".dask", ".pim", ".plot", ".sklearn"]
+SPECIAL = {"__len__", "__getitem__", "__iter__", "__bool__", "__enter__", "__add__", "__sub__"}
+
+
+def signature(item):
+    if not callable(item):
+        return ""
+    parameters = inspect.signature(item).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def members(cls):
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("pkdtree")]
+    names = {name for base in ours for name in vars(base)}
+    names |= set(getattr(cls, "__dataclass_fields__", ()))
+    # scikit-learn's hooks put these into every subclass.
+    names -= {"set_output", "set_fit_request"} if "sklearn" in cls.__module__ else set()
+    return sorted(name for name in names if name[0] != "_" or name in SPECIAL)
+
+
+def public_names():
+    for suffix in MODULES:
+        module = importlib.import_module(f"pkdtree{suffix}")
+        for name in sorted(module.__all__):
+            item = getattr(module, name)
+            path = f"{module.__name__}.{name}"
+            yield path + signature(item)
+            if callable(item):
+                assert item.__module__ == module.__name__, "a pickle would name a private module"
+            for member in members(item) if inspect.isclass(item) else []:
+                yield f"{path}.{member}{signature(getattr(item, member, None))}"
+
+
+def test_public_names_and_signatures():
+    pinned = Path(__file__).with_name("public_names.txt").read_text().splitlines()
+    assert list(public_names()) == pinned

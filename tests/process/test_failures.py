@@ -1,0 +1,177 @@
+"""Running out of memory, and Ctrl-C: each call happens wholly or not at all."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import reference as ref
+
+pytestmark = [
+    pytest.mark.resources,
+    pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's loader, limits and signals"),
+]
+
+
+@pytest.fixture(scope="module")
+def failing_new(tmp_path_factory):
+    library = tmp_path_factory.mktemp("preload") / "failing_new.so"
+    source = ref.SUPPORT / "failing_new.cpp"
+    compiler = os.environ.get("CXX", "c++")
+    subprocess.run([compiler, "-std=c++17", "-shared", "-fPIC", source, "-o", library], check=True)
+    return str(library)
+
+
+FAIL_EACH = """
+    import ctypes, os
+    fail_after = ctypes.CDLL(os.environ["LD_PRELOAD"]).fail_after
+    on_modules, n = sys.argv[2] == "pim", int(sys.argv[3])
+    points = rng.random((n, 2)).astype(np.float32)
+    points[: n // 10] = 0.5
+    batch = np.vstack([points[: n // 8], 0.1 * rng.random((n // 2, 2), np.float32)])
+    update = eval("lambda tree: " + sys.argv[1])
+
+    def build():
+        backend = pkdtree.pim.Machine(8) if on_modules else None
+        return pkdtree.KDTree(points, 16, backend=backend)
+
+    def contents(tree):
+        tree.validate()
+        return tree.n, tree.ids.tobytes(), tree.points(tree.ids).tobytes()
+
+    tree = build()
+    before = contents(tree)
+    update(tree)
+    after, failures = contents(tree), 0
+    assert after != before
+    for allocation in range(10**6):
+        if failures != allocation or allocation == 0:
+            tree = build()
+        fail_after(allocation)
+        try:
+            update(tree)
+            left = fail_after(-1)
+        except MemoryError:
+            fail_after(-1)
+            failures = allocation + 1
+            assert contents(tree) == before, allocation
+        else:
+            assert contents(tree) == after, allocation
+            if left >= 0:
+                break
+    print(failures)
+"""
+UPDATES = [
+    "tree.insert(batch, workers=2)",
+    "tree.insert([0.1, 0.1])",
+    "tree.delete(np.arange(n * 2 // 3), workers=2)",
+    "tree.delete([5, n - 1])",
+    "tree.delete_points(points[::2], workers=2)",
+    "tree.delete_box([0, 0], [0.5, 0.9], workers=2)",
+]
+
+
+@pytest.mark.parametrize(("backend", "n"), [("cpu", 20_000), ("pim", 200)])
+@pytest.mark.parametrize("update", UPDATES)
+def test_each_allocation_of_an_update_fails_in_turn(failing_new, update, backend, n):
+    assert int(ref.run_python(FAIL_EACH, update, backend, n, LD_PRELOAD=failing_new)) > 5
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "tree.query(points, 5000)",
+        "tree.query_self(5000)",
+        "tree.query_radius(points, 0.2)",
+        "tree.query_pairs(0.2)",
+        "pkdtree.RTree(points, points).query_box(points - 0.2, points + 0.2)",
+        "pkdtree.KDTree(points[:30_000], backend=pkdtree.pim.Machine(64)).query_radius(points, 1)",
+    ],
+)
+def test_under_an_address_space_cap(call):
+    code = f"""
+        import resource
+        points = rng.random((100_000, 2))
+        tree = pkdtree.KDTree(points)
+        used = 4096 * int(open("/proc/self/statm").read().split()[0])
+        resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
+        try:
+            {call}
+        except MemoryError as error:
+            print(error, tree.query(points)[1][7])
+    """
+    words = ref.run_python(code).split()
+    assert words[2] == "needs"
+    assert words[-1] == "7"
+
+
+INTERRUPT = """
+    import signal, time
+    def stop(*_):
+        raise KeyboardInterrupt
+    signal.signal(signal.SIGALRM, stop)
+"""
+# Left alone, each of these would take from many minutes to days: far beyond the test's time limit.
+ENDLESS = [
+    "tree.query(many, strategy='tree')",
+    "tree.query(many, strategy='scan')",
+    "tree.query(many, strategy='cooperative', workers=8)",
+    "tree.query(many, p=3, workers=1)",
+    "tree.query_self(3, p=3)",
+    "tree.query_ball_point(many, 1, 3, return_length=True)",
+    "tree.count_neighbors(tree, [0.5, 1], 3)",
+    "tree.query_pairs(0.5, 3)",
+    "tree.count_box(many - 0.6, many + 0.6)",
+    "pkdtree.RTree(many, many).count_box(many - 0.6, many + 0.6)",
+    "pkdtree.cluster.DBSCAN(1).fit(many)",
+    "pkdtree.cluster.DensityPeaks(1, n_clusters=2).fit(many)",
+    "pkdtree.KDTree(many[:5000], backend=pkdtree.pim.Machine(16)).query(many, p=3)",
+]
+
+
+def test_ctrl_c_stops_long_calls():
+    code = """
+    many = rng.random((400_000, 40))
+    tree = pkdtree.KDTree(many[:300_000] + 0.01)
+    for call in sys.argv[1:]:
+        signal.setitimer(signal.ITIMER_REAL, 0.5)
+        try:
+            eval("lambda: " + call)()
+        except KeyboardInterrupt:
+            print("stopped")
+    tree.validate()
+    """
+    assert ref.run_python(INTERRUPT + code, *ENDLESS).split() == ["stopped"] * len(ENDLESS)
+
+
+def test_an_interrupted_update_is_whole_or_absent():
+    code = """
+    tree = pkdtree.KDTree(rng.random((1_000_000, 3)))
+    batch = rng.random((3_000_000, 3)) ** 1.2
+    for delay in (0.01, 0.06, 0.12, 0.2):
+        for update in (lambda: tree.insert(batch, workers=1), lambda: tree.delete(newer)):
+            newer = tree.ids[1_000_000:]
+            try:
+                signal.setitimer(signal.ITIMER_REAL, delay)
+                update()
+                signal.pause()
+            except KeyboardInterrupt:
+                tree.validate()
+                print(len(tree) % 3_000_000)
+    """
+    assert ref.run_python(INTERRUPT + code).split() == ["1000000"] * 8
+
+
+def test_a_signal_handler_that_uses_the_busy_tree_cannot_deadlock():
+    code = """
+        import signal
+        many = rng.random((200_000, 40))
+        tree = pkdtree.KDTree(many)
+        signal.signal(signal.SIGALRM, lambda *_: tree.insert(many[0]))
+        signal.setitimer(signal.ITIMER_REAL, 0.2)
+        try:
+            tree.query(many + 0.3, p=3)
+        except RuntimeError as error:
+            print(error)
+    """
+    assert "signal handler" in ref.run_python(code)

@@ -1,0 +1,200 @@
+"""Files, pickles and copies."""
+
+import copy
+import os
+import pickle
+import struct
+import sys
+
+import joblib
+import numpy as np
+import pytest
+import reference as ref
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from pkdtree import KDTree, cKDTree
+
+MAPPED = pytest.mark.parametrize("mmap", [False, True])
+
+
+class Labelled(KDTree):
+    __slots__ = ("slot",)
+
+    def __init__(self, points, labels):
+        super().__init__(points)
+        self.labels = labels
+        self.slot = 5
+        self.itself = self
+
+
+def check_usable(tree, model):
+    queries = ref.make_points("lattice", 0, 5, tree.m)
+    ref.check_knn(tree, model, queries, 4)
+    ref.check_contents(tree, model)
+    assert_array_equal(tree.insert(queries), model.insert(queries))
+    assert tree.delete([0]) == model.delete([0])
+    ref.check_contents(tree, model)
+
+
+@given(
+    ref.shapes,
+    ref.seeds,
+    ref.tree_sizes,
+    ref.dimensions,
+    ref.dtypes,
+    ref.leaf_sizes,
+    st.sampled_from([None, 1]),
+    st.booleans(),
+)
+def test_round_trip(tmp_path_factory, shape, seed, n, m, dtype, leafsize, boxsize, mmap):
+    points = ref.make_points(shape, seed, n, m, dtype)
+    tree, model = KDTree(points, leafsize, boxsize=boxsize), ref.Model(points, boxsize)
+    assert tree.delete(np.arange(0, n, 4)) == model.delete(np.arange(0, n, 4))
+    path = tmp_path_factory.mktemp("stored") / "tree.pkd"
+    tree.save(path)
+    saved = path.read_bytes()
+    loaded = KDTree.load(path, mmap=mmap)
+    assert loaded.leafsize == tree.leafsize
+    assert_array_equal(loaded.boxsize, tree.boxsize)
+    assert loaded.__getstate__()["image"].tobytes() == saved
+    check_usable(loaded, model)
+    assert path.read_bytes() == saved
+
+
+def fixture_model(dtype):
+    """The trees in fixtures/ were built on these points, periodic on the first axis."""
+    points = np.vstack([np.arange(60).reshape(30, 2) * 7 % 61 / 64, np.full((9, 2), 0.25)])
+    model = ref.Model(points.astype(dtype), [1, 0])
+    model.delete([3, 4, 31])
+    model.insert([[0.5, 9.0]])
+    return model
+
+
+@MAPPED
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_format_1_files_open(dtype, mmap):
+    tree = KDTree.load(ref.FIXTURES / f"kdtree-1-{dtype}.pkd", mmap=mmap)
+    assert (tree.leafsize, tree.boxsize.tolist(), tree.stats().heavy_leaves) == (4, [1, 0], 1)
+    check_usable(tree, fixture_model(dtype))
+
+
+def test_format_1_pickles_open():
+    tree = pickle.loads((ref.FIXTURES / "kdtree-1.pickle").read_bytes())
+    assert (type(tree), tree.name) == (KDTree, "fixture")
+    check_usable(tree, fixture_model("float64"))
+
+
+@pytest.mark.parametrize(
+    "duplicate",
+    [
+        copy.copy,
+        copy.deepcopy,
+        *(lambda t, p=p: pickle.loads(pickle.dumps(t, p)) for p in range(6)),
+    ],
+)
+def test_a_subclass_and_its_attributes_survive(rng, duplicate):
+    points = rng.random((100, 2))
+    tree = Labelled(points, ["a", "b"])
+    twin = duplicate(tree)
+    assert (type(twin), twin.labels, twin.slot) == (Labelled, ["a", "b"], 5)
+    assert twin.itself is (tree if duplicate is copy.copy else twin)
+    assert (twin.labels is tree.labels) == (duplicate is copy.copy)
+    check_usable(twin, ref.Model(points))
+    assert len(tree) == tree.n == 100
+
+
+def test_protocol_5_sends_the_points_out_of_band(rng):
+    points, buffers = rng.random((5000, 3)), []
+    stream = pickle.dumps(cKDTree(points), 5, buffer_callback=buffers.append)
+    assert len(stream) < 500
+    unaligned = [memoryview(b"x" + bytes(buffer))[1:] for buffer in buffers]
+    check_usable(pickle.loads(stream, buffers=unaligned), ref.Model(points))
+
+
+@pytest.mark.resources
+def test_a_tree_goes_to_joblib_workers(rng):
+    points = rng.random((60_000, 3))
+    tree = KDTree(points)
+    calls = (joblib.delayed(KDTree.query)(tree, points[i]) for i in range(4))
+    assert joblib.Parallel(2, max_nbytes=1000)(calls) == [(0, i) for i in range(4)]
+
+
+@pytest.fixture
+def saved(rng, tmp_path):
+    KDTree(rng.random((300, 2)), leafsize=8).save(tmp_path / "tree.pkd")
+    return tmp_path / "tree.pkd"
+
+
+def flip(data, at):
+    return data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
+
+
+DAMAGE = {
+    "it is empty": lambda data: b"",
+    "not a pkdtree file": lambda data: pickle.dumps(data),
+    "truncated: its header": lambda data: data[:20],
+    r"truncated: it has \d+ of its": lambda data: data[:-1],
+    "version 2, newer": lambda data: data[:8] + struct.pack("<I", 2) + data[12:],
+    "other data follows": lambda data: data + b"\n",
+    "header fails its checksum": lambda data: flip(data, 17),
+    "table fails its checksum": lambda data: flip(data, 200),
+    "leaf fails its checksum": lambda data: flip(data, len(data) - 100),
+}
+
+
+@MAPPED
+@pytest.mark.parametrize("cause", DAMAGE)
+def test_a_bad_file_gets_an_error_that_names_the_cause(saved, cause, mmap):
+    saved.write_bytes(DAMAGE[cause](saved.read_bytes()))
+    with pytest.raises(ValueError, match=cause):
+        KDTree.load(saved, mmap=mmap).query([0, 0], k=300)
+
+
+def test_missing_paths_are_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match="nowhere"):
+        KDTree.load(tmp_path / "nowhere")
+    with pytest.raises(FileNotFoundError, match=r"nowhere.tree\.pkd"):
+        KDTree([[0]]).save(tmp_path / "nowhere" / "tree.pkd")
+    with pytest.raises(IsADirectoryError):
+        KDTree([[0]]).save(tmp_path)
+
+
+def test_a_failed_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
+    def fail(descriptor):
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match="No space"):
+        KDTree([[0]]).save(saved)
+    assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows does not replace a mapped file")
+def test_saving_over_a_mapped_file_keeps_its_reader_mode_and_link(saved):
+    link = saved.with_name("link")
+    link.symlink_to(saved)
+    saved.chmod(0o600)
+    mapped = KDTree.load(saved, mmap=True)
+    KDTree([[0]]).save(link)
+    mapped.validate()
+    assert (len(mapped), len(KDTree.load(saved)), saved.stat().st_mode & 0o777) == (300, 1, 0o600)
+
+
+@pytest.mark.resources
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_mapped_tree_reads_little_of_its_file(rng, tmp_path):
+    KDTree(rng.random((2_000_000, 3))).save(tmp_path / "large.pkd")
+    code = """
+        resident = lambda: 4096 * int(open("/proc/self/statm").read().split()[1])
+        before = resident()
+        tree = pkdtree.KDTree.load(sys.argv[1], mmap=True)
+        tree.query([0.5, 0.5, 0.5])
+        print(resident() - before)
+    """
+    assert (
+        int(ref.run_python(code, tmp_path / "large.pkd"))
+        < (tmp_path / "large.pkd").stat().st_size / 3
+    )
