@@ -3,7 +3,8 @@ project(pkdtree LANGUAGES CXX)
 
 option(PKDTREE_WERROR "Treat compiler warnings as errors" OFF)
 option(PKDTREE_OPENMP "Use OpenMP if the compiler has it" ON)
-set(PKDTREE_ENGINES "baseline;avx2" CACHE STRING "The instruction sets to build an engine for")
+set(PKDTREE_ENGINES "baseline;best" CACHE STRING
+  "The engines to build: all, or any of baseline, avx2, avx512 and best (for this CPU)")
 
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   message(FATAL_ERROR "pkdtree uses GCC's vector extensions: build it with GCC, Clang or clang-cl")
@@ -72,19 +73,37 @@ function(add_engine name)
   install(TARGETS ${name} DESTINATION pkdtree)
 endfunction()
 
-if("baseline" IN_LIST PKDTREE_ENGINES)
-  add_engine(_core_baseline)
-endif()
-
 include(CheckCXXSourceCompiles)
 check_cxx_source_compiles("
   #ifndef __x86_64__
   #error
   #endif
   int main() {}" PKDTREE_X86_64)
-if(PKDTREE_X86_64 AND "avx2" IN_LIST PKDTREE_ENGINES)
-  add_engine(_core_avx2 -mavx2 -mbmi -mbmi2 -mpopcnt)
+set(all baseline)
+if(PKDTREE_X86_64)
+  list(APPEND all avx2 avx512)
 endif()
 
+set(engines ${PKDTREE_ENGINES})
+if("all" IN_LIST engines OR ("best" IN_LIST engines AND CMAKE_CROSSCOMPILING))
+  set(engines ${all})
+elseif("best" IN_LIST engines)
+  file(WRITE ${CMAKE_BINARY_DIR}/best.cpp "
+    #include \"${CMAKE_SOURCE_DIR}/cpp/python/instruction_sets.hpp\"
+    int main() { return pkd::best_instruction_set(); }")
+  try_run(place built ${CMAKE_BINARY_DIR} ${CMAKE_BINARY_DIR}/best.cpp)
+  list(GET all ${place} best)
+  list(APPEND engines ${best})
+endif()
+
+set(avx2_flags -mavx2 -mfma -mbmi -mbmi2 -mpopcnt)
+set(avx512_flags ${avx2_flags} -mavx512f -mavx512vl -mavx512bw -mavx512dq)
+foreach(engine IN LISTS all)
+  if(engine IN_LIST engines)
+    add_engine(_core_${engine} ${${engine}_flags})
+  endif()
+endforeach()
+
 Python_add_library(_cpu MODULE WITH_SOABI cpp/python/instruction_sets.cpp)
+target_include_directories(_cpu PRIVATE cpp)
 install(TARGETS _cpu DESTINATION pkdtree)

@@ -60,7 +60,7 @@ def make_environment() -> None:
         sys.exit("This Python has neither venv nor pip; on Debian, install python3-venv.")
 
 
-def install(extra: str = "") -> None:
+def install(extra: str = "", engines: str = "best") -> None:
     print("Installing pkdtree into .venv (the first build takes a few minutes)", flush=True)
     make_environment()
     pip = (PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
@@ -71,6 +71,7 @@ def install(extra: str = "") -> None:
         "--no-build-isolation",
         f"--config-settings=build-dir={BUILD}",
         f"--config-settings=cmake.define.PKDTREE_WERROR={strict}",
+        f"--config-settings=cmake.define.PKDTREE_ENGINES={engines}",
         "--editable",
         f".[{extra}]" if extra else ".",
     )
@@ -82,11 +83,11 @@ def example(arguments: list[str]) -> None:
 
 
 def test(arguments: list[str]) -> None:
-    install("test")
-    simd = ask("import pkdtree; print(pkdtree.build_info()['simd'])")
-    for path in dict.fromkeys([simd, "baseline"]):
+    install("test", "all")
+    paths = ask("from pkdtree import _engine; print(*_engine.supported())").split()
+    for path in paths:
         # What the tests of processes and resources check does not depend on the instruction set.
-        chosen = [] if path == simd else ["-m", "not resources"]
+        chosen = [] if path == paths[0] else ["-m", "not resources"]
         run(PYTHON, "-m", "pytest", "-q", *chosen, *arguments, PKDTREE_SIMD=path)
 
 
@@ -160,7 +161,7 @@ def lint(arguments: list[str]) -> None:
     ]
     flags = ["-std=c++20", "-Icpp", "-DPKDTREE_MODULE=_core", *(f"-isystem{i}" for i in includes)]
     if platform.machine() == "x86_64":
-        flags.append("-mavx2")
+        flags += [f"-m{name}" for name in ("fma", "avx512vl", "avx512bw", "avx512dq")]
     # As one file a folder, so that the headers are read a few times instead of for every source.
     sources = []
     for folder in arguments or sorted(

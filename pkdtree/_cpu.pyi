@@ -1,1 +1,1 @@
-has_avx2: bool
+best: str

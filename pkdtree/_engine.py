@@ -3,27 +3,40 @@
 from __future__ import annotations
 
 import importlib
+import importlib.util
 import os
 import threading
 from typing import TYPE_CHECKING, Any
 
 __all__ = ["__version__", "build_info", "core"]
 __version__ = "0.1.0"
+_ENGINES = ["avx512", "avx2", "baseline"]  # a CPU that runs one runs those after it
 
 
-def _choose() -> str:
+def supported() -> list[str]:
+    """The engines that this CPU can run, the fastest first."""
     try:
-        has_avx2 = importlib.import_module("._cpu", __package__).has_avx2
+        best = importlib.import_module("._cpu", __package__).best
     except ModuleNotFoundError as error:
         raise ImportError(
             "pkdtree's compiled modules are not installed for this Python: "
             "run `pip install .` in the source folder"
         ) from error
-    supported = ["avx2", "baseline"] if has_avx2 else ["baseline"]
-    wanted = os.environ.get("PKDTREE_SIMD") or supported[0]
-    if wanted not in supported:
-        raise ImportError(f"PKDTREE_SIMD is {wanted!r}, but this CPU supports {supported}")
-    return wanted
+    return _ENGINES[_ENGINES.index(best) :]
+
+
+def _choose() -> str:
+    forced = os.environ.get("PKDTREE_SIMD")
+    if forced and forced not in supported():
+        raise ImportError(f"PKDTREE_SIMD is {forced!r}, but this CPU supports {supported()}")
+    wanted = [forced] if forced else supported()
+    for name in wanted:
+        if importlib.util.find_spec(f"._core_{name}", __package__):
+            return name
+    raise ImportError(
+        f"this pkdtree was built without the engine for {' or '.join(wanted)}: "
+        "install it again with `pip install . -C cmake.define.PKDTREE_ENGINES=all`"
+    )
 
 
 if TYPE_CHECKING:
@@ -44,7 +57,7 @@ if hasattr(os, "register_at_fork"):
 def build_info() -> dict[str, Any]:
     """Describe the engine in use.
 
-    The keys are ``version``, ``simd`` (``"avx2"`` or ``"baseline"``), ``openmp``, and
+    The keys are ``version``, ``simd`` (``"avx512"``, ``"avx2"`` or ``"baseline"``), ``openmp``, and
     ``workers``: the threads that a large call would use now by default.
 
     >>> sorted(build_info())

@@ -58,9 +58,7 @@ PKD_INLINE std::pair<double, double> gather_16(const Value& value, double* out) 
   simd::Doubles hi = -lo;
 #pragma GCC unroll 8
   for (size_t i = 0; i < 16; i += simd::kLanes) {
-    simd::Doubles v{};
-#pragma GCC unroll 4
-    for (size_t lane = 0; lane < simd::kLanes; ++lane) v[lane] = value(i + lane);
+    const simd::Doubles v = simd::gather([&](size_t lane) PKD_LAMBDA { return value(i + lane); });
     simd::store(out + i, v);
     lo = simd::min(lo, v);
     hi = simd::max(hi, v);
@@ -88,7 +86,7 @@ PKD_INLINE size_t mark(const T* values, size_t n, double split, uint8_t* marks) 
   const auto eight = [&](size_t at) {
     unsigned bits = 0;
     for (size_t j = 0; j < 8; j += simd::kLanes) {
-      bits |= simd::bits(simd::load(values + at + j) >= split) << j;
+      bits |= simd::at_most(simd::splat(split), simd::load(values + at + j)) << j;
     }
     return bits;
   };
@@ -105,6 +103,25 @@ PKD_INLINE void invert_marks(uint8_t* marks, size_t n) {
   const size_t last = (n - 1) / 8;
   for (size_t i = 0; i < last; ++i) marks[i] = uint8_t(~marks[i]);
   marks[last] ^= uint8_t(simd::low_bits(n - 8 * last));
+}
+
+// table[index % Size] in each lane, for a Size of 16 or a higher power of two.
+template <size_t Size>
+PKD_INLINE simd::Doubles look_up(const double* table, simd::Longs index) {
+#ifdef __AVX512F__
+  if constexpr (Size <= 16) {
+    return _mm512_permutex2var_pd(simd::load(table), __m512i(index), simd::load(table + 8));
+  } else {
+    return _mm512_mask_blend_pd(_mm512_test_epi64_mask(__m512i(index), _mm512_set1_epi64(Size / 2)),
+                                look_up<Size / 2>(table, index),
+                                look_up<Size / 2>(table + Size / 2, index));
+  }
+#else
+  simd::Doubles found{};
+  for (size_t lane = 0; lane < simd::kLanes; ++lane)
+    found[lane] = table[size_t(index[lane]) % Size];
+  return found;
+#endif
 }
 
 // For each mask of `Lanes` bits, the order of 32-bit words that packs unmarked lanes at the
@@ -125,12 +142,53 @@ alignas(32) inline constexpr auto kPartitionOrders = [] {
   return orders;
 }();
 
-// Packs unmarked values in place and writes marked ones downward from `moved_end`. Both paths
-// give the same order. Up to 8 slots past either output are overwritten.
+// Stores the lanes whose bit is set, in order, and whatever else fills a vector after them.
+template <class V>
+PKD_INLINE void compress(void* to, V values, unsigned mask) {
+  constexpr size_t kCount = sizeof values / sizeof values[0];
+#ifdef __AVX512F__
+  // On Zen, compressing to memory is many times slower, and the zeroing form waits for whatever
+  // its register held before.
+  const auto all = __m512i(values);
+  simd::store(to, kCount == 8 ? _mm512_mask_compress_epi64(all, __mmask8(mask), all)
+                              : _mm512_mask_compress_epi32(all, __mmask16(mask), all));
+#elif defined(__AVX2__)
+  const auto& order = kPartitionOrders<kCount>[~mask & ((1U << kCount) - 1)];
+  simd::store(to,
+              _mm256_permutevar8x32_epi32(__m256i(values), simd::load_as<__m256i>(order.data())));
+#else
+  auto* out = static_cast<char*>(to);
+#pragma GCC unroll 4
+  for (size_t lane = 0; lane < kCount; ++lane) {
+    simd::store(out, values[lane]);
+    out += sizeof values[0] * (mask >> lane & 1);
+  }
+#endif
+}
+
+// Packs unmarked values in place and writes marked ones downward from `moved_end`. All paths
+// give the same order. Up to 16 slots past either output are overwritten.
 template <class T>
 PKD_INLINE void partition(T* values, size_t n, const uint8_t* marks, T* moved_end) {
   T* stay = values;
-#ifdef __AVX2__
+#ifdef __AVX512F__
+  constexpr size_t kStep = 64 / sizeof(T);
+  using V = std::conditional_t<kStep == 8, simd::Longs, simd::Keys>;
+  const auto reversed = [](V v) {
+    return simd::swap_lanes<kStep - 1>(v, std::make_index_sequence<kStep>{});
+  };
+  for (size_t i = 0; i < n; i += kStep) {
+    const unsigned mask = marks[i / 8] | (kStep > 8 && i + 8 < n ? marks[i / 8 + 1] << 8 : 0);
+    const auto mine = V(simd::load(reinterpret_cast<const double*>(values + i)));
+    V leaving;
+    compress(stay, mine, ~mask);
+    compress(&leaving, mine, mask);
+    simd::store(moved_end - kStep, reversed(leaving));
+    const auto moved = size_t(std::popcount(mask));
+    stay += kStep - moved;
+    moved_end -= moved;
+  }
+#elif defined(__AVX2__)
   constexpr size_t kStep = 32 / sizeof(T);
   for (size_t i = 0; i < n; i += 8) {
     const unsigned eight = marks[i / 8];

@@ -82,7 +82,7 @@ class GridDbscan {
       for (size_t i = 0; i < kStep; i += simd::kLanes) {
         const simd::Doubles dx = simd::load(&grid_.x[base + i]) - x;
         const simd::Doubles dy = simd::load(&grid_.y[base + i]) - y;
-        near |= uint64_t{simd::bits(dx * dx + dy * dy <= bound_)} << i;
+        near |= uint64_t{simd::at_most(dx * dx + dy * dy, bound_)} << i;
       }
       near &= simd::low_bits(std::min(kStep, end - base));
       if (options_.weights.empty()) {

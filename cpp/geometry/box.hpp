@@ -83,7 +83,7 @@ PKD_INLINE uint64_t between(const T* values, size_t count, double lo, double hi)
   for (size_t i = 0; i < count; i += 8) {
     for (size_t j = i; j < i + 8; j += simd::kLanes) {
       const simd::Doubles x = simd::load(values + j);
-      mask |= uint64_t{simd::bits((x >= lo) & (x <= hi))} << j;
+      mask |= uint64_t{simd::at_most(simd::splat(lo), x) & simd::at_most(x, hi)} << j;
     }
   }
   return mask;

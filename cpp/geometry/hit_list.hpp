@@ -41,7 +41,7 @@ class HitList {
   size_t size = 0;
 
  private:
-  static constexpr size_t kSlack = 8;
+  static constexpr size_t kSlack = 16;
   struct Hit {
     double distance;
     Id id;

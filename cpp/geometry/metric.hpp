@@ -61,7 +61,10 @@ class Euclidean {
   static V least(V near, V /*far*/, size_t /*axis*/) {
     return near;
   }
-  static double greatest(double /*near*/, double far, size_t /*axis*/) { return far; }
+  template <class V>
+  static V greatest(V /*near*/, V far, size_t /*axis*/) {
+    return far;
+  }
 
   // A lower bound for everything on the other side of a split plane from x.
   static double across(double x, double split, size_t /*axis*/) { return reduce(x - split); }
@@ -97,6 +100,7 @@ class Minkowski {
                                : Kind::kPowers) {}
 
   [[nodiscard]] size_t dims() const { return dims_; }
+  [[nodiscard]] double period(size_t axis) const { return period_ ? period_[axis] : kInfinity; }
 
   template <class Gap>
   PKD_INLINE auto fold(const Gap& gap) const {
@@ -123,8 +127,9 @@ class Minkowski {
     near = simd::abs(near);
     return shrink(period_ ? simd::min(period_[axis] - far, near) : near);
   }
-  [[nodiscard]] double greatest(double near, double far, size_t axis) const {
-    const double most = period_ ? simd::min(period_[axis] - std::fabs(near), far) : far;
+  template <class V>
+  [[nodiscard]] V greatest(V near, V far, size_t axis) const {
+    const V most = period_ ? simd::min(period_[axis] - simd::abs(near), far) : far;
     return kind_ == Kind::kPowers ? most * (1 + 4 * DBL_EPSILON) : most;
   }
 
@@ -217,21 +222,43 @@ PKD_INLINE double min_distance(const Metric& metric, const double* point, Box bo
   });
 }
 
+// The same for a vector of points, where x(axis) gives their coordinates.
+template <class Metric, class Coordinates>
+PKD_INLINE simd::Doubles min_distances(const Metric& metric, const Coordinates& x, Box box) {
+  return metric.fold([&](size_t d) PKD_LAMBDA {
+    const simd::Doubles at = x(d);
+    const simd::Doubles lo = simd::splat(box.lo[d]);
+    const simd::Doubles hi = simd::splat(box.hi[d]);
+    return metric.least(simd::min(simd::max(at, lo), hi) - at, simd::max(at - lo, hi - at), d);
+  });
+}
+
+template <class Metric, class Coordinates>
+PKD_INLINE simd::Doubles max_distances(const Metric& metric, const Coordinates& x, Box box) {
+  return metric.fold([&](size_t d) PKD_LAMBDA {
+    const simd::Doubles at = x(d);
+    const simd::Doubles lo = simd::splat(box.lo[d]);
+    const simd::Doubles hi = simd::splat(box.hi[d]);
+    return metric.greatest(simd::min(simd::max(at, lo), hi) - at, simd::max(at - lo, hi - at), d);
+  });
+}
+
 // In many dimensions the axes go in the lanes, each lane being one of the fold's four partial sums.
 PKD_INLINE double min_distance(const Euclidean<0>& metric, const double* point, Box box) {
-  constexpr size_t kVectors = 4 / simd::kLanes;
-  simd::Doubles partial[kVectors]{};
+  constexpr size_t kVectors = 4 / simd::kQuadLanes;
+  simd::Quad partial[kVectors]{};
   size_t axis = 0;
   for (; axis + 4 <= metric.dims(); axis += 4) {
-    for (size_t v = 0, at = axis; v < kVectors; ++v, at += simd::kLanes) {
-      const simd::Doubles x = simd::load(point + at);
-      const simd::Doubles gap =
-          simd::min(simd::max(x, simd::load(box.lo + at)), simd::load(box.hi + at)) - x;
+    for (size_t v = 0, at = axis; v < kVectors; ++v, at += simd::kQuadLanes) {
+      const simd::Quad x = simd::load_quad(point + at);
+      const simd::Quad gap =
+          simd::min(simd::max(x, simd::load_quad(box.lo + at)), simd::load_quad(box.hi + at)) - x;
       partial[v] += gap * gap;
     }
   }
   double sum = 0;
-  for (size_t lane = 0; lane < 4; ++lane) sum += partial[lane / simd::kLanes][lane % simd::kLanes];
+  for (size_t lane = 0; lane < 4; ++lane)
+    sum += partial[lane / simd::kQuadLanes][lane % simd::kQuadLanes];
   for (; axis < metric.dims(); ++axis)
     sum += Euclidean<0>::reduce(near_gap(point[axis], box, axis));
   return sum;

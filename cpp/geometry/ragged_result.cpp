@@ -21,9 +21,28 @@ constexpr size_t kPageGrowth = 8;
 // Past a budget of bytes, rows are only counted. Long rows cost far less to count than to list, so
 // little is lost by counting them early.
 constexpr size_t kBudget = size_t{1} << 30;
-constexpr size_t kLongRowWords = 16384;
-constexpr size_t kLongRowBudget = size_t{16} << 20;
+constexpr size_t kLongRowWords = 4096;
+constexpr size_t kLongRowBudget = size_t{8} << 20;
 constexpr size_t kCheckEvery = size_t{32} << 20;  // bytes; asking the system reads several files
+
+// Copies ids to another width, and writes nothing past them.
+template <class From, class To>
+void convert(const From* from, size_t count, To* to) {
+  constexpr size_t kStep = 4;
+  using In [[gnu::vector_size(kStep * sizeof(From))]] = From;
+  using Out [[gnu::vector_size(kStep * sizeof(To))]] = To;
+  if (count < kStep) {
+    for (size_t i = 0; i < count; ++i) to[i] = To(from[i]);
+    return;
+  }
+  for (size_t i = 0; i < count; i += kStep) {
+    const size_t at = std::min(i, count - kStep);
+    In in;
+    std::memcpy(&in, from + at, sizeof in);
+    const Out out = __builtin_convertvector(in, Out);
+    std::memcpy(to + at, &out, sizeof out);
+  }
+}
 
 }  // namespace
 
@@ -51,12 +70,11 @@ Hits HitSink::collect(size_t rows, size_t threads, HitsFormat format,
   for (size_t thread = 0; thread < threads; ++thread) {
     for (Page& page : sink.pages_.get(thread)) pages.push_back(&page);
   }
-  const size_t columns = format.distances ? 2 : 1;
   parallel_for(pages.size(), threads, [&](size_t task, size_t /*thread*/) {
     const Page& page = *pages[task];
     const int64_t* const end = page.words.data() + page.used;
     const auto next = [&](const int64_t* record) {
-      return record + 2 + columns * size_t(record[1]);
+      return record + sink.record_words(size_t(record[1]));
     };
     const int64_t* far = page.words.data();
     const int64_t* near = far;
@@ -67,18 +85,16 @@ Hits HitSink::collect(size_t rows, size_t threads, HitsFormat format,
         far = next(far);
       }
       if (step >= kOffsetsAhead - kPlacesAhead && near < end) {
-        const int64_t at = sink.hits_.offsets[size_t(*near)];
-        const size_t stride = format.labels ? format.words_per_hit() : 1;
-        const size_t bytes =
-            std::min<size_t>(8 * stride * size_t(near[1]) + simd::kCacheLine - 8, kMostPrefetched);
-        simd::prefetch(sink.hits_.ids.data() + stride * size_t(at), bytes);
-        if (format.distances && !format.labels)
-          simd::prefetch(sink.hits_.distances.data() + at, bytes);
-        if (format.labels) simd::prefetch(format.labels + *near);
+        sink.prefetch_hits(size_t(*near));
         near = next(near);
       }
       if (step < kOffsetsAhead) continue;
-      sink.place(size_t(record[0]), size_t(record[1]), record + 2, record + 2 + record[1]);
+      const auto row = size_t(record[0]);
+      const auto count = size_t(record[1]);
+      const int64_t* const distances = record + 2 + sink.id_words(count);
+      format.small_ids
+          ? sink.place(row, count, reinterpret_cast<const uint32_t*>(record + 2), distances)
+          : sink.place(row, count, record + 2, distances);
       record = next(record);
     }
   });
@@ -90,15 +106,17 @@ void HitSink::add(size_t row, const HitList& list, size_t thread) {
   if (in_place_) return place(row, count, list.ids.data(), list.distances.data());
   if (count == 0) return;
   set_count(row, count);
-  const size_t words = 2 + (format_.distances ? 2 : 1) * count;
+  const size_t words = record_words(count);
   Page* page = page_for(words, thread);
   if (!page) return;
   int64_t* record = page->words.data() + page->used;
   page->used += words;
   record[0] = int64_t(row);
   record[1] = int64_t(count);
-  std::memcpy(record + 2, list.ids.data(), 8 * count);
-  if (format_.distances) std::memcpy(record + 2 + count, list.distances.data(), 8 * count);
+  format_.small_ids ? convert(list.ids.data(), count, reinterpret_cast<uint32_t*>(record + 2))
+                    : convert(list.ids.data(), count, record + 2);
+  if (format_.distances)
+    std::memcpy(record + 2 + id_words(count), list.distances.data(), 8 * count);
 }
 
 // Null once the budget is spent.
@@ -121,7 +139,8 @@ HitSink::Page* HitSink::page_for(size_t words, size_t thread) {
   return &pages.emplace_back(Page{Buffer<int64_t>(words)});
 }
 
-void HitSink::place(size_t row, size_t count, const void* ids, const void* distances) const {
+template <class T>
+void HitSink::place(size_t row, size_t count, const T* ids, const void* distances) const {
   const int64_t at = hits_.offsets[row];
   if (size_t(hits_.offsets[row + 1] - at) != count) {
     throw std::runtime_error("the queries were changed by another thread during the call");
@@ -133,13 +152,23 @@ void HitSink::place(size_t row, size_t count, const void* ids, const void* dista
     Id* record = &hits_.ids[stride * size_t(at)];
     for (size_t i = 0; i < count; ++i, record += stride) {
       record[0] = label;
-      record[1] = static_cast<const Id*>(ids)[i];
+      record[1] = ids[i];
       if (stride == 3) record[2] = static_cast<const int64_t*>(distances)[i];
     }
     return;
   }
-  std::memcpy(hits_.ids.data() + at, ids, 8 * count);
+  convert(ids, count, hits_.ids.data() + at);
   if (format_.distances) std::memcpy(hits_.distances.data() + at, distances, 8 * count);
+}
+
+void HitSink::prefetch_hits(size_t row) const {
+  const int64_t at = hits_.offsets[row];
+  const size_t stride = format_.labels ? format_.words_per_hit() : 1;
+  const size_t bytes = std::min(
+      8 * stride * size_t(hits_.offsets[row + 1] - at) + simd::kCacheLine - 8, kMostPrefetched);
+  simd::prefetch(hits_.ids.data() + stride * size_t(at), bytes);
+  if (format_.distances && !format_.labels) simd::prefetch(hits_.distances.data() + at, bytes);
+  if (format_.labels) simd::prefetch(format_.labels + row);
 }
 
 void HitSink::allocate_result() {

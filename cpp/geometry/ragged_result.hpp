@@ -24,6 +24,9 @@ struct HitsFormat {
   // If set, `ids` holds a record for each hit instead: its row's label, its id, and its distance.
   const Id* labels = nullptr;
 
+  // The ids fit in 32 bits, which halves what is buffered.
+  bool small_ids = false;
+
   [[nodiscard]] size_t words_per_hit() const { return 1 + size_t{distances} + (labels ? 1 : 0); }
   [[nodiscard]] size_t bytes_per_hit() const { return 8 * words_per_hit() + extra_bytes; }
 };
@@ -52,7 +55,15 @@ class HitSink {
 
   HitSink(size_t rows, size_t threads, HitsFormat format);
   Page* page_for(size_t words, size_t thread);
-  void place(size_t row, size_t count, const void* ids, const void* distances) const;
+  [[nodiscard]] size_t id_words(size_t count) const {
+    return format_.small_ids ? (count + 1) / 2 : count;
+  }
+  [[nodiscard]] size_t record_words(size_t count) const {
+    return 2 + id_words(count) + (format_.distances ? count : 0);
+  }
+  template <class T>
+  void place(size_t row, size_t count, const T* ids, const void* distances) const;
+  void prefetch_hits(size_t row) const;
   void allocate_result();
 
   HitsFormat format_;

@@ -39,7 +39,7 @@ class BaseCase {
   }
 
  private:
-  static constexpr size_t kGap = 16;  // between parts: partition overwrites 8 slots on each side
+  static constexpr size_t kGap = 16;  // between parts: partition overwrites up to this many slots
   static constexpr size_t kSamples = 16;  // as many as kth_of_16 ranks without a branch
   static constexpr size_t kAttempts = 4;  // by then an exact median would have been cheaper
 

@@ -10,7 +10,7 @@ constexpr size_t kMostChunk = 1 << 20;  // a few milliseconds, between looks for
 
 // `Count` rows descend together, without branches, so that their loads overlap.
 template <size_t Count, class T>
-PKD_INLINE void look_up(const Skeleton& skeleton, const T* row, size_t stride, uint8_t* buckets) {
+PKD_INLINE void descend(const Skeleton& skeleton, const T* row, size_t stride, uint8_t* buckets) {
   size_t slots[Count];
   std::fill_n(slots, Count, 1);
   for (size_t level = skeleton.levels; level > 0; --level) {
@@ -24,11 +24,63 @@ PKD_INLINE void look_up(const Skeleton& skeleton, const T* row, size_t stride, u
   for (size_t i = 0; i < Count; ++i) buckets[i] = uint8_t(slots[i] - first);
 }
 
+// Where a vector holds a level's splits, or a good part of them, rows descend in its lanes instead.
+// Returns how many rows it took.
+template <size_t D, class T>
+size_t descend_in_lanes(const Skeleton& skeleton, Rows<T> rows, uint8_t* buckets) {
+  constexpr size_t kVectors = 4;  // to hide the latency of a level
+  constexpr size_t kStep = kVectors * simd::kLanes;
+  // Bit `slot % 64`, from the top, of word `slot / 64` says whether that slot splits on the axis.
+  int64_t on_axis[D][Skeleton::kMaxBuckets / 64]{};
+  for (size_t slot = 1; slot < skeleton.buckets(); ++slot)
+    on_axis[skeleton.axis[slot]][slot / 64] |= int64_t(uint64_t{1} << 63 >> slot % 64);
+  size_t first = 0;
+  for (; first + kStep <= rows.size; first += kStep) {
+    simd::Doubles x[kVectors][D];
+    simd::Longs slots[kVectors];
+    unrolled<kVectors>([&](auto v) PKD_LAMBDA {
+      const T* row = rows[first + v * simd::kLanes];
+      unrolled<D>([&](auto d) PKD_LAMBDA {
+        x[v][d] = simd::gather([&](size_t lane) PKD_LAMBDA { return row[lane * rows.stride + d]; });
+      });
+      slots[v] = simd::Longs{} + 1;
+    });
+    unrolled<Skeleton::kMaxLevels>([&](auto level) PKD_LAMBDA {
+      if (level >= skeleton.levels) return;
+      constexpr size_t kSlots = size_t{1} << level;
+      unrolled<kVectors>([&](auto v) PKD_LAMBDA {
+        simd::Doubles mine = x[v][0];
+        unrolled<D - 1>([&](auto d) PKD_LAMBDA {
+          const int64_t* words = on_axis[d + 1] + kSlots / 64;
+          simd::Longs word = simd::Longs{} + words[0];
+          if constexpr (kSlots > 64) word = slots[v] >= 192 ? simd::Longs{} + words[1] : word;
+          mine = word << (kSlots < 64 ? slots[v] : slots[v] & 63) < 0 ? x[v][d + 1] : mine;
+        });
+        const simd::Doubles split =
+            look_up<std::max<size_t>(kSlots, 16)>(skeleton.split + kSlots / 16 * 16, slots[v]);
+        slots[v] += slots[v];
+        slots[v] = mine >= split ? slots[v] + 1 : slots[v];
+      });
+    });
+    unrolled<kVectors>([&](auto v) PKD_LAMBDA {
+      using Bytes = uint8_t __attribute__((vector_size(simd::kLanes)));
+      simd::store(buckets + first + v * simd::kLanes,
+                  __builtin_convertvector(slots[v] - int64_t(skeleton.buckets()), Bytes));
+    });
+  }
+  return first;
+}
+
 template <class T>
 void classify(const Skeleton& skeleton, Rows<T> rows, uint8_t* buckets, size_t* counts) {
   size_t i = 0;
-  for (; i + 8 <= rows.size; i += 8) look_up<8>(skeleton, rows[i], rows.stride, buckets + i);
-  for (; i < rows.size; ++i) look_up<1>(skeleton, rows[i], rows.stride, buckets + i);
+  if constexpr (simd::kLanes == 8) {
+    if (rows.dims == 1) i = descend_in_lanes<1>(skeleton, rows, buckets);
+    if (rows.dims == 2) i = descend_in_lanes<2>(skeleton, rows, buckets);
+    if (rows.dims == 3) i = descend_in_lanes<3>(skeleton, rows, buckets);
+  }
+  for (; i + 8 <= rows.size; i += 8) descend<8>(skeleton, rows[i], rows.stride, buckets + i);
+  for (; i < rows.size; ++i) descend<1>(skeleton, rows[i], rows.stride, buckets + i);
   for (i = 0; i < rows.size; ++i) ++counts[buckets[i]];
 }
 

@@ -15,7 +15,7 @@ Storage::Storage(size_t dims, bool single)
       point_bytes_(dims * (single ? sizeof(float) : sizeof(double))),
       node_bytes_(sizeof(Node) + 2 * dims * sizeof(double)),
       arena_(std::make_unique<Arena>()),
-      root_memory_(node_bytes_),
+      root_memory_(node_bytes_ + simd::kOverreadBytes),
       root_(new (root_memory_.data()) Node{}) {
   root_->axis = Node::kLeaf;
   box(*root_).clear(dims_);

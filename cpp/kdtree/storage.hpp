@@ -100,14 +100,14 @@ class Storage {
   [[nodiscard]] Box box(const Node& node) const { return box_of(node, dims_); }
 
   // The one way to a leaf's points, so that no damaged leaf of a mapped file is ever read.
-  [[nodiscard]] Leaf leaf(const Node& node) const {
+  [[nodiscard]] PKD_INLINE Leaf leaf(const Node& node) const {
     if (__atomic_load_n(&node.unverified, __ATOMIC_RELAXED)) [[unlikely]] {
       backing->verify(*this, node);
       __atomic_store_n(&const_cast<Node&>(node).unverified, 0, __ATOMIC_RELAXED);
     }
     return unverified_leaf(node);
   }
-  [[nodiscard]] Leaf unverified_leaf(const Node& node) const {
+  [[nodiscard]] PKD_INLINE Leaf unverified_leaf(const Node& node) const {
     const size_t columns = node.is_heavy() ? 0 : node.capacity * point_bytes_;
     return {node.block, reinterpret_cast<Id*>(node.block + columns), node.capacity};
   }

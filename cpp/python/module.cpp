@@ -1,6 +1,7 @@
 // The engine. It is compiled once for each instruction set, under the name PKDTREE_MODULE.
 
 #include "base/knobs.hpp"
+#include "base/work.hpp"
 #include "python/bindings.hpp"
 
 PYBIND11_MODULE(PKDTREE_MODULE, module, pybind11::mod_gil_not_used()) {
@@ -9,7 +10,13 @@ PYBIND11_MODULE(PKDTREE_MODULE, module, pybind11::mod_gil_not_used()) {
   module.attr("openmp") = pkd::has_openmp();
   module.def("default_workers", [] { return pkd::Workers{}.threads(SIZE_MAX, 1); });
 
-  // For the benchmarks.
+  // For the tests and the benchmarks.
+  module.def("work", [] {
+    using namespace pybind11::literals;
+    return pybind11::dict("measured"_a = pkd::work.measured.load(),
+                          "filtered"_a = pkd::work.filtered.load(),
+                          "packed"_a = pkd::work.packed.load(), "teams"_a = pkd::work.teams.load());
+  });
   module.def("parallel_seconds", pkd::parallel_seconds);
   module.def("set_knobs", [](size_t levels, size_t samples, size_t queues, size_t scan_size) {
     pkd::knobs = {levels, samples, queues, scan_size};

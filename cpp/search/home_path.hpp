@@ -15,8 +15,8 @@ class Home {
   explicit Home(const Storage& storage) : storage_(storage) {
     steps_[0].node = &storage.root();
     for (size_t v = 0; v < kVectors; ++v) {
-      steps_[0].lo[v] = simd::splat(-kInfinity);
-      steps_[0].hi[v] = simd::splat(kInfinity);
+      steps_[0].lo[v] = -kInfinity - simd::Quad{};
+      steps_[0].hi[v] = kInfinity - simd::Quad{};
     }
   }
 
@@ -24,9 +24,9 @@ class Home {
   template <size_t D>
   PKD_INLINE size_t move_to(const double* query) {
     for (size_t v = 0; v < kVectors; ++v) {
-      simd::Doubles part{};
-      for (size_t lane = 0; lane < simd::kLanes && v * simd::kLanes + lane < D; ++lane)
-        part[lane] = query[v * simd::kLanes + lane];
+      simd::Quad part{};
+      for (size_t lane = 0; lane < simd::kQuadLanes && v * simd::kQuadLanes + lane < D; ++lane)
+        part[lane] = query[v * simd::kQuadLanes + lane];
       query_[v] = part;
     }
     size_t depth = depth_;
@@ -41,9 +41,9 @@ class Home {
       below.node = &storage_.nth(node.children, right);
       below.sibling = &storage_.nth(node.children, !right);
       for (size_t v = 0; v < kVectors; ++v) {
-        const simd::Longs on_axis = simd::load(kAxes + v * simd::kLanes) == node.axis;
-        below.lo[v] = on_axis & -int64_t{right} ? simd::splat(node.split) : above.lo[v];
-        below.hi[v] = on_axis & -int64_t{!right} ? simd::splat(node.split) : above.hi[v];
+        const auto on_axis = simd::load_quad(kAxes + v * simd::kQuadLanes) == double(node.axis);
+        below.lo[v] = on_axis & -int64_t{right} ? node.split - simd::Quad{} : above.lo[v];
+        below.hi[v] = on_axis & -int64_t{!right} ? node.split - simd::Quad{} : above.hi[v];
       }
     }
     const Node& leaf = *steps_[depth].node;
@@ -58,7 +58,7 @@ class Home {
   [[nodiscard]] PKD_INLINE bool leaves_cell(size_t level, double bound) const {
     unsigned near = 0;
     for (size_t v = 0; v < kVectors; ++v) {
-      const simd::Doubles gap =
+      const simd::Quad gap =
           simd::min(query_[v] - steps_[level].lo[v], steps_[level].hi[v] - query_[v]);
       near |= simd::bits(gap * gap <= bound);
     }
@@ -66,15 +66,15 @@ class Home {
   }
 
  private:
-  static constexpr size_t kVectors = kDims / simd::kLanes;
+  static constexpr size_t kVectors = kDims / simd::kQuadLanes;
   static constexpr size_t kMostLevels = 48;  // only ties make a tree deeper
   static constexpr size_t kColdLevels =
       6;  // a query that climbs further finds its leaf out of cache
-  static constexpr int64_t kAxes[kDims] = {0, 1, 2, 3};
+  static constexpr double kAxes[kDims] = {0, 1, 2, 3};
 
   struct Step {
-    simd::Doubles lo[kVectors];
-    simd::Doubles hi[kVectors];
+    simd::Quad lo[kVectors];
+    simd::Quad hi[kVectors];
     const Node* node;
     const Node* sibling;
   };
@@ -87,7 +87,7 @@ class Home {
   }
 
   const Storage& storage_;
-  simd::Doubles query_[kVectors];
+  simd::Quad query_[kVectors];
   size_t depth_ = 0;
   Step steps_[kMostLevels];
 };

@@ -24,7 +24,7 @@ struct Block {
     for (size_t i = 0; i < count; i += kStep) {
       unsigned bits = 0;
       for (size_t j = 0; j < kStep; j += simd::kLanes) {
-        bits |= simd::bits(simd::load(distances + i + j) <= bound) << j;
+        bits |= simd::at_most(simd::load(distances + i + j), bound) << j;
       }
       mask |= uint64_t{bits} << i;
     }
@@ -32,15 +32,23 @@ struct Block {
   }
 
   [[nodiscard]] PKD_INLINE double least() const {
-    simd::Doubles even = simd::splat(kInfinity);
-    simd::Doubles odd = even;
+    simd::Doubles lanes[kStep / simd::kLanes];
+    for (simd::Doubles& part : lanes) part = simd::splat(kInfinity);
     for (size_t i = 0; i < count; i += kStep) {
-      for (size_t j = 0; j < kStep; j += 2 * simd::kLanes) {
-        even = simd::min(simd::load(distances + i + j), even);
-        odd = simd::min(simd::load(distances + i + j + simd::kLanes), odd);
-      }
+      unrolled<kStep / simd::kLanes>([&](auto j) PKD_LAMBDA {
+        lanes[j] = simd::min(simd::load(distances + i + j * simd::kLanes), lanes[j]);
+      });
     }
-    return simd::lowest(simd::min(even, odd));
+    for (const simd::Doubles part : std::span(lanes).subspan(1))
+      lanes[0] = simd::min(part, lanes[0]);
+    return simd::lowest(lanes[0]);
+  }
+
+  // As stream_leaf.
+  template <class F>
+  PKD_INLINE void stream(const F& f) const {
+    for (size_t i = 0, end = near ? count : 0; i < end; i += simd::kLanes)
+      f(ids + i, simd::load(distances + i), unsigned(near >> i & simd::low_bits(simd::kLanes)));
   }
 
   // Hides the points whose entry in `allowed` is 0.
@@ -69,7 +77,7 @@ struct Block {
         });
         const auto kept = simd::Doubles(simd::Longs(found) | simd::load(past_end + i));
         *reinterpret_cast<simd::Doubles*>(distances + i) = kept;
-        bits |= simd::bits(kept <= bound) << j;
+        bits |= simd::at_most(kept, bound) << j;
       }
       mask |= uint64_t{bits} << step;
     }
@@ -96,16 +104,33 @@ PKD_INLINE uint64_t near_box(const Storage& storage, const Node& node, const Met
   const Leaf leaf = storage.leaf(node);
   storage.with_precision([&]<class T>(T) {
     for (size_t i = 0; i < count; i += simd::kLanes) {
-      const simd::Doubles least = metric.fold([&](size_t d) {
-        const simd::Doubles x = simd::load(leaf.column<T>(d) + base + i);
-        const simd::Doubles lo = simd::splat(box.lo[d]);
-        const simd::Doubles hi = simd::splat(box.hi[d]);
-        return metric.least(simd::min(simd::max(x, lo), hi) - x, simd::max(x - lo, hi - x), d);
-      });
-      near |= uint64_t{simd::bits(least <= bound)} << i;
+      const auto x = [&](size_t d) { return simd::load(leaf.column<T>(d) + base + i); };
+      near |= uint64_t{simd::at_most(min_distances(metric, x, box), bound)} << i;
     }
   });
   return near & simd::low_bits(count);
+}
+
+// Calls f(ids, distances, near) for each vector of an ordinary leaf's points. With a bound that
+// does not change, nothing need be stored between measuring and taking.
+template <class Metric, class F>
+PKD_INLINE void stream_leaf(const Storage& storage, const Node& node, const Metric& metric,
+                            const double* query, double bound, const F& f) {
+  const Leaf leaf = storage.leaf(node);
+  simd::Doubles held[Metric::kDims + 1];  // or each store would make them be loaded again
+  for (size_t d = 0; d < Metric::kDims; ++d) held[d] = simd::splat(query[d]);
+  storage.with_precision([&, size = node.size]<class T>(T) PKD_LAMBDA {
+    const auto step = [&](size_t i, unsigned present) PKD_LAMBDA {
+      const simd::Doubles found = metric.fold([&](size_t d) PKD_LAMBDA {
+        const simd::Doubles x = Metric::kDims ? held[d] : simd::splat(query[d]);
+        return metric.wrap(simd::load(leaf.column<T>(d) + i) - x, d);
+      });
+      f(leaf.ids + i, found, simd::at_most(found, bound) & present);
+    };
+    size_t i = 0;
+    for (; i + simd::kLanes < size; i += simd::kLanes) step(i, ~0U);
+    step(i, (1U << (size - i)) - 1);
+  });
 }
 
 // Calls take(block) for a leaf's points, until it returns false. `allowed` may be null. A heavy

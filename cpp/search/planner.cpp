@@ -1,6 +1,6 @@
 #include "search/planner.hpp"
 
-#include "search/knn/nearest.hpp"
+#include "search/knn/packet_search.hpp"
 #include "search/query_order.hpp"
 
 namespace pkd {
@@ -22,8 +22,8 @@ constexpr double kGrowthPerAxis = 0.75;
 constexpr size_t kLeastProbedBatch = 16;
 constexpr size_t kQueriesPerProbe = 64;
 constexpr size_t kMostProbes = 16;
-// With fewer whole queries than this for each thread, some would stand idle at the end.
-constexpr size_t kQueriesToBalance = 4;
+// Points that a batch must examine to repay the set-up of packets.
+constexpr double kWorthPackets = 4000;
 constexpr size_t kPointsPerCooperator = 64;  // a thread needs at least a leaf
 
 // Counts the points that a search examines, and gives up once a scan is sure to win.
@@ -85,7 +85,10 @@ Plan choose_plan(const Tree& tree, const KnnOptions& options, size_t queries, Wo
       (options.eps > 0 || tree.dims() < kLeastProbedDims || tree.size() == 0 || queries == 0)) {
     strategy = Strategy::kTree;
   }
-  if (strategy == Strategy::kTree) return {strategy, threads_for(walked), false};
+  const bool packets = queries >= kLeastProbedBatch &&
+                       double(queries) * (kHomePoints + double(options.k)) >= kWorthPackets &&
+                       PacketSearch::suits(tree, options);
+  if (strategy == Strategy::kTree) return {strategy, threads_for(walked), false, packets};
   if (strategy == Strategy::kCooperative)
     return {strategy, workers.threads(tree.size(), kPointsPerCooperator), true};
 
@@ -99,7 +102,7 @@ Plan choose_plan(const Tree& tree, const KnnOptions& options, size_t queries, Wo
     if (!scan) {
       const bool share = queries < kQueriesToBalance * team && walked > kWorthSharing;
       return share ? Plan{Strategy::kCooperative, team, true}
-                   : Plan{Strategy::kTree, threads_for(walked), false};
+                   : Plan{Strategy::kTree, threads_for(walked), false, packets};
     }
   }
   // Dividing a small batch would leave each thread reading every point for a few queries.

@@ -9,6 +9,7 @@ struct Plan {
   Strategy strategy;
   size_t threads;
   bool shared;  // the threads divide each query, instead of the batch
+  bool packets = false;
 };
 
 // probe(i, point) copies query i.

@@ -2,38 +2,19 @@
 
 #include "geometry/metric.hpp"
 #include "kdtree/sieve.hpp"
+#include "search/packet.hpp"
 
 namespace pkd {
 namespace {
 
-constexpr size_t kWorthOrdering = 2048;    // fewer queries share too few leaves to repay a sieve
-constexpr size_t kWorthRefining = 32;      // the same, within one bucket
-constexpr size_t kWorthThirdSieve = 4096;  // and between those two, in a very large tree
-constexpr size_t kOutOfCache = 200'000;    // points: several megabytes
-constexpr size_t kLeastTask = 64;          // queries; enough to hide the dealing of a task
+constexpr size_t kWorthOrdering = 256;  // fewer queries share too few leaves to repay a sieve
+// Queries in a bucket of the first sieve, and of the last. Packets are cut from runs of 64.
+constexpr size_t kCoarseBucket = 32;
+constexpr size_t kFineBucket = 4;
+constexpr size_t kWorthThirdSieve = 4096;  // between those two, in a very large tree
 constexpr size_t kMostTask = 65536;        // so that a task's second sieve stays in cache
 constexpr size_t kTypicalLeaf = 48;        // points: leaves are between half full and full
 constexpr size_t kLeastLeaf = 16;  // a skeleton with smaller buckets is deeper than the tree
-
-// Whether most queries already fall close to the one before, as those of a lidar scan do.
-template <class T>
-bool is_coherent(const Storage& storage, Rows<T> queries) {
-  constexpr size_t kProbes = 32;  // enough to tell most from few
-  constexpr size_t kClose = 256;  // points in a subtree that both queries share
-  Random random(queries.size);
-  size_t close = 0;
-  for (size_t probe = 0; probe < kProbes; ++probe) {
-    const size_t i = random.below(queries.size - 1);
-    const Node* node = &storage.root();
-    while (!node->is_leaf() && node->size > kClose) {
-      const bool right = queries[i][node->axis] >= node->split;
-      if (right != (queries[i + 1][node->axis] >= node->split)) break;
-      node = &storage.nth(node->children, right);
-    }
-    close += node->is_leaf() || node->size <= kClose;
-  }
-  return 2 * close > kProbes;
-}
 
 // Turns rows of either precision into chunks.
 class Dealer {
@@ -56,14 +37,18 @@ class Dealer {
     }
     const size_t stride = Chunk::tagged_stride(rows.dims);
     memory_.ensure(rows.size * stride);
-    for (size_t i = 0; i < rows.size; ++i) {
-      double* out = &memory_[i * stride];
-      for (size_t d = 0; d < rows.dims; ++d) {
-        out[d] = period_.empty() ? rows[i][d] : wrap_into(rows[i][d], period_[d]);
+    double* const out = memory_.data();
+    with_dims(rows.dims, [&](auto dims) {
+      for (size_t i = 0; i < rows.size; ++i) {
+        for (size_t d = 0; d < dims; ++d) out[i * stride + d] = rows[i][d];
+        simd::store(out + i * stride + dims, rows.id(i));
       }
-      simd::store(out + rows.dims, rows.id(i));
+    });
+    for (size_t d = 0; d < period_.size(); ++d) {
+      for (size_t i = 0; i < rows.size; ++i)
+        out[i * stride + d] = wrap_into(out[i * stride + d], period_[d]);
     }
-    return Chunk::tagged(memory_.data(), rows.size, rows.dims);
+    return Chunk::tagged(out, rows.size, rows.dims);
   }
 
   std::span<const double> period_;
@@ -97,35 +82,11 @@ std::vector<Task<T>> order(const Storage& storage, Task<T> task, size_t bucket_s
   return buckets;
 }
 
-// Deals consecutive buckets a few at a time, while the leaves of the next few arrive.
-template <class T>
-void deal_with_prefetch(const Storage& storage, std::span<const Task<T>> buckets, Dealer& dealer) {
-  constexpr size_t kGroup = 48;  // queries whose leaves fit the first-level cache
-  Rows<T> ready = buckets[0].rows.slice(0, 0);
-  Rows<T> coming = ready;
-  for (const Task<T>& bucket : buckets) {
-    if (bucket.node && bucket.rows.size > 0) {
-      const Node& node = *bucket.node;
-      storage.prefetch_leaf(node);
-      for (size_t side = 0; side < 2 && !node.is_leaf() && bucket.rows.size > 1; ++side)
-        storage.prefetch_leaf(storage.nth(node.children, side));
-    }
-    coming.size += bucket.rows.size;
-    if (coming.size < kGroup) continue;
-    dealer.deal(std::exchange(ready, coming));
-    coming = coming.slice(coming.size, coming.size);
-  }
-  dealer.deal(ready);
-  dealer.deal(coming);
-}
-
 template <class T>
 void order_and_deal(const Storage& storage, Task<T> task, Buffer<T>& memory, Dealer& dealer) {
-  if (!task.node || task.node->is_leaf() || task.rows.size < kWorthRefining)
+  if (!task.node || task.node->is_leaf() || task.rows.size <= kPacketGroup)
     return dealer.deal(task.rows);
-  const std::vector<Task<T>> buckets = order(storage, task, 2, memory, 1);
-  if (storage.size() >= kOutOfCache && storage.dims() <= 4)
-    return deal_with_prefetch<T>(storage, buckets, dealer);
+  order(storage, task, kFineBucket, memory, 1);
   dealer.deal(Rows<T>::tagged(memory.data(), task.rows.size, task.rows.dims));
 }
 
@@ -133,9 +94,11 @@ template <class T>
 void deal_all(const Tree& tree, Rows<T> queries, size_t threads, AnswerChunk answer) {
   const Storage& storage = tree.storage();
   PerThread<Dealer> dealers(threads);
-  if (queries.size < kWorthOrdering || is_coherent(storage, queries)) {
-    const size_t block =
-        std::clamp<size_t>(queries.size / (kTasksPerThread * threads), 1, 8 * kChunkSize);
+  if (queries.size < kWorthOrdering) {
+    // Whole packets, unless there are too few to share.
+    const size_t block = queries.size >= threads * kPacketGroup
+                             ? Lanes::kCount
+                             : ceil_div(queries.size + 1, kQueriesToBalance * threads);
     parallel_blocks(queries.size, threads == 1 ? kChunkSize : block, threads,
                     [&](size_t begin, size_t end, size_t thread) {
                       dealers.get(thread, tree, answer, thread).deal(queries.slice(begin, end));
@@ -147,9 +110,15 @@ void deal_all(const Tree& tree, Rows<T> queries, size_t threads, AnswerChunk ans
   std::vector<Task<T>> tasks;
   // Queries may crowd into a few buckets, which must not become a few long tasks.
   const size_t limit =
-      std::clamp<size_t>(queries.size / (kTasksPerThread * threads), kLeastTask, kMostTask);
+      std::min(round_up(queries.size / (kTasksPerThread * threads) + 1, kPacketGroup), kMostTask);
   for (const Task<T>& bucket :
-       order<T>(storage, {&storage.root(), queries}, kLeastTask, memory, threads)) {
+       order<T>(storage, {&storage.root(), queries}, kCoarseBucket, memory, threads)) {
+    // Buckets too small for a second sieve are joined, to fill their packets.
+    if (!tasks.empty() && bucket.rows.size <= kPacketGroup &&
+        tasks.back().rows.size + bucket.rows.size <= kPacketGroup) {
+      tasks.back().rows.size += bucket.rows.size;
+      continue;
+    }
     for (size_t begin = 0; begin < bucket.rows.size; begin += limit) {
       tasks.push_back(
           {bucket.node, bucket.rows.slice(begin, std::min(bucket.rows.size, begin + limit))});

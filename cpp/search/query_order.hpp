@@ -11,6 +11,9 @@ using Chunk = Rows<double>;
 // Enough to hide a call through a pointer, and few enough to stay in the first-level cache.
 inline constexpr size_t kChunkSize = 256;
 
+// With fewer tasks than this for each thread, some would stand idle at the end.
+inline constexpr size_t kQueriesToBalance = 4;
+
 using AnswerChunk = FunctionRef<void(Chunk, size_t thread)>;
 
 void for_each_chunk(const Tree& tree, const AnyRows& queries, size_t threads, AnswerChunk answer);

@@ -2,11 +2,16 @@
 
 import importlib.metadata
 import os
+from importlib.util import find_spec
 
 import pytest
 import reference as ref
 
 import pkdtree
+from pkdtree import _engine
+
+# Those that this CPU runs and that were built: all of them, under `dev.py test`.
+ENGINES = [name for name in _engine.supported() if find_spec(f"pkdtree._core_{name}")]
 
 FINGERPRINT = """
     import hashlib
@@ -17,9 +22,10 @@ FINGERPRINT = """
         tree.insert(rng.random((30_000, m)) ** 4, workers=workers)
         tree.delete(rng.integers(0, tree.n, 40_000), workers=workers)
         queries = rng.random((3000 if m < 4 else 100, m))
-        for options in [{}, {"k": 12}, {"k": 3, "p": 1}, {"k": 2, "eps": 1}]:
+        for options in [{}, {"k": 12}, {"k": 70}, {"k": 3, "p": 1}, {"k": 2, "eps": 1}]:
             for array in tree.query(queries, workers=workers, **options):
                 digest.update(array)
+        digest.update(tree.query_radius(queries, 0.02).indices)
         digest.update(tree.query_box(queries, queries + 0.1, workers=workers).indices)
     print(digest.hexdigest())
 """
@@ -27,7 +33,7 @@ FINGERPRINT = """
 
 @pytest.mark.resources
 def test_every_path_and_worker_count_gives_the_same_bits():
-    runs = [("", 1), ("", 2), ("", 8), ("baseline", 2)]
+    runs = [("", 1), ("", 2), ("", 8), *((simd, 2) for simd in ENGINES)]
     assert len({ref.run_python(FINGERPRINT, count, PKDTREE_SIMD=simd) for simd, count in runs}) == 1
 
 
@@ -58,6 +64,7 @@ def test_threadpoolctl_limits_the_default():
 def test_affinity_limits_the_default():
     code = """
         import os
+from importlib.util import find_spec
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
         print(pkdtree.build_info()["workers"])
     """

@@ -1,5 +1,6 @@
 """Brute force in NumPy, and point sets that are hard for kd-trees."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -9,6 +10,8 @@ from pathlib import Path
 import numpy as np
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+
+from pkdtree._engine import core
 
 SUPPORT = Path(__file__).parent
 FIXTURES = SUPPORT.parent / "fixtures"
@@ -154,6 +157,14 @@ leaf_sizes = st.sampled_from([None, None, 1, 3, 16, 150])
 worker_counts = st.sampled_from([1, 2, 8])
 # Construction sieves above 8,192 points, and updates above 512.
 tree_sizes = st.sampled_from([0, 1, 5, 70, 900, 9000, 20_000])
+
+
+@contextlib.contextmanager
+def counted():
+    """Yields a dict that holds, afterwards, the work that the engine did in the block."""
+    before, done = core.work(), {}
+    yield done
+    done.update({name: count - before[name] for name, count in core.work().items()})
 
 
 def run_python(code, *arguments, timeout=120, **environment):

@@ -2,46 +2,39 @@
 #pragma once
 
 #include "search/knn/cooperative.hpp"
-#include "search/knn/knn.hpp"
-#include "search/knn/nearest.hpp"
-#include "search/query_order.hpp"
+#include "search/knn/packet_search.hpp"
 
 namespace pkd {
-
-// Where the results go. With `own_rows`, each query is a point of the tree and is left out.
-struct KnnOutput {
-  double* distances;
-  Id* ids;
-  const LiveRows* own_rows = nullptr;
-};
 
 template <class Metric, class Collector>
 class Searcher {
  public:
-  Searcher(const Tree& tree, const Metric& metric, const KnnOptions& options, size_t k,
-           KnnOutput output)
+  Searcher(const Tree& tree, const Metric& metric, const KnnOptions& options,
+           const ResultWriter& writer)
       : tree_(tree),
         options_(options),
-        output_(output),
-        k_(k),
+        writer_(writer),
+        k_(writer.k),
         limit_(reduce_exclusive(metric, options.upper_bound)),
-
         traversal_(tree.storage(), metric, options),
-        collector_(metric, k) {}
+        collector_(metric, k_) {}
 
   [[gnu::noinline]] void answer(Chunk chunk) {
-    const size_t bytes = std::min<size_t>(8 * options_.columns(), kMostPrefetched);
     for (size_t i = 0; i < chunk.size; ++i) {
-      // Rows are written in no order, so their memory is asked for a few queries ahead.
-      if (const size_t ahead = i + kRowsAhead; ahead < chunk.size) {
-        const size_t at = place(chunk.id(ahead));
-        simd::prefetch_span(output_.distances + at, bytes);
-        simd::prefetch_span(output_.ids + at, bytes);
-      }
+      if (i + kRowsAhead < chunk.size) writer_.prefetch(chunk.id(i + kRowsAhead));
       collector_.start(limit_);
       traversal_.search(chunk[i], collector_);
       write(collector_.finish(), chunk[i], chunk.id(i));
     }
+  }
+
+  void answer_in_packets(Chunk chunk) {
+    if (!packets_) packets_ = PacketSearch::make(tree_, options_, writer_);
+    for_each_packet(chunk, [&](Packet& packet) {
+      for_each_bit(packets_->answer(packet), [&](size_t lane) {
+        answer({packet.queries[lane], 1, chunk.dims, chunk.dims, packet.tags[lane]});
+      });
+    });
   }
 
   // Brute force. Each leaf meets a whole chunk of queries while it is in cache.
@@ -86,9 +79,8 @@ class Searcher {
   }
 
  private:
-  static constexpr size_t kRowsAhead = 4;         // queries: longer than a miss takes
-  static constexpr size_t kMostPrefetched = 256;  // bytes of a row; the hardware follows the rest
-  static constexpr size_t kLeavesPerCheck = 8;    // of a scan, where each meets a whole chunk
+  static constexpr size_t kRowsAhead = 4;       // queries: longer than a miss takes
+  static constexpr size_t kLeavesPerCheck = 8;  // of a scan, where each meets a whole chunk
 
   void start_scan(size_t queries) {
     while (scanners_.size() < queries) scanners_.emplace_back(traversal_.metric(), k_);
@@ -118,46 +110,24 @@ class Searcher {
     write({merged_.distances.data(), merged_.ids.data(), merged_.size}, chunk[i], chunk.id(i));
   }
 
-  [[nodiscard]] PKD_INLINE size_t place(Id tag) const {
-    return options_.columns() * (output_.own_rows ? (*output_.own_rows)(tag) : size_t(tag));
-  }
-
   PKD_INLINE void write(Neighbors found, const double* query, Id tag) const {
-    const size_t at = place(tag);
-    if (found.count != options_.k || output_.own_rows || !options_.ranks.empty())
-      return write_columns(found, query, tag, at);
-    for (size_t i = 0; i < found.count; ++i) {
-      output_.distances[at + i] = found.distances[i];
-      output_.ids[at + i] = found.ids[i];
-    }
-  }
-
-  [[gnu::noinline]] void write_columns(Neighbors found, const double* query, Id tag,
-                                       size_t at) const {
-    if (found.count < k_ && tree_.size() > 0) {
+    if (found.count < k_ && tree_.size() > 0) [[unlikely]] {
       require_no_overflow(traversal_.metric(), limit_, {query, query},
                           box_of(tree_.storage().root(), tree_.dims()));
     }
-    const size_t own = output_.own_rows
-                           ? size_t(std::find(found.ids, found.ids + found.count, tag) - found.ids)
-                           : SIZE_MAX;
-    for (size_t column = 0, n = options_.columns(); column < n; ++column) {
-      size_t from = options_.rank_of(column);
-      from += from >= own;
-      output_.distances[at + column] = from < found.count ? found.distances[from] : kInfinity;
-      output_.ids[at + column] = from < found.count ? found.ids[from] : tree_.issued();
-    }
+    writer_.write(tag, found);
   }
 
   const Tree& tree_;
   const KnnOptions& options_;
-  KnnOutput output_;
+  const ResultWriter& writer_;
   size_t k_;
   double limit_;
   Traversal<Metric> traversal_;
   Collector collector_;
   std::vector<Collector> scanners_;
   HitList merged_;
+  std::unique_ptr<PacketSearch> packets_;
 };
 
 }  // namespace pkd

@@ -23,4 +23,9 @@ Hits query_radius(const Tree& tree, const AnyRows& queries, const RadiusOptions&
 Buffer<int64_t> count_radius(const Tree& tree, const AnyRows& queries, const RadiusOptions& options,
                              Workers workers);
 
+// The second tree's points around each live point of the first, in order of id; with `ordered`,
+// only those of higher id. Before it goes on to a very large result, it calls require_room.
+Hits radius_join(const Tree& first, const Tree& second, const RadiusOptions& options, bool ordered,
+                 Workers workers, FunctionRef<void()> require_room);
+
 }  // namespace pkd

@@ -8,6 +8,8 @@ namespace pkd {
 
 class Within {
  public:
+  explicit Within(bool with_distances) : with_distances_(with_distances) {}
+
   // Only ids above `floor` are kept.
   void start(double bound, Id floor = -1) {
     bound_ = bound;
@@ -18,15 +20,23 @@ class Within {
   [[nodiscard]] static size_t enough() { return SIZE_MAX; }
 
   PKD_INLINE void take(const Block& block) {
-    found.make_room(Block::kCapacity);
-    double* const distances = found.distances.data();
+    append(block.count, [&](const auto& f) PKD_LAMBDA { block.stream(f); });
+  }
+
+  // stream(f) calls f as stream_leaf does, for up to `most` points.
+  template <class Stream>
+  PKD_INLINE void append(size_t most, const Stream& stream) {
+    found.make_room(most);
+    double* const distances = with_distances_ ? found.distances.data() : nullptr;
     Id* const ids = found.ids.data();
     size_t size = found.size;
-    for_each_bit(block.near, [&, floor = floor_, from = block.ids](size_t i) {
-      const Id id = from[i];
-      distances[size] = block.distances[i];
-      ids[size] = id;
-      size += id > floor;
+    stream([&, floor = floor_](const Id* from, simd::Doubles measured, unsigned near) PKD_LAMBDA {
+      if (simd::kLanes == 2 && !near) return;  // most pairs are empty
+      const simd::Longs mine = simd::load(from);
+      near &= simd::above(mine, floor);
+      compress(ids + size, mine, near);
+      if (distances) compress(distances + size, measured, near);
+      size += simd::count(near);
     });
     found.size = size;
   }
@@ -34,6 +44,7 @@ class Within {
   HitList found;  // with reduced distances
 
  private:
+  bool with_distances_;
   double bound_ = 0;
   Id floor_ = -1;
 };
@@ -45,6 +56,13 @@ class CountWithin {
   [[nodiscard]] double bound() const { return bound_; }
   [[nodiscard]] static size_t enough() { return SIZE_MAX; }
   PKD_INLINE void take(const Block& block) { count += size_t(std::popcount(block.near)); }
+  template <class Stream>
+  PKD_INLINE void append(size_t /*most*/, const Stream& stream) {
+    size_t sum = 0;
+    stream([&](const Id* /*ids*/, simd::Doubles /*measured*/, unsigned near)
+               PKD_LAMBDA { sum += simd::count(near); });
+    count += sum;
+  }
   bool swallow(const Node& node) {
     count += node.size;
     return true;
@@ -54,6 +72,24 @@ class CountWithin {
 
  private:
   double bound_;
+};
+
+// Counts only the ids above a floor, so it must see each of them.
+struct CountAbove {
+  [[nodiscard]] double bound() const { return reach; }
+  [[nodiscard]] static size_t enough() { return SIZE_MAX; }
+  PKD_INLINE void take(const Block& block) {
+    append(block.count, [&](const auto& f) PKD_LAMBDA { block.stream(f); });
+  }
+  template <class Stream>
+  PKD_INLINE void append(size_t /*most*/, const Stream& stream) {
+    stream([&](const Id* ids, simd::Doubles /*measured*/, unsigned near)
+               PKD_LAMBDA { total += simd::count(near & simd::above(simd::load(ids), floor)); });
+  }
+
+  double reach;
+  Id floor;
+  size_t total = 0;
 };
 
 }  // namespace pkd

@@ -1,0 +1,33 @@
+// Counts of what the searches have done, so that tests can assert on work and not on a clock.
+#pragma once
+
+#include <atomic>
+#include <cstddef>
+
+namespace pkd {
+
+struct Work {
+  std::atomic<size_t> measured{0};  // points, each measured in float64 from one query
+  std::atomic<size_t> filtered{0};  // the same in a float32 matrix product
+  std::atomic<size_t> packed{0};    // queries that were answered in packets
+  std::atomic<size_t> teams{0};     // parallel regions
+};
+
+inline Work work;
+
+// One thread's part of a count, which is added when the thread is done.
+class Tally {
+ public:
+  explicit Tally(std::atomic<size_t>& total) : total_(total) {}
+  Tally(const Tally&) = delete;
+  ~Tally() {
+    if (count) total_.fetch_add(count, std::memory_order_relaxed);
+  }
+
+  size_t count = 0;
+
+ private:
+  std::atomic<size_t>& total_;
+};
+
+}  // namespace pkd
