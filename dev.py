@@ -5,6 +5,7 @@
     python3 dev.py test [ARGS]      the tests, on each instruction set; ARGS go to pytest
     python3 dev.py bench [ARGS]     the benchmarks and their table; ARGS go to pytest
     python3 dev.py figures [NAMES]  the experiments behind the plots in docs/
+    python3 dev.py sweep [N [SEED]] random everyday jobs beside SciPy, the worst first
     python3 dev.py sanitize [ARGS]  the tests under AddressSanitizer and UBSan
     python3 dev.py races [ARGS]     the tests under ThreadSanitizer; set CXX to a Clang with libomp
     python3 dev.py lint             ruff, mypy, clang-format and clang-tidy
@@ -182,8 +183,14 @@ def figures(arguments: list[str]) -> None:
     run(PYTHON, "bench/figures.py", *arguments)
 
 
+def sweep(arguments: list[str]) -> None:
+    install("bench")
+    run(PYTHON, "bench/sweep.py", *arguments)
+
+
 COMMANDS = {
-    command.__name__: command for command in (example, test, bench, figures, sanitize, races, lint)
+    command.__name__: command
+    for command in (example, test, bench, figures, sweep, sanitize, races, lint)
 }
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import pytest
 from libraries import OURS, THREADS
 from table import Table
 from threadpoolctl import threadpool_limits
+from timing import by_turns
 
 TABLE = Table()
 
@@ -43,6 +44,19 @@ def real(request):
 def note():
     """Adds a line below the table."""
     return TABLE.notes.append
+
+
+@pytest.fixture
+def compare():
+    """Times `ours` and its rivals by turns for the table."""
+
+    def run(name, ours, target=None, seconds=0.5, **rivals):
+        times = by_turns({OURS: ours, **rivals}, seconds)
+        cell = TABLE.cells[name]
+        cell.ours, cell.target = times.pop(OURS), target
+        cell.rivals.update(times)
+
+    return run
 
 
 @pytest.fixture

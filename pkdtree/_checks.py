@@ -1,4 +1,4 @@
-"""Turns what callers pass into what the engine takes, or says what is wrong with it.
+"""Turns what the engine has declined into what it takes, or says what is wrong with it.
 
 Coordinates are checked for NaN and infinity in the engine, which does it in parallel.
 """
@@ -9,13 +9,14 @@ import math
 import numbers
 import operator
 import sys
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ._engine import core
 
+T = TypeVar("T")
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Coordinates = NDArray[np.floating[Any]]
@@ -116,6 +117,11 @@ def queries(value: ArrayLike, m: int) -> tuple[Coordinates, tuple[int, ...]]:
     return array.reshape(-1, m), shape[:-1]
 
 
+def shaped_queries(value: ArrayLike, m: int) -> Coordinates:
+    rows, shape = queries(value, m)
+    return rows.reshape(*shape, m)
+
+
 def _one_or_many(array: Coordinates, m: int, name: str) -> Coordinates:
     if array.ndim not in (1, 2) or array.shape[-1] != m:
         raise ValueError(f"{name} must be of shape ({m},) or (n, {m}), but has shape {array.shape}")
@@ -162,7 +168,7 @@ def ids(value: ArrayLike, n: int) -> Ints:
     return contiguous(array, np.int64)
 
 
-def mask(value: ArrayLike | None) -> NDArray[np.uint8] | None:
+def mask(value: ArrayLike | None) -> NDArray[np.bool_] | None:
     """The engine checks the length, under the lock that keeps it from changing."""
     if value is None:
         return None
@@ -171,7 +177,7 @@ def mask(value: ArrayLike | None) -> NDArray[np.uint8] | None:
         raise TypeError(f"mask must be boolean, not {array.dtype}")
     if array.ndim != 1:
         raise ValueError(f"mask must be one-dimensional, but has shape {array.shape}")
-    return contiguous(array, np.bool_).view(np.uint8)
+    return contiguous(array, np.bool_)
 
 
 def _broadcast(array: Coordinates, shape: tuple[int, ...], name: str) -> Floats:
@@ -180,7 +186,7 @@ def _broadcast(array: Coordinates, shape: tuple[int, ...], name: str) -> Floats:
         result[...] = array
     except ValueError:
         raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
-    return result.ravel()
+    return result
 
 
 def radii(value: ArrayLike, shape: tuple[int, ...]) -> Coordinates:
@@ -189,10 +195,10 @@ def radii(value: ArrayLike, shape: tuple[int, ...]) -> Coordinates:
     return array.ravel() if array.size == 1 else _broadcast(array, shape, "r")
 
 
-def period(boxsize: ArrayLike | None, m: int) -> Floats:
-    """Each axis's length, infinite where it does not wrap; empty for no periodic box."""
+def period(boxsize: ArrayLike | None, m: int) -> Floats | None:
+    """Each axis's length, infinite where it does not wrap."""
     if boxsize is None:
-        return np.empty(0)
+        return None
     lengths = _broadcast(without_nan(real_array(boxsize, "boxsize"), "boxsize"), (m,), "boxsize")
     if (lengths < 0).any():
         raise ValueError(f"boxsize must not be negative, but is {lengths}")
@@ -228,11 +234,9 @@ def number(value: Any, name: str) -> float:
 
 
 def workers(value: int | None) -> int:
-    """0 stands for every CPU that the process may use."""
+    """-1 stands for every CPU that the process may use."""
     count = -1 if value is None else integer(value, "workers")
-    if count == -1:
-        return 0
-    if count < 1:
+    if count < 1 and count != -1:
         raise ValueError(f"Invalid number of workers {count}, must be -1 or > 0")
     return min(count, 2**31)
 
@@ -277,6 +281,13 @@ def choice(value: object, name: str, *allowed: str) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
     return value
+
+
+def taken(result: T | None) -> T:
+    """What the engine returns for arguments that have been through this module."""
+    if result is None:
+        raise SystemError("the engine declined arguments that had been converted for it")
+    return result
 
 
 def same(first: ArrayLike, second: ArrayLike) -> bool:

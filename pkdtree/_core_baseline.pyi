@@ -1,5 +1,6 @@
 # The interface of every compiled module; see cpp/python. An index on the CPU and one on a PIM
 # machine are the same type here.
+# What takes `object` returns None to decline its arguments.
 
 from typing import Any
 
@@ -10,11 +11,10 @@ from ._checks import Coordinates, Floats, Ints
 
 simd: str
 openmp: bool
-pim_leafsize: int
 
 _Bytes = NDArray[np.uint8]
 _Cost = tuple[int, int, int, int, Ints, Ints]
-_Hits = tuple[Ints, Ints, Floats | None]
+_Hits = tuple[Ints, Ints, Floats | None, int]
 
 def default_workers() -> int: ...
 def work() -> dict[str, int]: ...
@@ -52,14 +52,15 @@ class Machine:
     def totals(self) -> tuple[_Cost, _Cost]: ...
 
 def build_tree(
-    data: Coordinates,
-    leafsize: int,
-    alpha: float,
-    period: Floats,
+    data: object,
+    leafsize: object,
+    alpha: object,
+    period: Floats | None,
     machine: Machine | None,
-    workers: int,
+    workers: object,
+    share_data: bool,
     /,
-) -> TreeEngine: ...
+) -> TreeEngine | None: ...
 def load_tree(image: _Bytes, in_place: bool, workers: int, /) -> TreeEngine: ...
 def build_rtree(
     lo: Coordinates, hi: Coordinates | None, machine: Machine | None, workers: int, /
@@ -70,66 +71,81 @@ class BoxEngine:
     def dims(self) -> int: ...
     def size(self) -> int: ...
     def image(self, workers: int, /) -> NDArray[np.uint64]: ...
-    def query_box(self, lo: Coordinates, hi: Coordinates, workers: int, /) -> _Hits: ...
-    def count_box(self, lo: Coordinates, hi: Coordinates, workers: int, /) -> Ints: ...
+    def query_box(self, lo: object, hi: object, workers: object, /) -> _Hits | None: ...
+    def count_box(self, lo: object, hi: object, workers: object, /) -> int | Ints | None: ...
 
 class TreeEngine(BoxEngine):
+    issued: int
+    data: Floats
     def on_machine(self) -> bool: ...
-    def issued(self) -> int: ...
     def version(self) -> int: ...
     def ids(self) -> Ints: ...
-    def data(self) -> Floats: ...
     def bounds(self) -> Floats: ...
     def points(self, ids: Ints, workers: int, /) -> Floats: ...
     def stats(self) -> dict[str, Any]: ...
     def validate(self) -> None: ...
-    def insert(self, points: Coordinates, workers: int, /) -> int: ...
-    def erase(self, ids: Ints, workers: int, /) -> int: ...
-    def erase_points(self, points: Coordinates, workers: int, /) -> Ints: ...
+    def insert(self, points: object, workers: object, /) -> Ints | None: ...
+    def erase(self, ids: object, workers: object, /) -> int | None: ...
+    def erase_points(self, points: object, workers: object, /) -> Ints | None: ...
     def erase_box(self, lo: Coordinates, hi: Coordinates, workers: int, /) -> Ints: ...
     def leaf_search(self, x: Coordinates, workers: int, /) -> Ints: ...
     def settings(self) -> tuple[int, Floats]: ...
     def outline(self, with_points: bool, /) -> tuple[Ints, Floats, Ints, Ints, Ints, Floats]: ...
     def query(
         self,
-        x: Coordinates | None,
-        k: int,
-        ranks: Ints,
-        eps: float,
-        p: float,
-        bound: float,
-        mask: _Bytes | None,
-        strategy: int,
-        workers: int,
+        x: object,
+        k: object,
+        eps: object,
+        p: object,
+        bound: object,
+        mask: object,
+        strategy: object,
+        workers: object,
+        numpy_id: bool,
+        sphere: float,
         /,
-    ) -> tuple[Floats, Ints]: ...
-    def query_one(
-        self, x: object, k: object, eps: object, p: object, bound: object, numpy_id: bool, /
     ) -> tuple[Any, Any] | None: ...
+    def query_self(
+        self,
+        k: object,
+        eps: object,
+        p: object,
+        bound: object,
+        mask: object,
+        strategy: object,
+        workers: object,
+        /,
+    ) -> tuple[Floats, Ints] | None: ...
     def query_radius(
         self,
-        x: Coordinates,
-        r: Coordinates,
-        p: float,
-        distances: bool,
-        sort: bool,
-        most: int,
-        mask: _Bytes | None,
-        workers: int,
+        x: object,
+        r: object,
+        p: object,
+        distances: object,
+        sort: object,
+        most: object,
+        mask: object,
+        workers: object,
+        sphere: float,
         /,
-    ) -> _Hits: ...
-    def ball_lists(
-        self, x: Coordinates, r: Coordinates, p: float, workers: int, /
-    ) -> list[list[int]]: ...
-    def count_radius(self, x: Coordinates, r: Coordinates, p: float, workers: int, /) -> Ints: ...
-    def pair_lists(
-        self, other: TreeEngine, r: float, p: float, workers: int, /
-    ) -> list[list[int]]: ...
+    ) -> _Hits | None: ...
+    def query_ball_point(
+        self, x: object, r: object, p: object, eps: object, workers: object, lengths: object, /
+    ) -> Any: ...
+    def query_ball_tree(
+        self, other: TreeEngine, r: object, p: object, eps: object, workers: object, /
+    ) -> list[list[int]] | None: ...
+    def query_pairs(
+        self, r: object, p: object, eps: object, as_set: bool, workers: object, /
+    ) -> Any: ...
+    def count_within(
+        self, other: TreeEngine, r: object, p: object, workers: object, /
+    ) -> int | None: ...
     def pair_records(
-        self, other: TreeEngine, r: float, p: float, distances: bool, extra: int, workers: int, /
+        self, other: TreeEngine, r: float, p: float, objects: bool, workers: int, /
     ) -> Ints: ...
     def pair_columns(
-        self, other: TreeEngine, r: float, p: float, extra: int, workers: int, /
+        self, other: TreeEngine, r: float, p: float, objects: bool, workers: int, /
     ) -> tuple[NDArray[np.integer[Any]], NDArray[np.integer[Any]], Floats] | None: ...
     def count_pairs(
         self,

@@ -1,22 +1,16 @@
-"""Points on a sphere, as unit vectors in a kd-tree: the chord grows with the great-circle arc."""
+"""Points on a sphere, as unit vectors in a kd-tree whose engine measures great circles."""
 
 from __future__ import annotations
 
 import copy
-import threading
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
 from ._checks import Floats, Ints
-from ._hits import Hits, rows_of
+from ._hits import Hits
 from ._kdtree import KDTree
-
-# Towards the antipode the chord hardly grows, so beyond this it no longer tells the arc precisely.
-_FAR_CHORD = 1.999
-_CHORD_ERROR = 1e-14
 
 
 def _sin_cos(degrees: Floats) -> tuple[Floats, Floats]:
@@ -41,7 +35,36 @@ def _vectors(lat: ArrayLike, lon: ArrayLike) -> Floats:
             "are lat and lon swapped?"
         )
     (sin_lat, cos_lat), (sin_lon, cos_lon) = (_sin_cos(np.asarray(v, float)) for v in (north, east))
-    return np.stack(np.broadcast_arrays(cos_lat * cos_lon, cos_lat * sin_lon, sin_lat), axis=-1)
+    vectors = np.empty((*np.broadcast_shapes(north.shape, east.shape), 3))
+    vectors[..., 0], vectors[..., 1], vectors[..., 2] = (
+        cos_lat * cos_lon,
+        cos_lat * sin_lon,
+        sin_lat,
+    )
+    return vectors
+
+
+def nearest_on_sphere(
+    tree: KDTree, vectors: Floats, k: int, radius: float, workers: int | None
+) -> tuple[Floats, Ints]:
+    k, threads = checks.positive(k, "k"), checks.workers(workers)
+    return checks.taken(
+        tree._core.query(vectors, k, 0, 2, np.inf, None, "auto", threads, True, radius)
+    )
+
+
+def within_on_sphere(
+    tree: KDTree,
+    vectors: Floats,
+    r: ArrayLike,
+    distances: bool,
+    sort: bool,
+    radius: float,
+    workers: int | None,
+) -> Hits:
+    balls: tuple[object, object, int] = vectors, checks.radii(r, vectors.shape[:-1]), 2
+    options = bool(distances), bool(sort), None, None, checks.workers(workers)
+    return Hits(*checks.taken(tree._core.query_radius(*balls, *options, radius)))
 
 
 class GeoTree:
@@ -68,17 +91,10 @@ class GeoTree:
         if not 0 < self._radius < np.inf:
             raise ValueError(f"radius must be positive and finite, not {radius}")
         self._tree = KDTree(_vectors(lat, lon).reshape(-1, 3), copy_data=True, workers=workers)
-        self._lock = threading.RLock()  # a query is several calls, which must see one tree
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock())
 
     def __copy__(self) -> GeoTree:
         twin = type(self).__new__(type(self))
-        twin.__setstate__(self.__getstate__() | {"_tree": copy.copy(self._tree)})
+        vars(twin).update(vars(self), _tree=copy.copy(self._tree))
         return twin
 
     def __len__(self) -> int:
@@ -98,8 +114,7 @@ class GeoTree:
         >>> GeoTree([0], [0]).insert([10, 20], [30, 40])
         array([1, 2])
         """
-        with self._lock:
-            return self._tree.insert(_vectors(lat, lon).reshape(-1, 3), workers=workers)
+        return self._tree.insert(_vectors(lat, lon).reshape(-1, 3), workers=workers)
 
     def delete(self, ids: ArrayLike, *, workers: int | None = None) -> int:
         """Remove points by id, and return how many went.
@@ -107,8 +122,7 @@ class GeoTree:
         >>> GeoTree([0, 1], [0, 1]).delete([1])
         1
         """
-        with self._lock:
-            return self._tree.delete(ids, workers=workers)
+        return self._tree.delete(ids, workers=workers)
 
     def query(
         self, lat: ArrayLike, lon: ArrayLike, k: int = 1, *, workers: int | None = None
@@ -118,22 +132,7 @@ class GeoTree:
         >>> GeoTree([0, 0], [90, 10], radius=180 / np.pi).query([0], [0], k=2)
         (array([[10., 90.]]), array([[1, 0]]))
         """
-        vectors, k = _vectors(lat, lon), checks.positive(k, "k")
-        rows = vectors.reshape(-1, 3)
-        with self._lock:
-            chords, ids = self._tree.query(rows, k + 2, workers=workers)
-            found = min(k, len(self))
-            arcs = np.where(np.isinf(chords), np.inf, self._arcs(chords))
-            # Look again where the chords may not have put the points in order of (distance, id).
-            tied = ((arcs[:, 1:] == arcs[:, :-1]) & (chords[:, 1:] != chords[:, :-1])).any(axis=1)
-            unsure = np.flatnonzero((tied | (chords[:, found - 1] > _FAR_CHORD)) & (found > 0))
-            if len(unsure):
-                hits, precise = self._near(rows[unsure], chords[unsure, found - 1], workers)
-                first = hits.offsets[:-1, None] + np.arange(found)
-                chosen = np.lexsort((hits.indices, precise, rows_of(hits)))[first]
-                arcs[unsure, :found], ids[unsure, :found] = precise[chosen], hits.indices[chosen]
-        shape = vectors.shape[:-1] + ((k,) if k > 1 else ())
-        return arcs[:, :k].copy().reshape(shape)[()], ids[:, :k].copy().reshape(shape)[()]
+        return nearest_on_sphere(self._tree, _vectors(lat, lon), k, self._radius, workers)
 
     def query_radius(
         self,
@@ -150,31 +149,5 @@ class GeoTree:
         >>> GeoTree([89.9, 89.9, 80], [0, 180, 0]).query_radius(90, 0, 12_000, sort=True)[0]
         array([0, 1])
         """
-        vectors = _vectors(lat, lon)
-        rows = vectors.reshape(-1, 3)
-        reach = np.broadcast_to(checks.radii(r, vectors.shape[:-1]), len(rows))
-        chords = 2 * np.sin(np.clip(reach / self._radius, 0, np.pi) / 2)
-        with self._lock:
-            hits, arcs = self._near(rows, chords, workers)
-        owners = rows_of(hits)
-        kept = np.flatnonzero(arcs <= reach[owners])
-        if sort:
-            kept = kept[np.lexsort((hits.indices[kept], arcs[kept], owners[kept]))]
-        offsets = np.searchsorted(owners[kept], np.arange(len(rows) + 1))
-        return Hits(offsets, hits.indices[kept], arcs[kept] if return_distance else None, self.n)
-
-    def _arcs(self, chords: Floats) -> Floats:
-        return 2 * self._radius * np.arcsin(np.minimum(chords / 2, 1))
-
-    def _near(self, rows: Floats, chords: Floats, workers: int | None) -> tuple[Hits, Floats]:
-        """Every point that could be within these chords, and its precise distance."""
-        hits = self._tree.query_radius(
-            rows, chords + _CHORD_ERROR, return_distance=True, workers=workers
-        )
-        assert hits.distances is not None
-        arcs = self._arcs(hits.distances)
-        far = np.flatnonzero(hits.distances > _FAR_CHORD)
-        if len(far):
-            to_antipode = self._tree.points(hits.indices[far]) + rows[rows_of(hits)[far]]
-            arcs[far] = np.pi * self._radius - self._arcs(np.linalg.norm(to_antipode, axis=1))
-        return hits, arcs
+        options = return_distance, sort, self._radius, workers
+        return within_on_sphere(self._tree, _vectors(lat, lon), r, *options)

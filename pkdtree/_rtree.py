@@ -82,9 +82,6 @@ class RTree(BoxQueries, Stored[core.BoxEngine]):
     def _adopt(self, engine: core.BoxEngine) -> None:
         self._core = engine
 
-    def _id_count(self) -> int:
-        return len(self)
-
     @property
     def m(self) -> int:
         """The dimension of the boxes."""

@@ -92,12 +92,12 @@ class Stored(Generic[E]):
         attributes = {k: v for k, v in vars(self).items() if k not in self._own_attributes}
         names = copyreg._slotnames(type(self))  # type: ignore[attr-defined]
         slots = {name: getattr(self, name) for name in names if hasattr(self, name)}
-        return {"image": self._core.image(0).view(np.uint8), "dict": attributes, "slots": slots}
+        return {"image": self._core.image(-1).view(np.uint8), "dict": attributes, "slots": slots}
 
     def __setstate__(self, state: Any) -> None:
         if not (isinstance(state, dict) and state.keys() >= {"image", "dict", "slots"}):
             raise ValueError("the pickle is corrupt: it does not hold a tree's state")
-        self._adopt(self._load_engine(_aligned(state["image"]), False, 0))
+        self._adopt(self._load_engine(_aligned(state["image"]), False, -1))
         vars(self).update(state["dict"])
         for name, value in state["slots"].items():
             setattr(self, name, value)

@@ -13,7 +13,28 @@
 namespace pkd {
 namespace {
 
-constexpr std::align_val_t kAlignment{64};
+constexpr size_t kAlignment = 64;
+
+// Aligning by hand is several times faster than the aligned operator new, which passes the
+// allocator's caches by. AddressSanitizer must see the true ends.
+#ifdef __SANITIZE_ADDRESS__
+void* allocate_aligned(size_t bytes) {
+  return ::operator new(bytes, std::align_val_t{kAlignment}, std::nothrow);
+}
+void free_aligned(void* block) { ::operator delete(block, std::align_val_t{kAlignment}); }
+#else
+void* allocate_aligned(size_t bytes) {
+  auto* raw = static_cast<unsigned char*>(::operator new(bytes + kAlignment, std::nothrow));
+  if (!raw) return nullptr;
+  const size_t lead = kAlignment - reinterpret_cast<uintptr_t>(raw) % kAlignment;
+  raw[lead - 1] = static_cast<unsigned char>(lead);
+  return raw + lead;
+}
+void free_aligned(void* block) {
+  auto* start = static_cast<unsigned char*>(block);
+  ::operator delete(start - start[-1]);
+}
+#endif
 
 #if defined(__linux__) && !defined(__SANITIZE_ADDRESS__)
 bool wants_huge_pages(size_t bytes) { return bytes >= kHugePage; }
@@ -53,8 +74,7 @@ void require_memory(double bytes) {
 }
 
 void* allocate_bytes(size_t bytes) {
-  void* block = wants_huge_pages(bytes) ? map_huge_pages(bytes)
-                                        : ::operator new(bytes, kAlignment, std::nothrow);
+  void* block = wants_huge_pages(bytes) ? map_huge_pages(bytes) : allocate_aligned(bytes);
   if (!block) throw OutOfMemory("an allocation", double(bytes));
   return block;
 }
@@ -63,7 +83,7 @@ void free_bytes(void* block, size_t bytes) noexcept {
   if (wants_huge_pages(bytes)) {
     unmap_huge_pages(block, bytes);
   } else {
-    ::operator delete(block, kAlignment);
+    free_aligned(block);
   }
 }
 

@@ -45,7 +45,9 @@ class Buffer {
     std::swap(size_, other.size_);
     return *this;
   }
-  ~Buffer() { free_bytes(data_, size_ * sizeof(T)); }
+  ~Buffer() {
+    if (data_) free_bytes(data_, size_ * sizeof(T));
+  }
 
   // Makes room for `size` elements; the contents are not kept.
   void ensure(size_t size) {

@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "base/limits.hpp"
+#include "base/work.hpp"
 
 #ifdef _OPENMP
 #include <omp.h>
@@ -31,59 +32,118 @@ namespace {
     pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
 #endif
 
-// Helpers usually finish within this, and a sleep would overshoot.
-constexpr std::chrono::milliseconds kYieldFor{2};
-constexpr std::chrono::microseconds kNap{100};  // a twentieth of what has been waited by then
+using Clock = std::chrono::steady_clock;
+using namespace std::chrono_literals;
+
+// Helpers usually finish within this, and a sleep would overshoot. Yielding would be worse: on a
+// busy machine it gives away a whole time slice.
+constexpr Clock::duration kSpinFor = 2ms;
+constexpr Clock::duration kNap = 100us;  // a twentieth of what has been waited by then
 // An explicit request may oversubscribe, but not so far that creating threads could fail.
 constexpr size_t kMostThreadsPerCpu = 4;
 constexpr size_t kThreadsAlwaysAllowed = 16;
 
+// A region ends only when its whole team has been scheduled, which on a busy machine takes a time
+// slice. So once a team has cost more than it gave, short jobs go without one for a while. Threads
+// race on this harmlessly.
+class Congestion {
+ public:
+  // How long a job must be to be worth a team now.
+  [[nodiscard]] Clock::duration patience(Clock::time_point now) const {
+    return now < until_.load() ? kJobPerLoss * loss_.load() : Clock::duration{};
+  }
+
+  void note(Clock::time_point now, Clock::duration loss) {
+    if (loss < kLeastLoss) return;
+    loss_ = std::min(loss, kMostLoss);
+    const bool again = now < until_.load() + kSoon;
+    rest_ = again ? std::min(kGrowth * rest_.load(), kLongestRest) : 1;
+    until_ = now + rest_.load() * loss_.load();
+  }
+
+ private:
+  static constexpr Clock::duration kLeastLoss = 500us;  // an idle CPU wakes sooner
+  static constexpr Clock::duration kMostLoss = 10ms;    // a longer one was no time slice
+  static constexpr int kJobPerLoss = 4;
+  // The rest, in losses, is short after a lone hiccup and grows while losses keep coming soon. At
+  // its longest, trying again costs about 1% of the time.
+  static constexpr Clock::duration kSoon = 50ms;
+  static constexpr int kGrowth = 5;
+  static constexpr int kLongestRest = 125;
+
+  std::atomic<Clock::time_point> until_{};
+  std::atomic<Clock::duration> loss_{};
+  std::atomic<int> rest_{1};
+};
+
+Congestion congestion;
+
 // Only the calling thread can ask whether to go on, so it must not sleep at the barrier instead.
-void watch_helpers(const std::atomic<size_t>& busy) {
-  const auto start = std::chrono::steady_clock::now();
+void watch_helpers(const std::atomic<size_t>& busy, bool crowded) {
+  const auto start = Clock::now();
   while (Interrupt::is_asking() && busy > 0) {
     Interrupt::check();
-    const auto waited = std::chrono::steady_clock::now() - start;
-    if (waited < kYieldFor) {
-      std::this_thread::yield();
-    } else {
-      std::this_thread::sleep_for(kNap);
-    }
+    if (crowded || Clock::now() - start > kSpinFor) std::this_thread::sleep_for(kNap);
   }
 }
 
-void run_in_team(size_t tasks, size_t threads, FunctionRef<void(size_t, size_t)> body) {
-  std::atomic<size_t> next{0};
+void run_in_team(size_t first, size_t tasks, size_t threads,
+                 FunctionRef<void(size_t, size_t)> body) {
+  std::atomic<size_t> next{first};
   std::atomic<bool> failed{false};
   std::atomic<size_t> busy{0};
   std::exception_ptr failure;
-  const auto work = [&](size_t thread) {
+  const auto take_tasks = [&](size_t thread) {
     for (size_t task = next++; task < tasks && !failed; task = next++) {
       body(task, thread);
       Interrupt::check();
     }
   };
-  const auto start = std::chrono::steady_clock::now();
+  // A helper may be waiting for the caller's own CPU.
+  const bool crowded = threads > size_t(omp_get_max_threads());
+  const auto start = Clock::now();
+  Clock::duration own_work{};
 #pragma omp parallel num_threads(int(threads))
   {
     const auto thread = size_t(omp_get_thread_num());
     try {
       if (thread == 0) {
-        work(0);
-        watch_helpers(busy);
+        const auto begun = Clock::now();
+        take_tasks(0);
+        own_work = Clock::now() - begun;
+        watch_helpers(busy, crowded);
       } else {
         const Interrupt helper(failed);
         ++busy;
-        work(thread);
+        take_tasks(thread);
       }
     } catch (...) {
       if (!failed.exchange(true)) failure = std::current_exception();
     }
     if (thread > 0) --busy;
   }
-  parallel_nanoseconds +=
-      std::chrono::nanoseconds(std::chrono::steady_clock::now() - start).count();
+  const auto end = Clock::now();
+  // A team beyond the CPUs is always late, and was asked for.
+  if (!crowded) congestion.note(end, end - start - int(threads) * own_work);
+  ++work_done.teams;
+  parallel_nanoseconds += std::chrono::nanoseconds(end - start).count();
   if (failure) std::rethrow_exception(failure);
+}
+
+// The caller starts alone, and calls a team once the rest of the job looks worth one.
+void run_when_worthwhile(size_t tasks, size_t threads, FunctionRef<void(size_t, size_t)> body) {
+  const auto start = Clock::now();
+  const Clock::duration patience = congestion.patience(start);
+  size_t done = 0;
+  while (patience.count() > 0) {
+    body(done++, 0);
+    if (done == tasks) return;
+    Interrupt::check();
+    if (tasks - done > 1 &&
+        (Clock::now() - start) * (double(tasks - done) / double(done)) > patience)
+      break;
+  }
+  run_in_team(done, tasks, threads, body);
 }
 
 }  // namespace
@@ -109,7 +169,7 @@ void parallel_for(size_t tasks, [[maybe_unused]] size_t threads,
                   FunctionRef<void(size_t, size_t)> body) {
 #ifdef _OPENMP
   // The team keeps its size however few the tasks: libgomp ends the threads that a team leaves out.
-  if (tasks > 1 && threads > 1) return run_in_team(tasks, threads, body);
+  if (tasks > 1 && threads > 1) return run_when_worthwhile(tasks, threads, body);
 #endif
   for (size_t task = 0; task < tasks; ++task) {
     if (task > 0) Interrupt::check();

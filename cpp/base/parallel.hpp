@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cstddef>
 #include <limits>
+#include <memory>
 #include <mutex>
 #include <optional>
 #include <vector>
@@ -69,30 +70,41 @@ auto parallel_extent(size_t n, size_t block, size_t threads, const Value& value)
   return range;
 }
 
-// One T for each thread, made on first use and kept off its neighbours' cache lines.
+// One T for each thread, made on first use and kept off its neighbours' cache lines. One thread
+// needs no allocation.
 template <class T>
 class PerThread {
  public:
-  explicit PerThread(size_t threads) : slots_(threads) {}
+  explicit PerThread(size_t threads = 1) { reset(threads); }
+
+  void reset(size_t threads) {
+    first_.value.reset();
+    others_.reset(threads > 1 ? new Slot[threads - 1] : nullptr);
+  }
 
   template <class... Args>
   T& get(size_t thread, Args&&... args) {
-    std::optional<T>& value = slots_[thread].value;
+    std::optional<T>& value = slot(thread);
     return value ? *value : value.emplace(std::forward<Args>(args)...);
   }
 
   // The thread's T, or null if it made none.
   T* find(size_t thread) {
-    std::optional<T>& value = slots_[thread].value;
+    std::optional<T>& value = slot(thread);
     return value ? &*value : nullptr;
   }
 
  private:
   struct Slot {
-    std::optional<T> value;
-    char padding[kFalseSharingBytes];
+    char before[kFalseSharingBytes];
+    std::optional<T> value{std::nullopt};
+    char after[kFalseSharingBytes];
   };
-  std::vector<Slot> slots_;
+
+  std::optional<T>& slot(size_t thread) { return (thread ? others_[thread - 1] : first_).value; }
+
+  Slot first_;
+  std::unique_ptr<Slot[]> others_;
 };
 
 }  // namespace pkd

@@ -257,6 +257,11 @@ PKD_INLINE Doubles gather(const Value& value) {
   }(std::make_index_sequence<kLanes>{});
 }
 
+PKD_INLINE void store_narrowed(float* to, Doubles v) {
+  using Half = float __attribute__((vector_size(4 * kLanes)));
+  store(to, __builtin_convertvector(v, Half));
+}
+
 // 0, 1, 2, ...
 PKD_INLINE Keys lane_numbers() {
   return []<size_t... Lane>(std::index_sequence<Lane...>) {

@@ -8,12 +8,12 @@ namespace pkd {
 
 struct Work {
   std::atomic<size_t> measured{0};  // points, each measured in float64 from one query
-  std::atomic<size_t> filtered{0};  // the same in a float32 matrix product
+  std::atomic<size_t> filtered{0};  // the same in float32, from a query or a packet
   std::atomic<size_t> packed{0};    // queries that were answered in packets
   std::atomic<size_t> teams{0};     // parallel regions
 };
 
-inline Work work;
+inline Work work_done;
 
 // One thread's part of a count, which is added when the thread is done.
 class Tally {

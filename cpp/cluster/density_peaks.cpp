@@ -49,7 +49,7 @@ class DensityCounter {
  private:
   PKD_INLINE int64_t count_in(const Node& leaf, const double* point) const {
     int64_t count = 0;
-    scan_leaf(storage_, leaf, metric_, point, bound_, nullptr, [&](const Block& block) {
+    scan_leaf(storage_, leaf, metric_, point, bound_, [&](const Block& block) {
       count = std::popcount(block.near);
       return false;
     });

@@ -8,6 +8,7 @@
 
 #include "cluster/dbscan.hpp"
 #include "kdtree/tree.hpp"
+#include "search/planner.hpp"
 #include "search/traversal.hpp"
 
 namespace pkd {
@@ -17,6 +18,8 @@ using Part = Storage::Part;
 
 constexpr size_t kUnitsPerTask = 32;  // neighbours, which share what they read
 
+struct TreeTooSlow : std::exception {};
+
 // Sums the weight near a point, and stops the search once that is enough.
 struct WeightWithin {
   double reach;
@@ -25,7 +28,7 @@ struct WeightWithin {
   double sum = 0;
 
   [[nodiscard]] double bound() const { return sum >= needed ? -1 : reach; }
-  [[nodiscard]] static size_t enough() { return SIZE_MAX; }
+  [[nodiscard]] static Needs needs() { return {.distances = false}; }
   PKD_INLINE void take(const Block& block) {
     const uint64_t near = block.near;
     if (weights) {
@@ -47,7 +50,7 @@ struct LowestLabel {
   uint64_t best = uint64_t(kNoise);
 
   [[nodiscard]] double bound() const { return reach; }
-  [[nodiscard]] static size_t enough() { return 1; }
+  [[nodiscard]] static Needs needs() { return {.copies = 1, .distances = false}; }
   PKD_INLINE void take(const Block& block) {
     for_each_bit(block.near,
                  [&](size_t i) { best = std::min(best, uint64_t(labels[block.ids[i]])); });
@@ -58,8 +61,9 @@ template <class Metric>
 class TreeDbscan {
  public:
   TreeDbscan(const Storage& storage, const Metric& metric, const DbscanOptions& options,
-             size_t threads)
-      : storage_(storage),
+             size_t threads, std::optional<double> scan_cost)
+      : scan_cost_(scan_cost),
+        storage_(storage),
         metric_(metric),
         options_(options),
         threads_(threads),
@@ -73,7 +77,20 @@ class TreeDbscan {
         sets_(storage.size(), threads),
         scratch_(threads) {}
 
+  // Throws TreeTooSlow, and leaves the ids as they were, if a scan would be faster.
   Clustering run() {
+    try {
+      return cluster();
+    } catch (const TreeTooSlow&) {
+      storage_.for_each_leaf(threads_, [&](const Node& node, size_t offset, size_t /*thread*/) {
+        std::copy_n(&ids_[offset], node.size, storage_.leaf(node).ids);
+      });
+      throw;
+    }
+  }
+
+ private:
+  Clustering cluster() {
     require_no_overflow(metric_, bound_, box(storage_.root()), box(storage_.root()));
     renumber();
     find_units();
@@ -85,7 +102,6 @@ class TreeDbscan {
     return result;
   }
 
- private:
   struct Unit {
     Part part;
     bool solid;
@@ -102,6 +118,7 @@ class TreeDbscan {
         : traversal(storage, metric, {}), point(storage.dims()) {}
     Traversal<Metric> traversal;
     std::vector<double> point;
+    size_t compared = 0;  // points, outside the traversal
     std::vector<Part> open;
     std::vector<std::pair<Part, Part>> pairs;
   };
@@ -112,15 +129,28 @@ class TreeDbscan {
     return {Part{&left, part.offset}, Part{&storage_.right(*part.node), part.offset + left.size}};
   }
 
+  // A pass may cost what scanning its points would, and an eighth of the whole scan for a bad
+  // start.
   template <class F>
   void for_each_unit(const F& f) {
-    parallel_blocks(units_.size(), kUnitsPerTask, threads_,
-                    [&](size_t begin, size_t end, size_t thread) {
-                      for (size_t i = begin; i < end; ++i) {
-                        Interrupt::check();
-                        f(units_[i], scratch_.get(thread, storage_, metric_));
-                      }
-                    });
+    constexpr double kHeadStart = 0.125;
+    std::atomic<int64_t> credit{
+        int64_t(scan_cost_.value_or(0) * kHeadStart * double(storage_.size()))};
+    parallel_blocks(
+        units_.size(), kUnitsPerTask, threads_, [&](size_t begin, size_t end, size_t thread) {
+          Scratch& scratch = scratch_.get(thread, storage_, metric_);
+          const auto spent = [&] {
+            return int64_t(scratch.traversal.measured() + scratch.compared);
+          };
+          for (size_t i = begin; i < end; ++i) {
+            Interrupt::check();
+            const int64_t before = spent();
+            f(units_[i], scratch);
+            if (scan_cost_ && (credit += int64_t(*scan_cost_ * double(units_[i].part.node->size)) +
+                                         before - spent()) < 0)
+              throw TreeTooSlow{};
+          }
+        });
   }
 
   void renumber() {
@@ -150,10 +180,12 @@ class TreeDbscan {
   // The points of a leaf, or the first 64 of a heavy one, that are near the point.
   PKD_INLINE uint64_t near_in(const Node& leaf, const double* point) const {
     uint64_t near = 0;
-    scan_leaf(storage_, leaf, metric_, point, bound_, nullptr, [&](const Block& block) {
-      near = block.near;
-      return false;
-    });
+    scan_leaf(storage_, leaf, metric_, point, bound_,
+              [&](const Block& block) {
+                near = block.near;
+                return false;
+              },
+              {.distances = false});
     return near;
   }
 
@@ -241,14 +273,16 @@ class TreeDbscan {
         for (const Part child : children(from)) scratch.pairs.emplace_back(child, to);
       } else if (!to.node->is_leaf()) {
         for (const Part child : children(to)) scratch.pairs.emplace_back(from, child);
-      } else if (connect_leaves(a, from, b, to, scratch.point.data()) && one_edge) {
+      } else if (connect_leaves(a, from, b, to, scratch) && one_edge) {
         return;
       }
     }
   }
 
   // Returns whether it found an edge.
-  bool connect_leaves(const Unit& a, Part from, const Unit& b, Part to, double* point) const {
+  bool connect_leaves(const Unit& a, Part from, const Unit& b, Part to, Scratch& scratch) const {
+    double* const point = scratch.point.data();
+    scratch.compared += from.node->size;
     bool found = false;
     uint64_t left = !a.solid                ? a.cores
                     : from.node->is_heavy() ? 1
@@ -258,6 +292,7 @@ class TreeDbscan {
     while (left) {
       const auto i = size_t(std::countr_zero(left));
       left &= left - 1;
+      scratch.compared += std::min(to.node->size, Block::kCapacity);
       storage_.copy_point(*from.node, i, point);
       for (uint64_t near = near_in(*to.node, point) & (b.solid ? ~uint64_t{0} : b.cores); near;) {
         const size_t j = to.offset + size_t(std::countr_zero(near));
@@ -289,6 +324,7 @@ class TreeDbscan {
     }
   }
 
+  std::optional<double> scan_cost_;  // of one point
   const Storage& storage_;
   Metric metric_;
   const DbscanOptions& options_;
@@ -311,14 +347,20 @@ class TreeDbscan {
 Clustering dbscan_by_tree(const AnyRows& points, const DbscanOptions& options, Workers workers) {
   if (row_count(points) == 0) return Clustering(0);
   const Tree tree(points, {{Block::kCapacity, Balance::kDefaultAlpha}, {}}, workers);
+  const size_t threads =
+      query_threads(tree, {options.p, 0, {}}, tree.size(), expected_walk(tree, 0), workers);
   const auto run = [&]<class Metric>(const Metric& metric) {
-    return TreeDbscan<Metric>(tree.storage(), metric, options,
-                              workers.threads(tree.size(), kSearchesPerThread))
+    return TreeDbscan<Metric>(tree.storage(), metric, options, threads,
+                              scan_budget(tree, {}, {options.p, 0, {}}, tree.size(), 0))
         .run();
   };
-  // Both of these sum the axes in order, as scikit-learn does; Euclidean<0> follows SciPy.
-  return tree.dims() == 3 && options.p == 2 ? run(Euclidean<3>(3))
-                                            : run(Minkowski(tree.dims(), options.p, {}));
+  try {
+    // Both of these sum the axes in order, as scikit-learn does; Euclidean<0> follows SciPy.
+    return tree.dims() == 3 && options.p == 2 ? run(Euclidean<3>(3))
+                                              : run(Minkowski(tree.dims(), options.p, {}));
+  } catch (const TreeTooSlow&) {
+    return dbscan_by_scan(tree, options, threads);
+  }
 }
 
 }  // namespace pkd

@@ -1,6 +1,7 @@
 #include "geometry/hit_list.hpp"
 
 #include <algorithm>
+#include <numeric>
 
 #include "base/simd.hpp"
 
@@ -8,17 +9,18 @@ namespace pkd {
 
 // Up to this length, counting ranks in vector lanes beats a sort and its mispredicted branches.
 constexpr size_t kRankSortLimit = 32 * simd::kLanes;
+// And up to this, a radix sort.
+constexpr size_t kRankIdsLimit = 16 + 6 * simd::kLanes;
 
 void HitList::grow(size_t more) {
-  const size_t capacity = 2 * (size + more) + kSlack;
-  Buffer<Id> new_ids(capacity);
-  Buffer<double> new_distances(capacity);
-  spare_ids_ = Buffer<Id>(capacity);
-  spare_distances_ = Buffer<double>(capacity);
-  std::copy_n(ids.data(), size, new_ids.data());
-  std::copy_n(distances.data(), size, new_distances.data());
-  ids = std::move(new_ids);
-  distances = std::move(new_distances);
+  const size_t capacity = round_up(2 * (size + more) + kSlack, 8);
+  Buffer<Id> larger(4 * capacity);
+  const Id* const old_ids = ids.data();
+  const double* const old_distances = distances.data();
+  point_into(larger.data(), capacity);
+  std::copy_n(old_ids, size, ids.data());
+  std::copy_n(old_distances, size, distances.data());
+  memory_ = std::move(larger);
 }
 
 // before(j, i) says, lane by lane, whether entry j goes before entries i, i + 1, ...
@@ -45,27 +47,38 @@ void HitList::sort_by_rank(const Before& before) {
   std::swap(distances, spare_distances_);
 }
 
-template <class Less>
-void HitList::sort_by_comparison(size_t limit, const Less& less) {
-  pairs_.resize(size);
-  for (size_t i = 0; i < size; ++i) pairs_[i] = {distances[i], ids[i]};
-  const auto end = pairs_.begin() + ptrdiff_t(limit);
-  std::nth_element(pairs_.begin(), end, pairs_.end(), less);
-  std::sort(pairs_.begin(), end, less);
-  for (size_t i = 0; i < limit; ++i) {
-    distances[i] = pairs_[i].distance;
-    ids[i] = pairs_[i].id;
+// Least significant digit first; a comparison sort would mispredict half of its branches.
+void HitList::sort_ids_by_radix(bool with_distances) {
+  constexpr size_t kWidest = 9;  // bits; the counts of more would take longer than a usual list
+  uint64_t varying = 0;
+  for (const Id id : ids.first(size)) varying |= uint64_t(id ^ ids[0]);
+  const auto bits = size_t(std::bit_width(varying));
+  const size_t width =
+      ceil_div(bits, ceil_div(bits, std::min(kWidest, size_t(std::bit_width(size)))));
+  const Id digits = Id{1} << width;
+  for (size_t shift = 0, n = size; shift < bits; shift += width) {
+    size_t next[1 << kWidest];
+    std::fill_n(next, digits, 0);
+    const Id* const from = ids.data();
+    const double* const from_distances = distances.data();
+    std::swap(ids, spare_ids_);
+    std::swap(distances, spare_distances_);
+    Id* const to = ids.data();
+    double* const to_distances = distances.data();
+    for (size_t i = 0; i < n; ++i) ++next[from[i] >> shift & (digits - 1)];
+    std::exclusive_scan(next, next + digits, next, size_t{0});
+    for (size_t i = 0; i < n; ++i) {
+      const size_t at = next[from[i] >> shift & (digits - 1)]++;
+      to[at] = from[i];
+      if (with_distances) to_distances[at] = from_distances[i];
+    }
   }
 }
 
 void HitList::sort_by_id(bool with_distances) {
-  if (size <= kRankSortLimit) {
-    sort_by_rank([id = ids.data()](size_t j, size_t i) { return id[j] < simd::load(id + i); });
-  } else if (with_distances) {
-    sort_by_comparison(size, [](const Hit& a, const Hit& b) { return a.id < b.id; });
-  } else {
-    std::sort(ids.data(), ids.data() + size);
-  }
+  if (size < 2) return;
+  if (size > kRankIdsLimit) return sort_ids_by_radix(with_distances);
+  sort_by_rank([id = ids.data()](size_t j, size_t i) { return id[j] < simd::load(id + i); });
 }
 
 void HitList::sort_by_distance(size_t limit) {
@@ -77,9 +90,18 @@ void HitList::sort_by_distance(size_t limit) {
              simd::load_as<simd::Longs>(distance + i);
     });
   } else {
-    sort_by_comparison(limit, [](const Hit& a, const Hit& b) {
+    const auto less = [](const Hit& a, const Hit& b) {
       return a.distance < b.distance || (a.distance == b.distance && a.id < b.id);
-    });
+    };
+    pairs_.resize(size);
+    for (size_t i = 0; i < size; ++i) pairs_[i] = {distances[i], ids[i]};
+    const auto end = pairs_.begin() + ptrdiff_t(limit);
+    std::nth_element(pairs_.begin(), end, pairs_.end(), less);
+    std::sort(pairs_.begin(), end, less);
+    for (size_t i = 0; i < limit; ++i) {
+      distances[i] = pairs_[i].distance;
+      ids[i] = pairs_[i].id;
+    }
   }
   size = limit;
 }

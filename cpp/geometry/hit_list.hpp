@@ -11,6 +11,9 @@ namespace pkd {
 // The hits of one query, as two columns that are reused from query to query.
 class HitList {
  public:
+  HitList() { point_into(inline_, kInline); }
+  HitList(const HitList&) = delete;
+
   // Call before writing `more` entries past `size`. Also leaves room for whole vectors.
   void make_room(size_t more) {
     if (size + more + kSlack > ids.size()) grow(more);
@@ -36,25 +39,33 @@ class HitList {
   // Keeps the first `limit` in order of distance, then id.
   void sort_by_distance(size_t limit);
 
-  Buffer<Id> ids;
-  Buffer<double> distances;
+  std::span<Id> ids;
+  std::span<double> distances;
   size_t size = 0;
 
  private:
   static constexpr size_t kSlack = 16;
+  static constexpr size_t kInline = 192;  // so that a small search allocates nothing
   struct Hit {
     double distance;
     Id id;
   };
 
+  void point_into(Id* memory, size_t capacity) {
+    ids = {memory, capacity};
+    spare_ids_ = {memory + capacity, capacity};
+    distances = {reinterpret_cast<double*>(memory + 2 * capacity), capacity};
+    spare_distances_ = {reinterpret_cast<double*>(memory + 3 * capacity), capacity};
+  }
+  void sort_ids_by_radix(bool with_distances);
   void grow(size_t more);
   template <class Before>
   void sort_by_rank(const Before& before);
-  template <class Less>
-  void sort_by_comparison(size_t limit, const Less& less);
 
-  Buffer<Id> spare_ids_;
-  Buffer<double> spare_distances_;
+  std::span<Id> spare_ids_;
+  std::span<double> spare_distances_;
+  Buffer<Id> memory_;
+  alignas(64) Id inline_[4 * kInline];
   std::vector<Hit> pairs_;
 };
 

@@ -12,6 +12,7 @@
 #include <span>
 #include <stdexcept>
 
+#include "base/powers.hpp"
 #include "geometry/box.hpp"
 
 namespace pkd {
@@ -52,6 +53,12 @@ class Euclidean {
     return sum;
   }
 
+  // The same or a little less, for bounds.
+  template <class Gap>
+  PKD_INLINE auto fold_below(const Gap& gap) const {
+    return fold(gap);
+  }
+
   template <class V>
   PKD_INLINE V wrap(V difference, size_t /*axis*/) const {
     return difference;
@@ -77,8 +84,8 @@ class Euclidean {
       simd::store(reduced + i, simd::sqrt(simd::load(reduced + i)));
     }
   }
-  // Reduced distances within this factor may share a root, and so tie.
-  static double tie_factor() { return 1 + 4 * DBL_EPSILON; }
+  // Reduced distances up to this may share its root, and so tie with it.
+  static double tied(double reduced) { return reduced * (1 + 4 * DBL_EPSILON); }
 
  private:
   size_t dims_;
@@ -97,7 +104,9 @@ class Minkowski {
         kind_(p == 1           ? Kind::kSum
               : p == 2         ? Kind::kSquares
               : p == kInfinity ? Kind::kMax
-                               : Kind::kPowers) {}
+                               : Kind::kPowers) {
+    if (costly()) slack_ = PowerSlack(p, dims);
+  }
 
   [[nodiscard]] size_t dims() const { return dims_; }
   [[nodiscard]] double period(size_t axis) const { return period_ ? period_[axis] : kInfinity; }
@@ -117,6 +126,17 @@ class Minkowski {
     return total;
   }
 
+  // Whether fold() calls pow, which costs as much as fold_below() does for a dozen points.
+  [[nodiscard]] bool costly() const { return kind_ == Kind::kPowers; }
+  template <class Gap>
+  PKD_INLINE auto fold_below(const Gap& gap) const {
+    if (!costly()) return fold(gap);
+    decltype(gap(0)) total{};
+    for (size_t axis = 0; axis < dims_; ++axis) total += power_below(gap(axis), p_);
+    return total;
+  }
+  [[nodiscard]] const PowerSlack& slack() const { return slack_; }
+
   template <class V>
   PKD_INLINE V wrap(V difference, size_t axis) const {
     const V plain = simd::abs(difference);
@@ -125,12 +145,13 @@ class Minkowski {
   template <class V>
   [[nodiscard]] V least(V near, V far, size_t axis) const {
     near = simd::abs(near);
-    return shrink(period_ ? simd::min(period_[axis] - far, near) : near);
+    return period_ ? simd::min(period_[axis] - far, near) : near;
   }
   template <class V>
   [[nodiscard]] V greatest(V near, V far, size_t axis) const {
     const V most = period_ ? simd::min(period_[axis] - simd::abs(near), far) : far;
-    return kind_ == Kind::kPowers ? most * (1 + 4 * DBL_EPSILON) : most;
+    // pow is not correctly rounded, so a bound that passes through it keeps a margin.
+    return costly() ? most * (1 + 4 * DBL_EPSILON / std::min(p_, 1.0)) : most;
   }
 
   [[nodiscard]] double across(double x, double split, size_t axis) const {
@@ -138,7 +159,7 @@ class Minkowski {
     if (period_ && period_[axis] != kInfinity) {
       gap = simd::min(gap, period_[axis] - (x < split ? period_[axis] - x : x));
     }
-    return reduce(shrink(gap));
+    return costly() ? power_below(gap, p_) : reduce(gap);
   }
 
   [[nodiscard]] double reduce(double distance) const {
@@ -152,18 +173,13 @@ class Minkowski {
   void roots(double* reduced, size_t n) const {
     for (size_t i = 0; i < n; ++i) reduced[i] = root(reduced[i]);
   }
-  [[nodiscard]] double tie_factor() const {
-    return kind_ == Kind::kMax ? 1 : 1 + 4 * p_ * DBL_EPSILON;
+  [[nodiscard]] double tied(double reduced) const {
+    return kind_ == Kind::kMax ? reduced : reduced * (1 + 4 * std::max(p_, 1.0) * DBL_EPSILON);
   }
 
  private:
   enum class Kind : uint8_t { kSum, kSquares, kMax, kPowers };
 
-  // pow is not correctly rounded, so bounds that pass through it keep a margin.
-  template <class V>
-  [[nodiscard]] V shrink(V gap) const {
-    return kind_ == Kind::kPowers ? gap * (1 - 4 * DBL_EPSILON) : gap;
-  }
   [[nodiscard]] double power(double x) const { return std::pow(x, p_); }
   [[nodiscard]] simd::Doubles power(simd::Doubles x) const {
     for (size_t lane = 0; lane < simd::kLanes; ++lane) x[lane] = power(x[lane]);
@@ -174,6 +190,7 @@ class Minkowski {
   double p_;
   const double* period_;
   Kind kind_;
+  PowerSlack slack_;
 };
 
 // Calls f with the fastest metric that fits.
@@ -185,9 +202,15 @@ auto with_metric(size_t dims, double p, std::span<const double> period, const F&
   return f(Euclidean<0>(dims));
 }
 
+// The reduced distance between x(axis) and query(axis), either of which may be a vector of points.
+template <class Metric, class Point, class Query>
+PKD_INLINE auto measure(const Metric& metric, const Point& x, const Query& query) {
+  return metric.fold([&](size_t d) PKD_LAMBDA { return metric.wrap(x(d) - query(d), d); });
+}
+
 template <class Metric>
 PKD_INLINE double distance(const Metric& metric, const double* a, const double* b) {
-  return metric.fold([&](size_t d) { return metric.wrap(a[d] - b[d], d); });
+  return measure(metric, [&](size_t d) { return a[d]; }, [&](size_t d) { return b[d]; });
 }
 
 // The difference of least size between x and [lo, hi]; its sign has no meaning.
@@ -205,7 +228,7 @@ PKD_INLINE double far_gap(Box a, Box b, size_t d) {
 // Bounds on the reduced distance between what two boxes hold. Neither may be empty.
 template <class Metric>
 PKD_INLINE double min_distance(const Metric& metric, Box a, Box b) {
-  return metric.fold(
+  return metric.fold_below(
       [&](size_t d) { return metric.least(near_gap(a, b, d), far_gap(a, b, d), d); });
 }
 
@@ -217,7 +240,7 @@ PKD_INLINE double max_distance(const Metric& metric, Box a, Box b) {
 
 template <class Metric>
 PKD_INLINE double min_distance(const Metric& metric, const double* point, Box box) {
-  return metric.fold([&](size_t d) {
+  return metric.fold_below([&](size_t d) {
     return metric.least(near_gap(point[d], box, d), far_gap({point, point}, box, d), d);
   });
 }
@@ -225,7 +248,7 @@ PKD_INLINE double min_distance(const Metric& metric, const double* point, Box bo
 // The same for a vector of points, where x(axis) gives their coordinates.
 template <class Metric, class Coordinates>
 PKD_INLINE simd::Doubles min_distances(const Metric& metric, const Coordinates& x, Box box) {
-  return metric.fold([&](size_t d) PKD_LAMBDA {
+  return metric.fold_below([&](size_t d) PKD_LAMBDA {
     const simd::Doubles at = x(d);
     const simd::Doubles lo = simd::splat(box.lo[d]);
     const simd::Doubles hi = simd::splat(box.hi[d]);

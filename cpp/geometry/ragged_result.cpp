@@ -58,7 +58,7 @@ Hits HitSink::collect(size_t rows, size_t threads, HitsFormat format,
   HitSink sink(rows, threads, format);
   search(sink);
   if (sink.counting()) {
-    sink.pages_ = PerThread<std::vector<Page>>(threads);
+    sink.pages_.reset(threads);
     sink.allocate_result();
     sink.counting_ = false;
     sink.in_place_ = true;
@@ -106,6 +106,7 @@ void HitSink::add(size_t row, const HitList& list, size_t thread) {
   if (in_place_) return place(row, count, list.ids.data(), list.distances.data());
   if (count == 0) return;
   set_count(row, count);
+  if (counting()) return;
   const size_t words = record_words(count);
   Page* page = page_for(words, thread);
   if (!page) return;

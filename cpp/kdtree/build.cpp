@@ -128,6 +128,7 @@ template <class T>
 void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& root, size_t threads) {
   using namespace construction;
   const size_t in_cache = std::max(kBucketSize, kHugePage / (rows.dims * sizeof(T) + sizeof(Id)));
+  if (rows.size <= kBucketSize) return BaseCase<T>(storage, balance, 0).build(rows, root);
   // All threads sieve what is too large to be one thread's task.
   UpperLevels<T> shared(storage, balance, 0, threads);
   const size_t task_limit =

@@ -14,4 +14,15 @@ inline constexpr size_t kParallelBuild = 8192;
 template <class T>
 void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& root, size_t threads);
 
+// A whole tree of the rows.
+template <class T>
+Storage build_storage(Rows<T> rows, Balance balance, Workers workers) {
+  Storage storage(rows.dims, std::is_same_v<T, float>);
+  const size_t threads = workers.threads(rows.size, kParallelBuild / 2);
+  storage.prepare(threads, rows.size);
+  build_tree(storage, balance, rows, storage.root(), threads);
+  // Copies of a point need less room than the sieve left behind.
+  return storage.arena().wasteful() ? storage.copy(storage.single(), workers) : std::move(storage);
+}
+
 }  // namespace pkd

@@ -83,6 +83,16 @@ void Storage::copy_leaf(const Storage& source, const Node& from, Node& to, size_
   });
 }
 
+void Storage::copy_nth_point(size_t place, double* out) const {
+  const Node* node = root_;
+  while (!node->is_leaf()) {
+    const size_t below = left(*node).size;
+    node = place < below ? &left(*node) : &right(*node);
+    place -= place < below ? 0 : below;
+  }
+  copy_point(*node, place, out);
+}
+
 Storage Storage::copy(bool single, Workers workers) const {
   Storage result(dims_, single);
   const size_t threads = workers.threads(size(), kSweepGrain);

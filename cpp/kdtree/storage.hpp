@@ -139,6 +139,9 @@ class Storage {
     });
   }
 
+  // The same for the point that has this many to its left.
+  void copy_nth_point(size_t place, double* out) const;
+
   // Writes some of a leaf's points as tagged rows.
   template <class Out>
   void copy_rows(const Node& node, size_t begin, size_t end, Out* out) const {

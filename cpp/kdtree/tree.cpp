@@ -8,26 +8,17 @@
 namespace pkd {
 namespace {
 
-Storage build_storage(const AnyRows& points, const Settings& settings, Workers workers) {
+Storage checked_build(const AnyRows& points, const Settings& settings, Workers workers) {
   require_finite(points, "data", workers);
   require_in_period(points, settings.period, "data");
-  return std::visit(
-      [&]<class T>(Rows<T> rows) {
-        Storage storage(rows.dims, std::is_same_v<T, float>);
-        const size_t threads = workers.threads(rows.size, kParallelBuild / 2);
-        storage.prepare(threads, rows.size);
-        build_tree(storage, settings.balance, rows, storage.root(), threads);
-        // Copies of a point need less room than the sieve left behind.
-        return storage.arena().wasteful() ? storage.copy(storage.single(), workers)
-                                          : std::move(storage);
-      },
-      points);
+  return std::visit([&](auto rows) { return build_storage(rows, settings.balance, workers); },
+                    points);
 }
 
 }  // namespace
 
 Tree::Tree(const AnyRows& points, Settings settings, Workers workers)
-    : storage_(build_storage(points, settings, workers)),
+    : storage_(checked_build(points, settings, workers)),
       settings_(std::move(settings)),
       issued_(Id(storage_.size())) {}
 

@@ -1,6 +1,5 @@
 #include "python/device.hpp"
 
-#include "pim/kdtree/tree.hpp"
 #include "python/bindings.hpp"
 
 namespace pkd::python {
@@ -27,8 +26,7 @@ void unsupported(const char* what) {
 
 WideRows::WideRows(const AnyRows& rows) {
   if (const auto* narrow = std::get_if<Rows<float>>(&rows)) {
-    copy_ = Buffer<double>(narrow->size * narrow->dims);
-    std::copy_n(narrow->data, copy_.size(), copy_.data());
+    copy_ = widen(*narrow);
     rows_ = {copy_.data(), narrow->size, narrow->dims};
   } else {
     rows_ = std::get<Rows<double>>(rows);
@@ -36,7 +34,6 @@ WideRows::WideRows(const AnyRows& rows) {
 }
 
 void bind_machine(py::module_& module) {
-  module.attr("pim_leafsize") = pim::KdTree::kLeafSize;
   py::class_<Device, DevicePtr>(module, "Machine", py::module_local())
       .def(py::init([](size_t modules, size_t words, bool subtree, size_t cached_groups,
                        bool push_pull, bool exact_counters, uint64_t seed) {

@@ -19,6 +19,7 @@ class BoxEngine {
 
   [[nodiscard]] size_t dims() const { return dims_; }
   virtual size_t size() = 0;
+  virtual Id issued() { return Id(size()); }
   virtual Hits query_box(Boxes boxes, Workers workers) = 0;
   virtual Buffer<int64_t> count_box(Boxes boxes, Workers workers) = 0;
   virtual Buffer<uint64_t> image(Workers workers) = 0;
@@ -33,7 +34,6 @@ class TreeEngine : public BoxEngine {
 
   [[nodiscard]] const Settings& settings() const { return settings_; }
   [[nodiscard]] virtual bool on_machine() const = 0;
-  virtual Id issued() = 0;
   virtual uint64_t version() = 0;
   virtual Buffer<Id> ids() = 0;
   virtual Buffer<double> data() = 0;
@@ -49,9 +49,8 @@ class TreeEngine : public BoxEngine {
   virtual void erase_points(Rows<double> points, Workers workers, Deliver deliver) = 0;
   virtual void erase_box(Box box, Workers workers, Deliver deliver) = 0;
 
-  virtual KnnResult knn(const AnyRows& queries, const KnnOptions& options, Workers workers) = 0;
-  virtual void knn_one(const double* query, const KnnOptions& options, double* distances,
-                       Id* ids) = 0;
+  virtual void knn(const AnyRows& queries, const KnnOptions& options, double* distances, Id* ids,
+                   Workers workers) = 0;
   virtual KnnResult knn_self(const KnnOptions& options, Workers workers) = 0;
   virtual Hits query_radius(const AnyRows& queries, const RadiusOptions& options,
                             Workers workers) = 0;
@@ -67,6 +66,10 @@ class TreeEngine : public BoxEngine {
   virtual Buffer<double> weigh_pairs(TreeEngine& first, TreeEngine& second,
                                      std::span<const double> radii, double p, Weights of_first,
                                      Weights of_second, Workers workers) = 0;
+
+  // What Python's `data` returns, and the version of the tree that it shows.
+  py::object known_data;
+  uint64_t known_version = 0;
 
  private:
   Settings settings_;

@@ -63,4 +63,24 @@ py::list to_lists(const Hits& hits, std::span<const Id> places, size_t length) {
   return result;
 }
 
+py::object to_set_of_pairs(std::span<const Id> ids) {
+  const Ints ints(ids);
+  py::object set = checked(PySet_New(nullptr));
+  for (size_t at = 0; at < ids.size(); at += 2) {
+    if (at % kStreamGrain == 0 && PyErr_CheckSignals()) throw py::error_already_set();
+    const py::object pair = checked(PyTuple_New(2));
+    for (const size_t side : {0U, 1U}) PyTuple_SET_ITEM(pair.ptr(), side, ints.make(at + side));
+    PyObject_GC_UnTrack(pair.ptr());  // as the collector would, on finding only ints in it
+    if (PySet_Add(set.ptr(), pair.ptr())) throw py::error_already_set();
+  }
+  return set;
+}
+
+py::object to_object_array(const py::list& items, std::span<const py::ssize_t> shape) {
+  py::object array = new_array<PyObject*>(shape);
+  PyObject** slot = data_of<PyObject*>(array);
+  for (const py::handle item : items) *slot++ = item.inc_ref().ptr();  // NumPy has left them null
+  return array;
+}
+
 }  // namespace pkd::python

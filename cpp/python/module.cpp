@@ -13,9 +13,10 @@ PYBIND11_MODULE(PKDTREE_MODULE, module, pybind11::mod_gil_not_used()) {
   // For the tests and the benchmarks.
   module.def("work", [] {
     using namespace pybind11::literals;
-    return pybind11::dict("measured"_a = pkd::work.measured.load(),
-                          "filtered"_a = pkd::work.filtered.load(),
-                          "packed"_a = pkd::work.packed.load(), "teams"_a = pkd::work.teams.load());
+    return pybind11::dict("measured"_a = pkd::work_done.measured.load(),
+                          "filtered"_a = pkd::work_done.filtered.load(),
+                          "packed"_a = pkd::work_done.packed.load(),
+                          "teams"_a = pkd::work_done.teams.load());
   });
   module.def("parallel_seconds", pkd::parallel_seconds);
   module.def("set_knobs", [](size_t levels, size_t samples, size_t queues, size_t scan_size) {

@@ -112,13 +112,10 @@ class PimTree final : public OnModules<TreeEngine, pim::KdTree> {
   Buffer<Id> leaf_search(const AnyRows& queries, Workers workers) {
     return call(workers, [&] { return index_->leaf_search(WideRows(queries)); });
   }
-  KnnResult knn(const AnyRows& queries, const KnnOptions& options, Workers workers) override {
+  void knn(const AnyRows& queries, const KnnOptions& options, double* distances, Id* ids,
+           Workers workers) override {
     require_plain(options, options.strategy);
-    return call(workers, [&] { return index_->knn(WideRows(queries), options); });
-  }
-  void knn_one(const double* query, const KnnOptions& options, double* distances,
-               Id* ids) override {
-    const KnnResult found = knn(Rows<double>{query, 1, dims()}, options, Workers{1});
+    const KnnResult found = call(workers, [&] { return index_->knn(WideRows(queries), options); });
     std::ranges::copy(found.distances, distances);
     std::ranges::copy(found.ids, ids);
   }

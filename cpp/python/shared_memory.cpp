@@ -13,12 +13,14 @@ class CpuTree final : public TreeEngine {
  public:
   template <class... Args>
   CpuTree(size_t dims, const Settings& settings, Args&&... args)
-      : TreeEngine(dims, settings), tree_(std::in_place, std::forward<Args>(args)...) {}
+      : TreeEngine(dims, settings), tree_(std::in_place, std::forward<Args>(args)...) {
+    tree_.read_briefly([&](const Tree& t) { publish(t); });
+  }
 
   [[nodiscard]] bool on_machine() const override { return false; }
-  size_t size() override { return tree_.read(std::mem_fn(&Tree::size)); }
-  Id issued() override { return tree_.read(std::mem_fn(&Tree::issued)); }
-  uint64_t version() override { return tree_.read(std::mem_fn(&Tree::version)); }
+  size_t size() override { return size_; }
+  Id issued() override { return issued_; }
+  uint64_t version() override { return version_; }
   Buffer<Id> ids() override {
     return tree_.read([](const Tree& t) { return t.ids(Workers{}); });
   }
@@ -52,26 +54,34 @@ class CpuTree final : public TreeEngine {
   }
 
   Id insert(Rows<double> points, Workers workers) override {
-    return tree_.write([&](Tree& t) { return t.insert(points, workers); });
+    return Id(update([&](Tree& t) { return t.insert(points, workers); }));
   }
   size_t erase(std::span<const Id> ids, Workers workers) override {
-    return tree_.write([&](Tree& t) { return t.erase(ids, workers); });
+    return update([&](Tree& t) { return t.erase(ids, workers); });
   }
   void erase_points(Rows<double> points, Workers workers, Deliver deliver) override {
-    tree_.write([&](Tree& t) { t.erase_points(points, workers, deliver); });
+    update([&](Tree& t) {
+      t.erase_points(points, workers, deliver);
+      return 0;
+    });
   }
   void erase_box(Box box, Workers workers, Deliver deliver) override {
-    tree_.write([&](Tree& t) { t.erase_box(box, workers, deliver); });
+    update([&](Tree& t) {
+      t.erase_box(box, workers, deliver);
+      return 0;
+    });
   }
 
-  KnnResult knn(const AnyRows& queries, const KnnOptions& options, Workers workers) override {
-    return tree_.read([&](const Tree& t) { return pkd::knn(t, queries, options, workers); });
-  }
-  void knn_one(const double* query, const KnnOptions& options, double* distances,
-               Id* ids) override {
-    constexpr size_t kBriefK = 32;  // in up to 3-D, such a search takes about a microsecond
-    const auto one = [&](const Tree& t) { pkd::knn_one(t, query, options, distances, ids); };
-    dims() <= 3 && options.k <= kBriefK ? tree_.read_briefly(one) : tree_.read(one);
+  void knn(const AnyRows& queries, const KnnOptions& options, double* distances, Id* ids,
+           Workers workers) override {
+    constexpr size_t kBrief = 32;  // neighbours in all; in up to 3-D they take microseconds
+    const auto search = [&](const Tree& t) {
+      pkd::knn(t, queries, options, distances, ids, workers);
+    };
+    const bool brief = dims() <= 3 && options.k <= kBrief &&
+                       row_count(queries) * options.k <= kBrief && !options.mask &&
+                       options.strategy == Strategy::kAuto;
+    brief ? tree_.read_briefly(search) : tree_.read(search);
   }
   KnnResult knn_self(const KnnOptions& options, Workers workers) override {
     return tree_.read([&](const Tree& t) { return pkd::knn_self(t, options, workers); });
@@ -120,7 +130,27 @@ class CpuTree final : public TreeEngine {
   // The CPU leads only if neither tree is on a machine.
   static Guarded<Tree>& of(TreeEngine& engine) { return static_cast<CpuTree&>(engine).tree_; }
 
+  // Copies that can be read without waiting for the lock.
+  void publish(const Tree& tree) noexcept {
+    issued_.store(tree.issued(), std::memory_order_release);
+    size_.store(tree.size(), std::memory_order_release);
+    version_.store(tree.version(), std::memory_order_release);
+  }
+
+  // An update that throws has changed none of them.
+  template <class F>
+  size_t update(const F& f) {
+    return tree_.write([&](Tree& t) {
+      const auto result = size_t(f(t));
+      publish(t);
+      return result;
+    });
+  }
+
   Guarded<Tree> tree_;
+  std::atomic<size_t> size_;
+  std::atomic<Id> issued_;
+  std::atomic<uint64_t> version_;
 };
 
 // It never changes, so it needs no lock.

@@ -1,48 +1,137 @@
 // Construction, updates and inspection of a kd-tree.
 
+#include "pim/kdtree/tree.hpp"
 #include "python/bindings.hpp"
 #include "python/device.hpp"
+#include "python/methods.hpp"
+#include "search/leaf_scan.hpp"
 
 namespace pkd::python {
 namespace {
 
 using namespace py::literals;
 
-std::unique_ptr<TreeEngine> construct(const py::array& data, size_t leaf_size, double alpha,
-                                      const Array<double>& period, const DevicePtr& device,
-                                      size_t workers) {
-  const AnyRows rows = as_any_rows(data, size_t(data.shape(1)));
-  const Settings settings{{std::min(leaf_size, Settings::kMaxLeafSize), alpha},
-                          {period.data(), period.data() + period.size()}};
-  return device ? pim_tree(device, rows, settings, {workers}) : cpu_tree(rows, settings, {workers});
+// (data, leafsize, alpha, period or None, machine or None, workers, whether `data` may stand for
+// the points)
+py::object construct(py::handle data, py::handle leaf_size, py::handle alpha, py::handle period,
+                     py::handle machine, py::handle threads, bool share_data) {
+  constexpr size_t kFastLeafSize = Block::kCapacity;  // one leaf is one bit mask of candidates
+  const auto* array = plain_array<double>(data);
+  if (!array) array = plain_array<float>(data);
+  if (!array || array->nd != 2 || array->dimensions[1] == 0 ||
+      size_t(array->dimensions[1]) > kMaxDims)
+    return py::none();
+  Arguments read;
+  const AnyRows rows = read.points(data, size_t(array->dimensions[1])).rows;
+  const size_t usual = machine.is_none() ? kFastLeafSize : pim::KdTree::kLeafSize;
+  Settings settings{
+      {leaf_size.is_none() ? usual : std::min(read.count(leaf_size), Settings::kMaxLeafSize),
+       read.number(alpha, 0)},
+      {}};
+  const Workers workers = read.workers(threads);
+  if (read.declined() || settings.balance.alpha > 0.5) return py::none();
+  if (!period.is_none()) {
+    const std::span<const double> lengths = read.array<double>(period);
+    settings.period.assign(lengths.begin(), lengths.end());
+  }
+  std::unique_ptr<TreeEngine> engine =
+      machine.is_none() ? cpu_tree(rows, settings, workers)
+                        : pim_tree(machine.cast<DevicePtr>(), rows, settings, workers);
+  if (share_data && std::holds_alternative<Rows<double>>(rows))
+    engine->known_data = py::reinterpret_borrow<py::object>(data);
+  return py::cast(std::move(engine));
+}
+
+// Without a GIL, threads could otherwise race on the array's reference count.
+void keep_data(TreeEngine& self, py::object data, uint64_t version) {
+  const py::scoped_critical_section alone(descriptor<double>());
+  std::swap(self.known_data, data);
+  self.known_version = version;
+}
+
+py::object get_data(TreeEngine& self) {
+  const uint64_t version = self.version();
+  {
+    const py::scoped_critical_section alone(descriptor<double>());
+    if (self.known_data && self.known_version == version) return self.known_data;
+  }
+  Buffer<double> rows = self.data();
+  const py::ssize_t shape[] = {py::ssize_t(rows.size() / self.dims()), py::ssize_t(self.dims())};
+  py::object data = to_array(std::move(rows), shape);
+  py::detail::array_proxy(data.ptr())->flags &= ~py::detail::npy_api::NPY_ARRAY_WRITEABLE_;
+  keep_data(self, data, version);
+  return data;
+}
+
+py::object get_issued(TreeEngine& self) { return py::int_(self.issued()); }
+
+// Only frees memory: the version decides what is stale.
+py::object updated(TreeEngine& self, py::object result) {
+  if (self.known_version != self.version()) keep_data(self, {}, 0);
+  return result;
+}
+
+// (points, workers)
+py::object insert(TreeEngine& self, Given<2> given) {
+  Arguments read;
+  const Shaped points = read.batch(given[0], self.dims());
+  const Workers workers = read.workers(given[1]);
+  if (read.declined()) return py::none();
+  const auto count = py::ssize_t(row_count(points.rows));
+  py::object ids = empty_array<Id>({&count, 1});  // made first, so that nothing can fail after
+  std::iota(data_of<Id>(ids), data_of<Id>(ids) + count,
+            self.insert(std::get<Rows<double>>(points.rows), workers));
+  return updated(self, std::move(ids));
+}
+
+// (ids, workers)
+py::object erase(TreeEngine& self, Given<2> given) {
+  Arguments read;
+  Id one = 0;
+  int overflow = 0;
+  std::span<const Id> ids(&one, 1);
+  if (PyLong_CheckExact(given[0])) {
+    one = PyLong_AsLongLongAndOverflow(given[0], &overflow);
+  } else {
+    ids = read.array<Id>(given[0]);
+  }
+  const Workers workers = read.workers(given[1]);
+  if (read.declined() || overflow) return py::none();
+  return updated(self, py::int_(self.erase(ids, workers)));
+}
+
+// (points, workers)
+py::object erase_points(TreeEngine& self, Given<2> given) {
+  Arguments read;
+  const Shaped points = read.batch(given[0], self.dims());
+  const Workers workers = read.workers(given[1]);
+  if (read.declined()) return py::none();
+  return updated(self, delivered([&](Deliver deliver) {
+                   self.erase_points(std::get<Rows<double>>(points.rows), workers, deliver);
+                 }));
 }
 
 void bind_updates(TreeClass& tree) {
-  tree.def("insert", [](TreeEngine& self, const py::array& points, size_t workers) {
-    return self.insert(as_rows<double>(points, self.dims()), {workers});
-  });
-  tree.def("erase", [](TreeEngine& self, const Array<Id>& ids, size_t workers) {
-    return self.erase(as_span(ids), {workers});
-  });
-  tree.def("erase_points", [](TreeEngine& self, const py::array& points, size_t workers) {
-    const Rows<double> rows = as_rows<double>(points, self.dims());
-    return delivered([&](Deliver deliver) { self.erase_points(rows, {workers}, deliver); });
-  });
+  add_method<insert>(tree, "insert");
+  add_method<erase>(tree, "erase");
+  add_method<erase_points>(tree, "erase_points");
   tree.def("erase_box",
-           [](TreeEngine& self, const py::array& lo, const py::array& hi, size_t workers) {
+           [](TreeEngine& self, const py::array& lo, const py::array& hi, Workers workers) {
              const Box box = as_boxes(lo, hi, self.dims())[0];
-             return delivered([&](Deliver deliver) { self.erase_box(box, {workers}, deliver); });
+             return updated(
+                 self, delivered([&](Deliver deliver) { self.erase_box(box, workers, deliver); }));
            });
 }
 
 void bind_contents(TreeClass& tree) {
   tree.def("on_machine", &TreeEngine::on_machine);
-  tree.def("issued", &TreeEngine::issued).def("version", &TreeEngine::version);
+  add_attribute<TreeEngine, get_issued>(tree, "issued");
+  add_attribute<TreeEngine, get_data>(tree, "data");
+  tree.def("version", &TreeEngine::version);
   tree.def("ids", [](TreeEngine& self) { return to_array(self.ids()); });
-  tree.def("data", [](TreeEngine& self) { return to_array(self.data()); });
   tree.def("bounds", [](TreeEngine& self) { return to_array(self.bounds()); });
-  tree.def("points", [](TreeEngine& self, const Array<Id>& ids, size_t workers) {
-    return to_array(self.points(as_span(ids), {workers}));
+  tree.def("points", [](TreeEngine& self, const Array<Id>& ids, Workers workers) {
+    return to_array(self.points(as_span(ids), workers));
   });
 }
 
@@ -65,8 +154,8 @@ void bind_inspection(TreeClass& tree) {
                     "tied_nodes"_a = s.tied_nodes, "nbytes"_a = s.bytes,
                     "max_imbalance"_a = s.max_imbalance, "points_rebuilt"_a = s.points_rebuilt);
   });
-  tree.def("leaf_search", [](TreeEngine& self, const py::array& x, size_t workers) {
-    return to_array(leaf_search(self, as_any_rows(x, self.dims()), {workers}));
+  tree.def("leaf_search", [](TreeEngine& self, const py::array& x, Workers workers) {
+    return to_array(leaf_search(self, as_any_rows(x, self.dims()), workers));
   });
 }
 
@@ -75,8 +164,8 @@ void bind_inspection(TreeClass& tree) {
 TreeClass bind_tree(py::module_& module) {
   TreeClass tree(module, "TreeEngine", py::module_local());
   module.def("build_tree", &construct);
-  module.def("load_tree", [](const Array<uint8_t>& image, bool in_place, size_t workers) {
-    return load_tree(image, in_place, {workers});
+  module.def("load_tree", [](const Array<uint8_t>& image, bool in_place, Workers workers) {
+    return load_tree(image, in_place, workers);
   });
   bind_updates(tree);
   bind_contents(tree);

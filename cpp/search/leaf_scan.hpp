@@ -3,10 +3,16 @@
 
 #include <array>
 
-#include "geometry/metric.hpp"
-#include "kdtree/storage.hpp"
+#include "search/options.hpp"
 
 namespace pkd {
+
+// What a collector can use of a leaf.
+struct Needs {
+  size_t copies = SIZE_MAX;   // of a heavy leaf's point: those of lowest id
+  size_t nearest = SIZE_MAX;  // of any points: the nearest, and their ties
+  bool distances = true;      // or only which points are within the bound
+};
 
 // Slots that hold no point, or a hidden one, are NaN and so fail every comparison.
 struct Block {
@@ -51,9 +57,10 @@ struct Block {
       f(ids + i, simd::load(distances + i), unsigned(near >> i & simd::low_bits(simd::kLanes)));
   }
 
-  // Hides the points whose entry in `allowed` is 0.
-  void hide(const uint8_t* allowed) {
-    for (size_t i = 0; i < count; ++i) distances[i] = allowed[ids[i]] ? distances[i] : NAN;
+  void hide(const Mask& mask) {
+    const uint64_t kept = mask.allowed(ids, near);
+    for_each_bit(near & ~kept, [&](size_t i) { distances[i] = NAN; });
+    near = kept;
   }
 
   // All at one distance, as in a heavy leaf.
@@ -63,8 +70,8 @@ struct Block {
   }
 
   template <class Metric, class T>
-  PKD_INLINE void measure(const Metric& metric, const double* __restrict query,
-                          const T* __restrict columns, size_t stride, double bound) {
+  PKD_INLINE void measure_all(const Metric& metric, const double* __restrict query,
+                              const T* __restrict columns, size_t stride, double bound) {
     uint64_t mask = 0;
     const int64_t* past_end = kPastEnd.data() + kCapacity - count;
     for (size_t step = 0, n = count; step < n; step += kStep) {
@@ -72,9 +79,9 @@ struct Block {
 #pragma GCC unroll 4
       for (size_t j = 0; j < kStep; j += simd::kLanes) {
         const size_t i = step + j;
-        const simd::Doubles found = metric.fold([&](size_t d) {
-          return metric.wrap(simd::load(columns + d * stride + i) - query[d], d);
-        });
+        const simd::Doubles found = measure(
+            metric, [&](size_t d) PKD_LAMBDA { return simd::load(columns + d * stride + i); },
+            [&](size_t d) PKD_LAMBDA { return query[d]; });
         const auto kept = simd::Doubles(simd::Longs(found) | simd::load(past_end + i));
         *reinterpret_cast<simd::Doubles*>(distances + i) = kept;
         bits |= simd::at_most(kept, bound) << j;
@@ -82,6 +89,45 @@ struct Block {
       mask |= uint64_t{bits} << step;
     }
     near = mask;
+  }
+
+  // After a filter: measures the points that are `unsure`, and takes the `sure` ones for 0 away.
+  template <class Metric, class T>
+  void measure_some(const Metric& metric, const double* query, const T* columns, size_t stride,
+                    double bound, uint64_t unsure, uint64_t sure) {
+    std::fill_n(distances, round_up(count, kStep), NAN);
+    for_each_bit(sure, [&](size_t i) { distances[i] = 0; });
+    near = sure;
+    for_each_bit(unsure, [&](size_t i) {
+      distances[i] = measure(
+          metric, [&](size_t d) { return double(columns[d * stride + i]); },
+          [&](size_t d) { return query[d]; });
+      near |= uint64_t{distances[i] <= bound} << i;
+    });
+  }
+
+  // For a costly metric: estimates every distance, and measures only those that may matter.
+  template <class T>
+  [[gnu::noinline]] void estimate(const Minkowski& metric, const double* query, const T* columns,
+                                  size_t stride, double bound, Needs needs) {
+    for (size_t i = 0; i < round_up(count, kStep); i += simd::kLanes) {
+      const simd::Doubles below = metric.fold_below([&](size_t d) {
+        return metric.wrap(simd::load(columns + d * stride + i) - query[d], d);
+      });
+      simd::store(distances + i,
+                  simd::Longs(below) | simd::load(kPastEnd.data() + kCapacity - count + i));
+    }
+    uint64_t unsure = within(bound);
+    uint64_t sure = 0;
+    if (size_t(std::popcount(unsure)) > needs.nearest) {
+      double order[kCapacity];
+      std::copy_n(distances, count, order);
+      std::nth_element(order, order + needs.nearest - 1, order + count);
+      unsure &= within(metric.tied(metric.slack().above(order[needs.nearest - 1])));
+    } else if (!needs.distances && unsure) {
+      sure = within(metric.slack().surely_within(bound));
+    }
+    measure_some(metric, query, columns, stride, bound, unsure & ~sure, sure);
   }
 
  private:
@@ -121,10 +167,9 @@ PKD_INLINE void stream_leaf(const Storage& storage, const Node& node, const Metr
   for (size_t d = 0; d < Metric::kDims; ++d) held[d] = simd::splat(query[d]);
   storage.with_precision([&, size = node.size]<class T>(T) PKD_LAMBDA {
     const auto step = [&](size_t i, unsigned present) PKD_LAMBDA {
-      const simd::Doubles found = metric.fold([&](size_t d) PKD_LAMBDA {
-        const simd::Doubles x = Metric::kDims ? held[d] : simd::splat(query[d]);
-        return metric.wrap(simd::load(leaf.column<T>(d) + i) - x, d);
-      });
+      const simd::Doubles found = measure(
+          metric, [&](size_t d) PKD_LAMBDA { return simd::load(leaf.column<T>(d) + i); },
+          [&](size_t d) PKD_LAMBDA { return Metric::kDims ? held[d] : simd::splat(query[d]); });
       f(leaf.ids + i, found, simd::at_most(found, bound) & present);
     };
     size_t i = 0;
@@ -133,28 +178,35 @@ PKD_INLINE void stream_leaf(const Storage& storage, const Node& node, const Metr
   });
 }
 
-// Calls take(block) for a leaf's points, until it returns false. `allowed` may be null. A heavy
-// leaf gives only its first `most`.
+// Calls take(block) for a leaf's points, until it returns false.
 template <class Metric, class Take>
 PKD_INLINE void scan_leaf(const Storage& storage, const Node& node, const Metric& metric,
-                          const double* query, double bound, const uint8_t* allowed,
-                          const Take& take, size_t most = SIZE_MAX) {
+                          const double* query, double bound, const Take& take, Needs needs = {},
+                          const Mask& mask = {}) {
   const Leaf leaf = storage.leaf(node);
   Block block;
-  const size_t size = node.is_heavy() ? std::min(node.size, most) : node.size;
+  if (mask) needs.nearest = SIZE_MAX;
+  const size_t size = node.is_heavy() && !mask ? std::min(node.size, needs.copies) : node.size;
   for (size_t base = 0; base < size; base += Block::kCapacity) {
     block.ids = leaf.ids + base;
     block.count = std::min(Block::kCapacity, size - base);
     if (node.is_heavy()) [[unlikely]] {
       block.fill(distance(metric, storage.box(node).lo, query));
-    } else if (storage.single()) {
-      block.measure(metric, query, leaf.column<float>(0) + base, leaf.stride, bound);
+      block.near = block.within(bound);
     } else {
-      block.measure(metric, query, leaf.column<double>(0) + base, leaf.stride, bound);
+      storage.with_precision([&]<class T>(T) PKD_LAMBDA {
+        const T* columns = leaf.column<T>(0) + base;
+        if constexpr (std::is_same_v<Metric, Minkowski>) {
+          if (metric.costly())
+            return block.estimate(metric, query, columns, leaf.stride, bound, needs);
+        }
+        block.measure_all(metric, query, columns, leaf.stride, bound);
+      });
     }
-    if (allowed) block.hide(allowed);
-    if (allowed || node.is_heavy()) block.near = block.within(bound);
+    if (mask) block.hide(mask);
+    const auto found = size_t(node.is_heavy() ? std::popcount(block.near) : 0);
     if (!take(block)) return;
+    if (node.is_heavy() && (needs.copies -= std::min(needs.copies, found)) == 0) return;
   }
 }
 

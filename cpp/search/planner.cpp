@@ -1,112 +1,117 @@
 #include "search/planner.hpp"
 
-#include "search/knn/packet_search.hpp"
-#include "search/query_order.hpp"
+#include "kdtree/build.hpp"
+#include "search/scan.hpp"
 
 namespace pkd {
 namespace {
 
-// A point that a walk of the tree reaches costs this many times what it does in a scan, which tests
-// no boxes and finds its leaves in cache.
-constexpr double kWalkCost = 3;
-// Below this, the tree prunes well on any data.
-constexpr size_t kLeastProbedDims = 7;
-// Coordinates that one query must examine to repay waking other threads.
-constexpr double kWorthSharing = 200'000;
-// The same for a thread that takes whole queries, and so shares no bound.
-constexpr double kWorthAThread = 100'000;
-// On uniform data a search examines about (kHomePoints + k) 2^(kGrowthPerAxis m) points.
+// On uniform data a search comes to about (kHomePoints + k) 2^(kGrowthPerAxis m) points.
 constexpr double kHomePoints = 32;
 constexpr double kGrowthPerAxis = 0.75;
-// Probes are searches whose results are thrown away, so they stay a small part of the batch.
-constexpr size_t kLeastProbedBatch = 16;
-constexpr size_t kQueriesPerProbe = 64;
-constexpr size_t kMostProbes = 16;
-// Points that a batch must examine to repay the set-up of packets.
-constexpr double kWorthPackets = 4000;
-constexpr size_t kPointsPerCooperator = 64;  // a thread needs at least a leaf
 
-// Counts the points that a search examines, and gives up once a scan is sure to win.
-template <class Metric>
-struct Probe : NearestMany<Metric> {
-  Probe(const Metric& metric, size_t k, size_t most)
-      : NearestMany<Metric>(metric, k), budget(most) {}
+Tree kept_tree(const Tree& tree, std::span<const uint8_t> mask, Workers workers) {
+  const Storage& storage = tree.storage();
+  const std::vector<Storage::Part> parts = storage.parts(storage.root(), kSweepGrain);
+  return storage.with_precision([&]<class T>(T) {
+    const size_t stride = Rows<T>::tagged_stride(tree.dims());
+    std::vector<std::vector<T>> found(parts.size());
+    parallel_for(parts.size(), workers.threads(tree.size(), kStreamGrain),
+                 [&](size_t task, size_t /*thread*/) {
+                   std::vector<T> rows;
+                   storage.walk(*parts[task].node, [&](const Node& node) {
+                     if (!node.is_leaf()) return true;
+                     const Id* ids = storage.leaf(node).ids;
+                     for (size_t base = 0; base < node.size; base += 64) {
+                       uint64_t kept = 0;
+                       for (size_t i = std::min<size_t>(64, node.size - base); i-- > 0;)
+                         kept = 2 * kept + (mask[size_t(ids[base + i])] != 0);
+                       size_t at = rows.size();
+                       rows.resize(at + stride * size_t(std::popcount(kept)));
+                       for_each_bit(kept, [&](size_t i) {
+                         storage.copy_point(node, base + i, &rows[at]);
+                         simd::store(&rows[at + tree.dims()], ids[base + i]);
+                         at += stride;
+                       });
+                     }
+                     return false;
+                   });
+                   found[task] = std::move(rows);
+                 });
+    size_t words = 0;
+    for (const std::vector<T>& part : found) words += part.size();
+    const Buffer<T> all(words);
+    T* out = all.data();
+    for (const std::vector<T>& part : found) out = std::ranges::copy(part, out).out;
+    const Rows<T> rows = Rows<T>::tagged(all.data(), words / stride, tree.dims());
+    return Tree(build_storage(rows, tree.settings().balance, workers), tree.settings(),
+                tree.issued(), 0);
+  });
+}
 
-  void take(Block& block) {
-    NearestMany<Metric>::take(block);
-    examined += block.count;
-    if (examined > budget) this->tighten(-1);
-  }
-
-  size_t budget;
-  size_t examined = 0;
-};
-
-// The share of the points that a few of the queries examine. They are at most a sixteenth of the
-// batch.
-double measured_share(const Tree& tree, const KnnOptions& options, size_t queries, size_t threads,
-                      FunctionRef<void(size_t, double*)> probe) {
-  const size_t probes = std::clamp<size_t>(queries / kQueriesPerProbe, 1, kMostProbes);
-  const std::span<const double> period = tree.settings().period;
-  std::atomic<size_t> examined{0};
-  const auto run = [&]<class Metric>(const Metric& metric) {
-    parallel_for(probes, threads, [&](size_t i, size_t /*thread*/) {
-      std::vector<double> point(tree.dims());
-      probe((2 * i + 1) * queries / (2 * probes), point.data());
-      for (size_t d = 0; d < period.size(); ++d) point[d] = wrap_into(point[d], period[d]);
-      Probe<Metric> counter(metric, std::min(options.k + 1, tree.size()), tree.size() / 2);
-      counter.start(reduce_exclusive(metric, options.upper_bound));
-      Traversal<Metric>(tree.storage(), metric, options)
-          .search_below(tree.storage().root(), point.data(), counter);
-      examined += counter.examined;
-    });
-  };
-  options.p == 2 && period.empty() ? run(Euclidean<0>(tree.dims()))
-                                   : run(Minkowski(tree.dims(), options.p, period));
-  return double(examined) / double(probes * tree.size());
+// A few entries stand for the mask, which may be far too long to read for a small batch.
+double kept_share(std::span<const uint8_t> mask) {
+  constexpr size_t kSamples = 128;
+  Random random(mask.size());
+  size_t kept = 0;
+  for (size_t i = 0; i < kSamples; ++i) kept += mask[random.below(mask.size())] != 0;
+  return double(std::max<size_t>(kept, 1)) / kSamples;
 }
 
 }  // namespace
 
-Plan choose_plan(const Tree& tree, const KnnOptions& options, size_t queries, Workers workers,
-                 FunctionRef<void(size_t, double*)> probe) {
-  const auto dims = double(tree.dims());
-  const auto n = double(tree.size());
-  // What a query would examine if the points were uniform, which is about the worst.
-  const double walked =
-      dims * std::min(n, (kHomePoints + double(options.k)) * std::exp2(kGrowthPerAxis * dims));
-  const auto threads_for = [&](double each) {
-    return workers.threads(std::min(queries, size_t(double(queries) * each / kWorthAThread)), 1);
-  };
+std::optional<double> scan_budget(const Tree& tree, std::span<const double> period,
+                                  const SearchOptions& options, size_t queries, size_t k) {
+  // With eps each way gives its own approximation, and the answer must not depend on the threads.
+  if (tree.dims() < kLeastScannedDims || options.eps > 0) return std::nullopt;
+  // A scan also measures its first leaves exactly, and then a few points for each neighbour.
+  constexpr double kMeasuredPerNeighbour = 8;
+  return Scan::cost(tree.storage(), period, options.p, queries) + 2 * Block::kCapacity +
+         kMeasuredPerNeighbour * double(k);
+}
 
-  Strategy strategy = options.strategy;
-  // With eps, each strategy gives its own approximation, and the answer must not depend on threads.
-  if (strategy == Strategy::kAuto &&
-      (options.eps > 0 || tree.dims() < kLeastProbedDims || tree.size() == 0 || queries == 0)) {
-    strategy = Strategy::kTree;
-  }
-  const bool packets = queries >= kLeastProbedBatch &&
-                       double(queries) * (kHomePoints + double(options.k)) >= kWorthPackets &&
-                       PacketSearch::suits(tree, options);
-  if (strategy == Strategy::kTree) return {strategy, threads_for(walked), false, packets};
-  if (strategy == Strategy::kCooperative)
-    return {strategy, workers.threads(tree.size(), kPointsPerCooperator), true};
+double expected_walk(const Tree& tree, size_t k) {
+  return std::min(double(tree.size()),
+                  (kHomePoints + double(k)) * std::exp2(kGrowthPerAxis * double(tree.dims())));
+}
 
-  const size_t team = workers.threads(size_t(dims * n * double(queries) / kWorthSharing), 1);
-  if (strategy == Strategy::kAuto) {
-    // With too few queries to probe, only the dimension can say that the tree will not prune. A
-    // single query gains nothing from a scan's cache blocking.
-    const bool scan = queries >= kLeastProbedBatch
-                          ? kWalkCost * measured_share(tree, options, queries, team, probe) > 1
-                          : std::exp2(dims) * double(queries - 1) > 4 * n;
-    if (!scan) {
-      const bool share = queries < kQueriesToBalance * team && walked > kWorthSharing;
-      return share ? Plan{Strategy::kCooperative, team, true}
-                   : Plan{Strategy::kTree, threads_for(walked), false, packets};
+size_t query_threads(const Tree& tree, const SearchOptions& options, size_t queries, double points,
+                     Workers workers) {
+  // Costs in coordinates. Starting a search and writing its row cost as much as a few leaves.
+  constexpr double kWorthAThread = 100'000;
+  constexpr double kEachQuery = 200;
+  constexpr double kEachPower = 8;  // for a norm that needs them
+  const bool plain = options.p == 1 || options.p == 2 || options.p == kInfinity;
+  const double each = kEachQuery + double(tree.dims()) * points * (plain ? 1 : kEachPower);
+  return workers.threads(size_t(double(queries) * std::min(1.0, each / kWorthAThread)), 1);
+}
+
+void search_kept_points(const Tree& tree, const SearchOptions& options, size_t queries, size_t k,
+                        Workers workers,
+                        FunctionRef<void(const Tree&, const SearchOptions&)> search) {
+  if (!options.mask || tree.size() == 0) return search(tree, options);
+  // In hidden points that a search comes to: the cost of looking each point up, and of building.
+  constexpr double kEachLookedUp = 0.5;
+  constexpr double kEachBuilt = 8;
+  constexpr double kWithinBound =
+      0.25;  // the share of a walk's points that the mask is asked about
+  const double share = kept_share(*options.mask);
+  const double budget = double(tree.size()) * (kEachLookedUp + kEachBuilt * share);
+  // What an even mask would waste. One that hides whole regions wastes more, which the budget
+  // finds.
+  const double waste = double(queries) * kWithinBound * expected_walk(tree, k) * (1 / share - 2);
+  SearchOptions changed = options;
+  if (waste < budget) {
+    std::atomic<int64_t> left{int64_t(budget)};
+    changed.mask_budget = &left;
+    try {
+      return search(tree, changed);
+    } catch (const MaskTooSparse&) {
+      changed.mask_budget = nullptr;
     }
   }
-  // Dividing a small batch would leave each thread reading every point for a few queries.
-  return {Strategy::kScan, team, queries < kTasksPerThread * kChunkSize * team};
+  changed.mask.reset();
+  search(kept_tree(tree, *options.mask, workers), changed);
 }
 
 }  // namespace pkd

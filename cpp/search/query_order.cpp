@@ -149,12 +149,20 @@ void for_each_chunk(const Tree& tree, const AnyRows& queries, size_t threads, An
 void for_each_own_chunk(const Tree& tree, size_t threads, AnswerChunk answer) {
   const Storage& storage = tree.storage();
   const size_t stride = Chunk::tagged_stride(tree.dims());
+  // So few lie in too few leaves to share, though each may have much to find.
+  if (threads > 1 && tree.size() < kWorthOrdering) {
+    const Buffer<double> rows(tree.size() * stride);
+    storage.for_each_leaf(1, [&](const Node& node, size_t offset, size_t /*thread*/) {
+      storage.copy_rows(node, 0, node.size, &rows[offset * stride]);
+    });
+    return deal_all(tree, Chunk::tagged(rows.data(), tree.size(), tree.dims()), threads, answer);
+  }
   PerThread<Buffer<double>> memory(threads);
   const size_t grain =
-      std::clamp<size_t>(tree.size() / (kTasksPerThread * threads), 1, kSweepGrain);
+      threads == 1 ? kSweepGrain : std::min(tree.size() / (kTasksPerThread * threads), kSweepGrain);
   const std::vector<Storage::Part> parts = storage.parts(storage.root(), grain);
   parallel_for(parts.size(), threads, [&](size_t task, size_t thread) {
-    double* rows = memory.get(thread, kChunkSize * stride).data();
+    double* rows = memory.get(thread, std::min(kChunkSize, tree.size()) * stride).data();
     size_t count = 0;
     const auto flush = [&] {
       answer(Chunk::tagged(rows, std::exchange(count, 0), tree.dims()), thread);

@@ -21,12 +21,6 @@ void for_each_chunk(const Tree& tree, const AnyRows& queries, size_t threads, An
 // The same for the tree's own points, leaf by leaf; the tags are ids.
 void for_each_own_chunk(const Tree& tree, size_t threads, AnswerChunk answer);
 
-// Threads for `count` queries that each cost about `effort` times a 3-D nearest-neighbour search.
-inline size_t query_threads(Workers workers, size_t count, size_t effort) {
-  constexpr size_t kWorthAThread = 256;  // such searches
-  return workers.threads(count, std::max<size_t>(1, kWorthAThread / std::max<size_t>(effort, 1)));
-}
-
 // Row numbers for results that have one row for each live point, in order of id.
 class LiveRows {
  public:

@@ -2,14 +2,12 @@
 //
 //   bound()       the greatest reduced distance that is still of interest
 //   take(block)   accepts candidates
-//   enough()      how many of a heavy leaf's lowest ids it can use
+//   needs()       what it can use of a leaf
 //   swallow(node) (optional) may accept a whole subtree that lies within the bound
 //   skip(node)    (optional) rules a subtree out
 #pragma once
 
-#include <optional>
-#include <string>
-
+#include "base/work.hpp"
 #include "search/home_path.hpp"
 #include "search/leaf_scan.hpp"
 
@@ -18,34 +16,25 @@ namespace pkd {
 // Searches from a tree's own points, which cost little, that repay waking a thread.
 inline constexpr size_t kSearchesPerThread = 1024;
 
-// What every search from a point may be given.
-struct SearchOptions {
-  double p = 2;
-  // Subtrees are skipped unless they could come (1 + eps) times nearer than the bound.
-  double eps = 0;
-  // Absent, or one byte for each id issued: 0 hides the point.
-  std::optional<std::span<const uint8_t>> mask;
-
-  void check(Id issued) const {
-    if (!mask || mask->size() == size_t(issued)) return;
-    throw std::invalid_argument("mask must have length n = " + std::to_string(issued) + ", not " +
-                                std::to_string(mask->size()));
-  }
-};
-
 template <class Metric>
 class Traversal {
  public:
   Traversal(const Storage& storage, Metric metric, const SearchOptions& options)
       : storage_(storage),
         metric_(metric),
-        allowed_(options.mask ? options.mask->data() : nullptr),
-        slack_(std::min(metric.reduce(1 + options.eps), DBL_MAX)),
+        mask_(options),
+        slack_(options.eps > 0 ? std::min(metric.reduce(1 + options.eps), DBL_MAX) : 1),
         cold_leaves_(storage.dims() > Home::kDims && storage.size() * storage.dims() > kOutOfCache),
         home_(storage) {}
   Traversal(const Traversal&) = delete;
 
   [[nodiscard]] const Metric& metric() const { return metric_; }
+
+  // The points that it has come to so far.
+  [[nodiscard]] size_t measured() const { return measured_.count; }
+  // In many dimensions, the next search gives up once it has come to this many more.
+  void allow(size_t points) { limit_ = measured() + points; }
+  [[nodiscard]] bool gave_up() const { return measured() > limit_; }
 
   // A lower bound on the distance to a subtree, relaxed by eps.
   [[nodiscard]] PKD_INLINE double reach(const Node& node, const double* query) const {
@@ -81,16 +70,12 @@ class Traversal {
 
   template <class Collector>
   PKD_INLINE void scan(const Node& leaf, const double* query, Collector& collector) const {
-    size_t wanted = collector.enough();
     if (leaf.is_heavy() && settled(leaf, query, collector)) return;
-    const auto take = [&](Block& block) {
+    const auto take = [&](Block& block) PKD_LAMBDA {
       collector.take(block);
-      if (!leaf.is_heavy()) return true;
-      wanted -= std::min(wanted, size_t(std::popcount(block.within(kInfinity))));
-      return wanted > 0;
+      return true;
     };
-    scan_leaf(storage_, leaf, metric_, query, collector.bound(), allowed_, take,
-              allowed_ ? SIZE_MAX : wanted);
+    scan_leaf(storage_, leaf, metric_, query, collector.bound(), take, collector.needs(), mask_);
   }
 
  private:
@@ -137,6 +122,8 @@ class Traversal {
         if (++leaves_ % kLeavesPerCheck == 0) Interrupt::check();
         // Many columns are more streams than the hardware prefetcher follows.
         if (cold_leaves_ && Metric::kDims == 0) storage_.prefetch_leaf(*node, kWideLeafBytes);
+        measured_.count += node->is_heavy() ? 1 : node->size;
+        if (Metric::kDims == 0 && gave_up()) return;
         scan(*node, query, collector);
       }
       do {
@@ -156,7 +143,7 @@ class Traversal {
     if constexpr (requires { collector.skip(node); }) return collector.skip(node);
     if constexpr (requires { collector.swallow(node); }) {
       // A ball that holds the subtree crosses its split, which is cheap to rule out.
-      if (allowed_ || node.size == 0) return false;
+      if (mask_ || node.size == 0) return false;
       if (!node.is_leaf() &&
           metric_.across(query[node.axis], node.split, size_t(node.axis)) > collector.bound()) {
         return false;
@@ -178,9 +165,11 @@ class Traversal {
 
   const Storage& storage_;
   Metric metric_;
-  const uint8_t* allowed_;
+  Mask mask_;
   double slack_;
   size_t leaves_ = 0;
+  Tally measured_{work_done.measured};
+  size_t limit_ = SIZE_MAX;
   bool cold_leaves_;
   Home home_;
   Waiting shallow_[kUsualDepth];

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -17,8 +18,6 @@ from ..pim._machine import Machine, device_of
 
 T = TypeVar("T")
 Self = TypeVar("Self", bound="Index")
-
-_FAST_LEAFSIZE = 64  # one leaf is one bit mask of candidates
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +49,11 @@ def read_only(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
     return array
 
 
+def _attribute(path: str, doc: str) -> Any:
+    """A read-only attribute that runs no Python code, since loops read these."""
+    return property(operator.attrgetter(path), doc=doc)
+
+
 class Index(Stored[core.TreeEngine]):
     """The part of :class:`KDTree` that is not a query."""
 
@@ -70,18 +74,24 @@ class Index(Stored[core.TreeEngine]):
         workers: int | None = None,
         backend: Machine | None = None,
     ) -> None:
-        given = checks.plain_array(data, "data")
-        points = checks.dataset(given, "data")
-        fast = _FAST_LEAFSIZE if backend is None else core.pim_leafsize
-        leafsize = fast if leafsize is None else checks.positive(leafsize, "leafsize")
-        alpha = checks.number(alpha, "alpha")
-        if not 0 <= alpha <= 0.5:
-            raise ValueError(f"alpha must be between 0 and 0.5, not {alpha}")
-        period = checks.period(boxsize, points.shape[1])
-        threads = checks.workers(workers)
-        self._adopt(core.build_tree(points, leafsize, alpha, period, device_of(backend), threads))
-        if points is given and points.dtype == np.float64 and not copy_data:
-            self._derived["data"] = (0, points)
+        engine = None
+        if boxsize is None and backend is None:
+            engine = core.build_tree(data, leafsize, alpha, None, None, workers, not copy_data)
+        if engine is None:
+            given = checks.plain_array(data, "data")
+            points = checks.dataset(given, "data")
+            leafsize = None if leafsize is None else checks.positive(leafsize, "leafsize")
+            alpha = checks.number(alpha, "alpha")
+            if not 0 <= alpha <= 0.5:
+                raise ValueError(f"alpha must be between 0 and 0.5, not {alpha}")
+            period, device = checks.period(boxsize, points.shape[1]), device_of(backend)
+            # The array that a list became is nobody's own.
+            shared = points is given and not copy_data and not isinstance(data, list | tuple)
+            threads = checks.workers(workers)
+            engine = checks.taken(
+                core.build_tree(points, leafsize, alpha, period, device, threads, shared)
+            )
+        self._adopt(engine)
 
     @classmethod
     def load(
@@ -98,9 +108,6 @@ class Index(Stored[core.TreeEngine]):
         """
         return cls._load(path, mmap, workers)
 
-    def _id_count(self) -> int:
-        return self.n
-
     def _adopt(self, engine: core.TreeEngine) -> None:
         self._core = engine
         self._dims = engine.dims()
@@ -115,9 +122,11 @@ class Index(Stored[core.TreeEngine]):
         value: T = known[1]
         return value
 
-    def _updated(self, changed: object) -> None:
-        if changed:
-            self._derived = {}  # only frees memory: the version decides what is stale
+    def _updated(self, result: T) -> T:
+        if self._derived:  # only frees memory: the version decides what is stale
+            now = self._core.version()
+            self._derived = {k: v for k, v in self._derived.copy().items() if v[0] == now}
+        return result
 
     def __len__(self) -> int:
         """The number of live points."""
@@ -130,15 +139,18 @@ class Index(Stored[core.TreeEngine]):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self)} points in {self.m}-D>"
 
-    @property
-    def n(self) -> int:
-        """Ids issued so far; also the id that stands for "no neighbour"."""
-        return self._core.issued()
+    n: int = _attribute(
+        "_core.issued", 'Ids issued so far; also the id that stands for "no neighbour".'
+    )
+    m: int = _attribute("_dims", "The dimension of the points.")
+    data: Floats = _attribute(
+        "_core.data",
+        """An ``(n, m)`` float64 array in which row ``i`` is point ``i``, or NaN once deleted.
 
-    @property
-    def m(self) -> int:
-        """The dimension of the points."""
-        return self._dims
+        Until the first update this is the caller's own array, if that was contiguous float64.
+        Otherwise it is assembled on first use, and read-only.
+        """,
+    )
 
     @property
     def leafsize(self) -> int:
@@ -150,15 +162,6 @@ class Index(Stored[core.TreeEngine]):
         """The length of each periodic axis (0 where it does not wrap), or None."""
         period = self._core.settings()[1]
         return np.where(np.isinf(period), 0.0, period) if len(period) else None
-
-    @property
-    def data(self) -> Floats:
-        """An ``(n, m)`` float64 array in which row ``i`` is point ``i``, or NaN once deleted.
-
-        Until the first update this is the caller's own array, if that was contiguous float64.
-        Otherwise it is assembled on first use, and read-only.
-        """
-        return self._cached("data", lambda: read_only(self._core.data().reshape(-1, self.m)))
 
     @property
     def ids(self) -> Ints:
@@ -199,11 +202,12 @@ class Index(Stored[core.TreeEngine]):
         >>> KDTree([[0, 0]]).insert([[1, 1], [2, 2]])
         array([1, 2])
         """
-        rows = checks.batch(points, self.m)
-        ids = np.arange(len(rows), dtype=np.int64)  # made first, so that nothing can fail after
-        ids += self._core.insert(rows, checks.workers(workers))
-        self._updated(len(ids))
-        return ids
+        ids = self._core.insert(points, workers)
+        if ids is None:
+            ids = checks.taken(
+                self._core.insert(checks.batch(points, self.m), checks.workers(workers))
+            )
+        return self._updated(ids)
 
     def delete(self, ids: ArrayLike, *, workers: int | None = None) -> int:
         """Remove points by id, or by a boolean mask of length ``n``; return how many went.
@@ -213,9 +217,10 @@ class Index(Stored[core.TreeEngine]):
         >>> KDTree([[0], [1], [2]]).delete([0, 2, 2])
         2
         """
-        count = self._core.erase(checks.ids(ids, self.n).ravel(), checks.workers(workers))
-        self._updated(count)
-        return count
+        count = self._core.erase(ids, workers)
+        if count is None:
+            count = checks.taken(self._core.erase(checks.ids(ids, self.n), checks.workers(workers)))
+        return self._updated(count)
 
     def delete_points(self, points: ArrayLike, *, workers: int | None = None) -> Ints:
         """Remove one equal point for each row, lowest id first; return its id, or -1.
@@ -223,9 +228,12 @@ class Index(Stored[core.TreeEngine]):
         >>> KDTree([[1, 1], [1, 1]]).delete_points([[1, 1], [7, 7]])
         array([ 0, -1])
         """
-        ids = self._core.erase_points(checks.batch(points, self.m), checks.workers(workers))
-        self._updated(len(ids) and ids.max() >= 0)
-        return ids
+        ids = self._core.erase_points(points, workers)
+        if ids is None:
+            ids = checks.taken(
+                self._core.erase_points(checks.batch(points, self.m), checks.workers(workers))
+            )
+        return self._updated(ids)
 
     def delete_box(self, lo: ArrayLike, hi: ArrayLike, *, workers: int | None = None) -> Ints:
         """Remove every point in one closed box, and return their ids, ascending.
@@ -236,9 +244,7 @@ class Index(Stored[core.TreeEngine]):
         low, high, _ = checks.boxes(lo, hi, self.m)
         if len(low) != 1:
             raise ValueError(f"delete_box takes one box, but lo and hi describe {len(low)}")
-        ids = self._core.erase_box(low, high, checks.workers(workers))
-        self._updated(len(ids))
-        return ids
+        return self._updated(self._core.erase_box(low, high, checks.workers(workers)))
 
     def stats(self) -> Stats:
         """The tree's shape and memory.

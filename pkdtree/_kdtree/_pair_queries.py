@@ -15,7 +15,6 @@ from ._contents import Index
 
 _RECORD = np.dtype([("i", np.int64), ("j", np.int64), ("v", np.float64)], align=True)
 _SPARSE_TYPES = ("dok_matrix", "coo_matrix", "dok_array", "coo_array")
-_OBJECT_BYTES = 200  # about what a pair costs in a set or a dict
 
 
 def _weights(value: ArrayLike | None) -> Coordinates | None:
@@ -56,14 +55,14 @@ class PairQueries(Index):
         >>> KDTree([[0], [5]]).query_ball_tree(KDTree([[1], [-1], [9]]), 1)
         [[0, 1], []]
         """
-        checks.tolerance(eps)
         second = self._other(other, "query_ball_tree", workers)
-        return self._core.pair_lists(
-            second,
-            checks.number(r, "r"),
-            checks.norm(p),
-            checks.workers(workers),
-        )
+        lists = self._core.query_ball_tree(second, r, p, eps, workers)
+        if lists is None:
+            options = checks.number(r, "r"), checks.norm(p), checks.tolerance(eps)
+            lists = checks.taken(
+                self._core.query_ball_tree(second, *options, checks.workers(workers))
+            )
+        return lists
 
     def query_pairs(
         self,
@@ -82,16 +81,13 @@ class PairQueries(Index):
         {(0, 1)}
         """
         _require_output_type(output_type, "set", "ndarray")
-        r, eps = checks.number(r, "r"), checks.tolerance(eps)
-        pairs = self._core.pair_records(
-            self._core,
-            r * (1 + eps) if r else r,
-            checks.norm(p),
-            False,
-            _OBJECT_BYTES if output_type == "set" else 0,
-            checks.workers(workers),
-        ).reshape(-1, 2)
-        return pairs if output_type == "ndarray" else set(zip(*pairs.T.tolist(), strict=True))
+        pairs = self._core.query_pairs(r, p, eps, output_type == "set", workers)
+        if pairs is None:
+            options = checks.number(r, "r"), checks.norm(p), checks.tolerance(eps)
+            pairs = checks.taken(
+                self._core.query_pairs(*options, output_type == "set", checks.workers(workers))
+            )
+        return pairs
 
     def sparse_distance_matrix(
         self,
@@ -115,13 +111,13 @@ class PairQueries(Index):
             sparse = require("scipy.sparse", "scipy", f"output_type={output_type!r}")
         second = self._other(other, "sparse_distance_matrix", workers)
         search = second, checks.number(max_distance, "max_distance"), checks.norm(p)
-        extra = _OBJECT_BYTES if output_type.startswith("d") else 0
+        objects = output_type.startswith("d")
         threads = checks.workers(workers)
         columns = (
-            None if output_type == "ndarray" else self._core.pair_columns(*search, extra, threads)
+            None if output_type == "ndarray" else self._core.pair_columns(*search, objects, threads)
         )
         if columns is None:
-            records = self._core.pair_records(*search, True, extra, threads).view(_RECORD)
+            records = self._core.pair_records(*search, objects, threads).view(_RECORD)
             if output_type == "ndarray":
                 return records
             columns = records["i"].copy(), records["j"].copy(), records["v"].copy()
@@ -129,7 +125,7 @@ class PairQueries(Index):
         if output_type == "dict":
             return dict(zip(zip(i.tolist(), j.tolist(), strict=True), v.tolist(), strict=True))
         coo = sparse.coo_array if output_type.endswith("array") else sparse.coo_matrix
-        matrix = coo((v, (i, j)), shape=(self.n, second.issued()))
+        matrix = coo((v, (i, j)), shape=(self.n, second.issued))
         matrix.has_canonical_format = True  # sorted and distinct, which spares SciPy a sort
         return matrix.todok() if output_type.startswith("dok") else matrix
 
@@ -159,6 +155,12 @@ class PairQueries(Index):
         >>> tree.count_neighbors(tree, [0, 1, 5])
         array([3, 5, 9])
         """
+        second = self._other(other, "count_neighbors", workers)
+        if (
+            weights is None
+            and (count := self._core.count_within(second, r, p, workers)) is not None
+        ):
+            return count
         radii = checks.without_nan(checks.real_array(r, "r"), "r")
         if radii.ndim > 1:
             raise ValueError("r must be either a single value or a one-dimensional array of values")
@@ -174,7 +176,6 @@ class PairQueries(Index):
         if len(weights) != 2:
             raise ValueError(f"a tuple of weights must have two items, not {len(weights)}")
         order = np.argsort(flat, kind="stable")
-        second = self._other(other, "count_neighbors", workers)
         counts = self._core.count_pairs(
             second,
             flat[order],

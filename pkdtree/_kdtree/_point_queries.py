@@ -5,18 +5,35 @@ from __future__ import annotations
 import math
 from typing import Any, ClassVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
 from .._box_queries import BoxQueries
-from .._checks import Coordinates, Floats, Ints
+from .._checks import Floats, Ints
 from .._engine import core
 from .._hits import Hits
 from ._contents import Index
 
-_STRATEGIES = ("auto", "tree", "cooperative", "scan")  # in the engine's order
-_USUAL_WORKERS = frozenset({-1, *range(1, 257)})
+
+def _knn_options(
+    k: ArrayLike,
+    eps: float,
+    p: float,
+    bound: float,
+    mask: ArrayLike | None,
+    strategy: str,
+    workers: int | None,
+) -> tuple[Any, float, float, float, Any, str, int]:
+    most, ranks = checks.ranks(k)
+    return (
+        ranks if len(ranks) else most,
+        checks.tolerance(eps),
+        checks.norm(p),
+        checks.number(bound, "distance_upper_bound"),
+        checks.mask(mask),
+        checks.choice(strategy, "strategy", "auto", "tree", "cooperative", "scan"),
+        checks.workers(workers),
+    )
 
 
 class PointQueries(Index, BoxQueries):
@@ -65,21 +82,14 @@ class PointQueries(Index, BoxQueries):
         >>> KDTree([[0, 0], [3, 4], [6, 8]]).query([3, 4], k=2)
         (array([0., 5.]), array([1, 0]))
         """
-        usual = workers is None or (type(workers) is int and workers in _USUAL_WORKERS)
-        if usual and mask is None and strategy == "auto":
-            answer = self._core.query_one(x, k, eps, p, distance_upper_bound, self._numpy_ids)
-            if answer is not None:
-                return answer
-        most, ranks = checks.ranks(k)
-        rows, shape = checks.queries(x, self.m)
-        distances, ids, columns = self._nearest(
-            rows, (most, ranks), eps, p, distance_upper_bound, mask, strategy, workers
-        )
-        if most > 1 or len(ranks):
-            shape += (columns,)
-        if not shape:
-            return float(distances[0]), ids[0] if self._numpy_ids else int(ids[0])
-        return distances.reshape(shape), ids.reshape(shape)
+        bound, lone = distance_upper_bound, self._numpy_ids
+        found = self._core.query(x, k, eps, p, bound, mask, strategy, workers, lone, 0)
+        if found is None:
+            options = _knn_options(k, eps, p, bound, mask, strategy, workers)
+            return checks.taken(
+                self._core.query(checks.shaped_queries(x, self.m), *options, lone, 0)
+            )
+        return found
 
     def query_self(
         self,
@@ -100,35 +110,10 @@ class PointQueries(Index, BoxQueries):
         >>> KDTree([[0], [0], [5]]).query_self(1)[1].tolist()
         [[1], [0], [0]]
         """
-        distances, ids, columns = self._nearest(
-            None, checks.ranks(k), eps, p, distance_upper_bound, mask, strategy, workers
+        given = k, eps, p, distance_upper_bound, mask, strategy, workers
+        return self._core.query_self(*given) or checks.taken(
+            self._core.query_self(*_knn_options(*given))
         )
-        return distances.reshape(-1, columns), ids.reshape(-1, columns)
-
-    def _nearest(
-        self,
-        rows: Coordinates | None,
-        wanted: tuple[int, Ints],
-        eps: float,
-        p: float,
-        bound: float,
-        mask: ArrayLike | None,
-        strategy: str,
-        workers: int | None,
-    ) -> tuple[Floats, Ints, int]:
-        most, ranks = wanted
-        distances, ids = self._core.query(
-            rows,
-            most,
-            ranks,
-            checks.tolerance(eps),
-            checks.norm(p),
-            checks.number(bound, "distance_upper_bound"),
-            checks.mask(mask),
-            _STRATEGIES.index(checks.choice(strategy, "strategy", *_STRATEGIES)),
-            checks.workers(workers),
-        )
-        return distances, ids, len(ranks) or most
 
     def query_radius(
         self,
@@ -160,20 +145,24 @@ class PointQueries(Index, BoxQueries):
         >>> hits[0], hits[1]
         (array([1, 0, 2]), array([], dtype=int64))
         """
-        rows, shape = checks.queries(x, self.m)
         found = self._core.query_radius(
-            rows,
-            checks.radii(r, shape),
-            checks.norm(p),
-            bool(return_distance),
-            bool(sort),
-            checks.positive(
-                checks.HUGE if max_neighbors is None else max_neighbors, "max_neighbors"
-            ),
-            checks.mask(mask),
-            checks.workers(workers),
+            x, r, p, return_distance, sort, max_neighbors, mask, workers, 0
         )
-        return Hits(*found, self.n)
+        if found is None:
+            rows = checks.shaped_queries(x, self.m)
+            balls = rows, checks.radii(r, rows.shape[:-1]), checks.norm(p)
+            most = (
+                None if max_neighbors is None else checks.positive(max_neighbors, "max_neighbors")
+            )
+            options = (
+                bool(return_distance),
+                bool(sort),
+                most,
+                checks.mask(mask),
+                checks.workers(workers),
+            )
+            found = checks.taken(self._core.query_radius(*balls, *options, 0))
+        return Hits(*found)
 
     def query_ball_point(
         self,
@@ -194,10 +183,10 @@ class PointQueries(Index, BoxQueries):
         >>> KDTree([[0], [1], [5]]).query_ball_point([2], 2)
         [0, 1]
         """
-        rows, shape = checks.queries(x, self.m)
-        checks.tolerance(eps)
-        arguments = rows, checks.radii(r, shape), checks.norm(p), checks.workers(workers)
-        if return_length:
-            return self._core.count_radius(*arguments).reshape(shape)[()]
-        lists = self._core.ball_lists(*arguments)
-        return np.fromiter(lists, object, len(lists)).reshape(shape) if shape else lists[0]
+        found = self._core.query_ball_point(x, r, p, eps, workers, return_length)
+        if found is None:
+            rows = checks.shaped_queries(x, self.m)
+            balls = rows, checks.radii(r, rows.shape[:-1]), checks.norm(p)
+            options = checks.tolerance(eps), checks.workers(workers), bool(return_length)
+            found = checks.taken(self._core.query_ball_point(*balls, *options))
+        return found

@@ -23,10 +23,6 @@ _LEAST_SHARE = 1024  # points: below this a split only adds tasks
 _MOST_SHARES = 1.5  # the halves of a split then have room to grow
 
 
-def task_threads(workers: int | None) -> int | None:
-    return checks.workers(workers) or None
-
-
 class Contents:
     def __init__(
         self, dask_array: Any, *, client: Any = None, partitions: int | None = None
@@ -109,7 +105,7 @@ class Contents:
         >>> pkdtree.dask.KDTree(np.eye(3)).insert([5, 5, 5])
         array([3])
         """
-        threads = task_threads(workers)
+        threads = checks.workers(workers)
         lazy = isinstance(points, da.Array)
         rows = self._rows(points, "points")[0] if lazy else checks.batch(points, self._m)
         with self._lock:
@@ -146,7 +142,7 @@ class Contents:
             before = len(self)
             self._update(
                 Partition.delete,
-                task_threads(workers),
+                checks.workers(workers),
                 {slot: [np.concatenate(v)] for slot, v in parcels.items()},
             )
             return before - len(self)

@@ -14,7 +14,7 @@ from .._hits import Hits
 from . import _merging as merging
 from . import _routing as routing
 from ._client import Block, da
-from ._contents import Contents, task_threads
+from ._contents import Contents
 from ._partition import Partition
 
 
@@ -58,7 +58,7 @@ class KDTree(Contents):
         search = (
             Partition.nearest,
             k,
-            {"p": p, "distance_upper_bound": bound, "workers": task_threads(workers)},
+            {"p": p, "distance_upper_bound": bound, "workers": checks.workers(workers)},
         )
         rows, shape = self._rows(x, "x")
         with self._lock:
@@ -112,11 +112,11 @@ class KDTree(Contents):
         """
         p = checks.norm(p)
         rows, shape = self._rows(x, "x")
-        radii = np.broadcast_to(checks.radii(r, shape), len(rows))
+        radii = np.broadcast_to(checks.radii(r, shape).ravel(), len(rows))
         options = {
             "p": p,
             "return_distance": return_distance or sort,
-            "workers": task_threads(workers),
+            "workers": checks.workers(workers),
         }
         with self._lock:
             atlas, blocks = self._atlas(), self._blocks(rows, "x")
@@ -184,7 +184,7 @@ class KDTree(Contents):
         routes = [self._link.submit(routing.route_boxes, b.rows, atlas) for b in blocks]
         return (
             blocks,
-            self._ask(routes, Partition.within, method, {"workers": task_threads(workers)}),
+            self._ask(routes, Partition.within, method, {"workers": checks.workers(workers)}),
             corners,
         )
 

@@ -51,8 +51,8 @@ class _Transformer(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, 
     def _checked(self, X: ArrayLike, reset: bool) -> Any:
         return validation.validate_data(self, X, reset=reset, dtype=(np.float64, np.float32))
 
-    def _workers(self) -> int | None:
-        return checks.jobs(self.n_jobs) or None
+    def _workers(self) -> int:
+        return checks.jobs(self.n_jobs)
 
     def _options(self) -> dict[str, Any]:
         checks.choice(self.mode, "mode", "distance", "connectivity")

@@ -191,3 +191,25 @@ def test_deep_trees_on_a_small_stack():
         threading.Thread(target=work).start()
     """
     assert ref.run_python(code, OMP_STACKSIZE="128K").split() == ["True"] * 4
+
+
+@pytest.mark.resources
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_a_team_that_keeps_coming_late_is_seldom_called():
+    """Both threads share one CPU, as when other processes have the rest."""
+    code = """
+        import os
+        from pkdtree._engine import core
+        points = rng.random((3000, 3))
+        tree = pkdtree.KDTree(points)
+        expected = tree.query(points, 3, workers=2)[1]
+        cpu = [min(os.sched_getaffinity(0))]
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), cpu)
+        before = core.work()["teams"]
+        for _ in range(1000):
+            assert (tree.query(points, 3, workers=2)[1] == expected).all()
+        print(core.work()["teams"] - before)
+    """
+    # An idle helper that spins is what takes the caller's CPU.
+    assert int(ref.run_python(code, OMP_WAIT_POLICY="active", OMP_NUM_THREADS="2")) < 100

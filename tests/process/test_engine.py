@@ -64,7 +64,6 @@ def test_threadpoolctl_limits_the_default():
 def test_affinity_limits_the_default():
     code = """
         import os
-from importlib.util import find_spec
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
         print(pkdtree.build_info()["workers"])
     """

@@ -23,6 +23,11 @@ void* operator new(std::size_t bytes) {
   throw std::bad_alloc();
 }
 
-void* operator new(std::size_t bytes, std::align_val_t alignment, const std::nothrow_t&) noexcept {
-  return allocate(bytes, std::size_t(alignment));
+void* operator new(std::size_t bytes, const std::nothrow_t&) noexcept {
+  return allocate(bytes, 16);
+}
+
+void* operator new(std::size_t bytes, std::align_val_t alignment) {
+  if (void* block = allocate(bytes, std::size_t(alignment))) return block;
+  throw std::bad_alloc();
 }

@@ -115,6 +115,40 @@ class Inserter : Transaction {
   size_t threads_;
 };
 
+// Nearly every lone point fits its leaf and unbalances nothing, so it needs no route and no
+// journal. Returns false, with the same points in the tree, if this one does not.
+bool insert_in_place(const Storage& storage, Balance balance, const double* point, Id id) {
+  constexpr size_t kMostLevels = 64;  // only ties make a tree deeper
+  Node* path[kMostLevels];
+  size_t depth = 0;
+  Node* node = &storage.root();
+  for (; !node->is_leaf(); ++depth) {
+    const bool right = point[node->axis] >= node->split;
+    if (depth == kMostLevels ||
+        balance.needs_rebuild(Storage::left(*node).size + !right, storage.right(*node).size + right,
+                              node->grace, 1))
+      return false;
+    path[depth] = std::exchange(node, &storage.nth(node->children, right));
+  }
+  if (node->is_heavy() || node->size >= balance.leaf_size) return false;
+  if (node->size == node->capacity) {
+    storage.prepare(1, 0);
+    storage.grow_leaf(*node, node->size + 1, 0);
+  }
+  const Leaf leaf = storage.leaf(*node);
+  storage.with_precision([&]<class T>(T) {
+    for (size_t d = 0; d < storage.dims(); ++d) leaf.column<T>(d)[node->size] = T(point[d]);
+  });
+  leaf.ids[node->size++] = id;
+  storage.box(*node).include(point, storage.dims());
+  for (Node* above : std::span(path, depth)) {
+    ++above->size;
+    above->grace -= above->grace > 0;
+    storage.box(*above).include(point, storage.dims());
+  }
+  return true;
+}
+
 }  // namespace
 
 Id Tree::insert(Rows<double> points, Workers workers) {
@@ -132,7 +166,8 @@ Id Tree::insert(Rows<double> points, Workers workers) {
     storage_ = std::move(wide);
   } else {
     detach(workers);
-    rebuilt = Inserter(storage_, settings_.balance, points, workers).run();
+    if (points.size > 1 || !insert_in_place(storage_, settings_.balance, points[0], issued_))
+      rebuilt = Inserter(storage_, settings_.balance, points, workers).run();
   }
   issued_ += Id(points.size);
   if (directory_ && !directory_->append(points)) directory_.reset();

@@ -16,7 +16,7 @@ size_t largest_rebuild(const Trail& trail, bool adding) {
 
 void Transaction::apply(Route& route, size_t threads, const Batch* added, Step edit, Step finish) {
   storage_.prepare(threads, 0);
-  journals_ = PerThread<Journal>(threads);
+  journals_.reset(threads);
   threads_ = threads;
   PerThread<Trail> trails(threads);
   // A large rebuild waits until all threads can share it.

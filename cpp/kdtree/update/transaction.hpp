@@ -34,7 +34,7 @@ class Transaction {
   Workers workers_;
   size_t threads_ = 0;
   size_t rebuild_threads_ = 1;
-  PerThread<Journal> journals_{0};
+  PerThread<Journal> journals_;
   Journal last_;  // for what follows the parallel part
   bool committed_ = false;
 };

@@ -4,7 +4,7 @@ namespace pkd {
 
 void TwoRoundDelete::run(Route& route, size_t threads, FunctionRef<void(Trail&)> descend,
                          Pick pick) {
-  lanes_ = PerThread<Lane>(threads);
+  lanes_.reset(threads);
   lane_count_ = threads;
   apply(
       route, threads, nullptr,

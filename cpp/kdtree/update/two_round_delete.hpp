@@ -30,7 +30,7 @@ class TwoRoundDelete : public Transaction {
   void refit_and_mark(Trail& trail, Journal& journal) const;
 
   size_t lane_count_ = 0;
-  PerThread<Lane> lanes_{0};
+  PerThread<Lane> lanes_;
 };
 
 }  // namespace pkd

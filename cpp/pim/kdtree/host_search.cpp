@@ -43,7 +43,7 @@ class Nearest {
     if (head.hits == 0 || best.size() < k) return;
     std::ranges::nth_element(best, best.begin() + ptrdiff_t(k - 1));
     best.resize(k);
-    bound = simd::min(best.back().reduced * metric.tie_factor(), bound);
+    bound = simd::min(metric.tied(best.back().reduced), bound);
   }
 
   double bound;

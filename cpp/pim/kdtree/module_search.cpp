@@ -135,7 +135,7 @@ class Explorer {
     if (!nearest || hits_.size() < search_.k) return;
     const auto kth = hits_.begin() + search_.k - 1;
     std::ranges::nth_element(hits_, kth);
-    bound_ = simd::min(kth->first * metric_.tie_factor(), bound_);
+    bound_ = simd::min(metric_.tied(kth->first), bound_);
     std::erase_if(hits_, [&](const auto& hit) { return hit.first > bound_; });
   }
 

@@ -46,6 +46,10 @@ class AnyMetric : public Minkowski {
   [[nodiscard]] double fold(const Gap& gap) const {
     return plain_ ? euclidean_.fold(gap) : Minkowski::fold(gap);
   }
+  template <class Gap>
+  [[nodiscard]] double fold_below(const Gap& gap) const {
+    return plain_ ? euclidean_.fold(gap) : Minkowski::fold_below(gap);
+  }
 
  private:
   Euclidean<0> euclidean_;

@@ -26,19 +26,12 @@ void PairSearch::for_each_pair(size_t begin, size_t end, double radius, double p
 
 Pairs PairSearch::find_pairs(PairOptions options) const {
   std::vector<Hit> hits;
-  std::vector<Id> firsts;
   for_each_pair(0, rows().size, options.radius, options.p, options.format.distances,
                 [&](Id i, Id j, double distance) {
                   if (options.ordered && i >= j) return;
                   hits.push_back({size_t(i), j, distance});
-                  if (firsts.empty() || firsts.back() != i) firsts.push_back(i);
                 });
-  const IdSet distinct(firsts);
-  for (Hit& hit : hits) hit.query = distinct.rank(Id(hit.query));
-  Buffer<Id> labels = distinct.sorted();
-  if (options.records) options.format.labels = labels.data();
-  Hits partners = group_hits(hits, labels.size(), options.format);
-  return {std::move(labels), std::move(partners)};
+  return group_pairs(std::move(hits), options);
 }
 
 Buffer<int64_t> PairSearch::count_pairs(std::span<const double> radii, double p) const {

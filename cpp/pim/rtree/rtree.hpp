@@ -6,7 +6,7 @@
 #pragma once
 
 #include "geometry/box.hpp"
-#include "pim/machine/gather_hits.hpp"
+#include "geometry/group_hits.hpp"
 #include "pim/machine/transport.hpp"
 
 namespace pkd::pim {

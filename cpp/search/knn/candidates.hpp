@@ -43,11 +43,8 @@ class Candidates {
 
   // Writes the lows and then the highs, in whole vectors.
   PKD_INLINE void box_offsets(Box box, float (&out)[2 * Packet::kMostDims]) const {
-    for (size_t i = 0; i < 2 * dims(); i += simd::kLanes) {
-      using Half = float __attribute__((vector_size(4 * simd::kLanes)));
-      simd::store(out + i, __builtin_convertvector(
-                               (simd::load(box.lo + i) - simd::load(origin_ + i)) * scale, Half));
-    }
+    for (size_t i = 0; i < 2 * dims(); i += simd::kLanes)
+      simd::store_narrowed(out + i, (simd::load(box.lo + i) - simd::load(origin_ + i)) * scale);
     simd::keep_in_memory(out);
   }
 

@@ -65,20 +65,21 @@ class NodeQueues {
 // paper, each of t threads would search as far as the (t k)-th neighbour.
 class SharedBound {
  public:
-  explicit SharedBound(size_t k) : k_(k) {}
+  SharedBound(const Minkowski& metric, size_t k) : metric_(metric), k_(k) {}
 
   [[nodiscard]] double get() const { return bound_.load(std::memory_order_relaxed); }
 
-  void offer(const Block& block, uint64_t mask, double tie_factor) {
+  void offer(const Block& block, uint64_t mask) {
     const std::scoped_lock lock(mutex_);
     for_each_bit(mask, [&](size_t i) {
       least_.push(block.distances[i]);
       if (least_.size() > k_) least_.pop();
     });
-    if (least_.size() == k_) bound_.store(least_.top() * tie_factor, std::memory_order_relaxed);
+    if (least_.size() == k_) bound_.store(metric_.tied(least_.top()), std::memory_order_relaxed);
   }
 
  private:
+  const Minkowski& metric_;
   size_t k_;
   std::mutex mutex_;
   std::priority_queue<double> least_;
@@ -90,15 +91,14 @@ template <class Collector>
 struct Cooperating {
   Collector& own;
   SharedBound& shared;
-  double tie_factor;
 
   [[nodiscard]] double bound() const { return simd::min(shared.get(), own.bound()); }
-  [[nodiscard]] size_t enough() const { return own.enough(); }
+  [[nodiscard]] Needs needs() const { return own.needs(); }
   PKD_INLINE void take(Block& block) {
     own.tighten(shared.get());
     if (!block.near) return;
     own.take(block);
-    shared.offer(block, block.within(own.bound()), tie_factor);
+    shared.offer(block, block.within(own.bound()));
   }
 };
 

@@ -1,49 +1,139 @@
 #include "search/knn/knn.hpp"
 
 #include "geometry/coordinate_checks.hpp"
-#include "search/knn/searcher.hpp"
+#include "search/knn/hard_queries.hpp"
+#include "search/knn/packet_search.hpp"
 #include "search/planner.hpp"
+#include "search/traversal.hpp"
 
 namespace pkd {
 namespace {
 
-// Calls f with the right Searcher type and the arguments that make one.
-template <class F>
-void with_searcher(const Tree& tree, const KnnOptions& options, const ResultWriter& writer,
-                   const F& f) {
-  with_metric(tree.dims(), options.p, tree.settings().period,
-              [&]<class Metric>(const Metric& metric) {
-                if (writer.k == 1) {
-                  f(std::type_identity<Searcher<Metric, NearestOne<Metric>>>{}, tree, metric,
-                    options, writer);
-                } else {
-                  f(std::type_identity<Searcher<Metric, NearestMany<Metric>>>{}, tree, metric,
-                    options, writer);
-                }
-              });
+struct Plan {
+  size_t threads;
+  bool packets;
+  std::optional<double> budget;  // of a query on the tree, if it may be given up on
+};
+
+Plan choose_plan(const Tree& tree, const KnnOptions& options, size_t queries, Workers workers) {
+  // Fewer queries leave lanes empty, and fewer neighbours in all do not repay the set-up.
+  constexpr size_t kLeastPacked = 16;
+  constexpr double kWorthPackets = 4000;
+  constexpr double kNeighboursPerQuery = 32;  // what a search costs even at k = 0
+  Plan plan{queries > 1
+                ? query_threads(tree, options, queries, expected_walk(tree, options.k), workers)
+                : 1,
+            queries >= kLeastPacked &&
+                double(queries) * (kNeighboursPerQuery + double(options.k)) >= kWorthPackets &&
+                PacketSearch::suits(tree, options),
+            {}};
+  if (options.strategy == Strategy::kAuto && !plan.packets)
+    plan.budget = scan_budget(tree, tree.settings().period, options, queries, options.k);
+  return plan;
 }
 
-// deal(threads, answer) hands out all the queries, and probe(i, point) copies one of them.
-void answer_all(const Tree& tree, const KnnOptions& options, const ResultWriter& writer,
-                size_t count, Workers workers, FunctionRef<void(size_t, AnswerChunk)> deal,
-                FunctionRef<void(size_t, double*)> probe) {
-  options.check(tree.issued());
-  const Plan plan = choose_plan(tree, options, count, workers, probe);
-  with_searcher(
-      tree, options, writer, [&]<class S>(std::type_identity<S>, const auto&... arguments) {
-        PerThread<S> searchers(plan.threads);
-        const auto searcher = [&](size_t thread) -> S& {
-          return searchers.get(thread, arguments...);
-        };
-        if (plan.shared)
-          return deal(1, [&](Chunk chunk, size_t /*thread*/) {
-            S::answer_together(chunk, plan.strategy, plan.threads, searcher);
-          });
-        deal(plan.threads, [&](Chunk chunk, size_t thread) {
-          if (plan.strategy == Strategy::kScan) return searcher(thread).answer_by_scan(chunk);
-          plan.packets ? searcher(thread).answer_in_packets(chunk) : searcher(thread).answer(chunk);
-        });
+// One thread's walks of the tree.
+template <class Metric, class Collector>
+class Searcher {
+ public:
+  Searcher(const Tree& tree, const Metric& metric, const KnnOptions& options,
+           const ResultWriter& writer, const Plan& plan)
+      : tree_(tree),
+        options_(options),
+        writer_(writer),
+        plan_(plan),
+        limit_(reduce_exclusive(metric, options.upper_bound)),
+        traversal_(tree.storage(), metric, options),
+        collector_(metric, writer.k),
+        choice_(plan.budget.value_or(0)) {}
+
+  // give_up(query, tag) takes those that spend their budget.
+  void answer(Chunk chunk, FunctionRef<void(const double*, Id)> give_up) {
+    if (!plan_.packets) return answer_alone(chunk, give_up);
+    if (!packets_) packets_ = PacketSearch::make(tree_, options_, writer_);
+    for_each_packet(chunk, [&](Packet& packet) {
+      for_each_bit(packets_->answer(packet), [&](size_t lane) {
+        answer_alone({packet.queries[lane], 1, chunk.dims, chunk.dims, packet.tags[lane]}, give_up);
       });
+    });
+  }
+
+ private:
+  static constexpr size_t kRowsAhead = 4;  // queries: longer than a miss takes
+
+  [[gnu::noinline]] void answer_alone(Chunk chunk, FunctionRef<void(const double*, Id)> give_up) {
+    for (size_t i = 0; i < chunk.size; ++i) {
+      if (i + kRowsAhead < chunk.size) writer_.prefetch(chunk.id(i + kRowsAhead));
+      const double* query = chunk[i];
+      collector_.start(limit_);
+      if constexpr (Metric::kDims == 0) {
+        const auto search = [&] {
+          traversal_.search_below(tree_.storage().root(), query, collector_);
+        };
+        if (!plan_.budget) {
+          search();
+        } else if (!choice_.walks(traversal_, search)) {
+          give_up(query, chunk.id(i));
+          continue;
+        }
+      } else {
+        traversal_.search(query, collector_);
+      }
+      writer_.write_checked(traversal_.metric(), limit_, query, chunk.id(i), collector_.finish());
+    }
+  }
+
+  const Tree& tree_;
+  const KnnOptions& options_;
+  const ResultWriter& writer_;
+  const Plan& plan_;
+  double limit_;
+  Traversal<Metric> traversal_;
+  Collector collector_;
+  TreeOrScan choice_;
+  std::unique_ptr<PacketSearch> packets_;
+};
+
+using Deal = FunctionRef<void(size_t threads, AnswerChunk)>;
+
+void answer_batch(const Tree& tree, const KnnOptions& options, const ResultWriter& writer,
+                  size_t count, Workers workers, Deal deal) {
+  Plan plan = choose_plan(tree, options, count, workers);
+  HardQueries hard(tree, options, writer, workers, plan.threads);
+  if (options.strategy == Strategy::kCooperative)
+    return deal(1, [&](Chunk chunk, size_t /*thread*/) { hard.cooperate(chunk); });
+  if (options.strategy == Strategy::kScan) {
+    deal(plan.threads, [&](Chunk chunk, size_t thread) {
+      for (size_t i = 0; i < chunk.size; ++i) hard.defer(chunk[i], chunk.id(i), thread);
+    });
+    return hard.finish();
+  }
+  if (plan.budget) plan.budget = hard.share_if_few(count, *plan.budget);
+  const auto walk = [&]<class Collector, class Metric>(const Metric& metric) {
+    PerThread<Searcher<Metric, Collector>> searchers(plan.threads);
+    deal(plan.threads, [&](Chunk chunk, size_t thread) {
+      searchers.get(thread, tree, metric, options, writer, plan)
+          .answer(chunk, [&](const double* query, Id tag) { hard.defer(query, tag, thread); });
+    });
+  };
+  with_metric(tree.dims(), options, tree.settings().period,
+              [&]<class Metric>(const Metric& metric) {
+                if (writer.k == 1) return walk.template operator()<NearestOne<Metric>>(metric);
+                walk.template operator()<NearestMany<Metric>>(metric);
+              });
+  if (plan.budget) hard.finish();
+}
+
+void answer_all(const Tree& tree, const KnnOptions& options, double* distances, Id* ids,
+                const LiveRows* own_rows, size_t count, Workers workers, Deal deal) {
+  options.check(tree.issued());
+  search_kept_points(tree, options, count, options.k, workers,
+                     [&](const Tree& searched, const SearchOptions& changed) {
+                       KnnOptions mine = options;
+                       static_cast<SearchOptions&>(mine) = changed;
+                       answer_batch(searched, mine, {searched, mine, distances, ids, own_rows},
+                                    count, workers, deal);
+                     });
 }
 
 }  // namespace
@@ -54,49 +144,20 @@ KnnResult::KnnResult(size_t rows, size_t columns) {
   ids = Buffer<Id>(rows * columns);
 }
 
-KnnResult knn(const Tree& tree, const AnyRows& queries, const KnnOptions& options,
-              Workers workers) {
+void knn(const Tree& tree, const AnyRows& queries, const KnnOptions& options, double* distances,
+         Id* ids, Workers workers) {
   require_finite(queries, "'x'", workers);
-  KnnResult result(row_count(queries), options.columns());
   answer_all(
-      tree, options, {tree, options, result.distances.data(), result.ids.data()},
-      row_count(queries), workers,
-      [&](size_t threads, AnswerChunk answer) { for_each_chunk(tree, queries, threads, answer); },
-      [&](size_t i, double* point) {
-        std::visit([&](auto rows) { std::copy_n(rows[i], rows.dims, point); }, queries);
-      });
-  return result;
-}
-
-void knn_one(const Tree& tree, const double* query, const KnnOptions& options, double* distances,
-             Id* ids) {
-  const Rows<double> row{query, 1, tree.dims()};
-  with_searcher(tree, options, {tree, options, distances, ids},
-                [&]<class S>(std::type_identity<S>, const auto&... arguments) {
-                  S searcher(arguments...);
-                  if (tree.settings().period.empty()) return searcher.answer(row);
-                  for_each_chunk(tree, row, 1,
-                                 [&](Chunk chunk, size_t /*thread*/) { searcher.answer(chunk); });
-                });
+      tree, options, distances, ids, nullptr, row_count(queries), workers,
+      [&](size_t threads, AnswerChunk answer) { for_each_chunk(tree, queries, threads, answer); });
 }
 
 KnnResult knn_self(const Tree& tree, const KnnOptions& options, Workers workers) {
   KnnResult result(tree.size(), options.columns());
   const LiveRows rows(tree, workers);
-  const Storage& storage = tree.storage();
   answer_all(
-      tree, options, {tree, options, result.distances.data(), result.ids.data(), &rows},
-      tree.size(), workers,
-      [&](size_t threads, AnswerChunk answer) { for_each_own_chunk(tree, threads, answer); },
-      [&](size_t i, double* point) {
-        const Node* node = &storage.root();
-        while (!node->is_leaf()) {
-          const size_t left = Storage::left(*node).size;
-          node = i < left ? &Storage::left(*node) : &storage.right(*node);
-          i -= i < left ? 0 : left;
-        }
-        storage.copy_point(*node, i, point);
-      });
+      tree, options, result.distances.data(), result.ids.data(), &rows, tree.size(), workers,
+      [&](size_t threads, AnswerChunk answer) { for_each_own_chunk(tree, threads, answer); });
   return result;
 }
 

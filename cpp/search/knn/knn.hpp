@@ -2,7 +2,7 @@
 #pragma once
 
 #include "kdtree/tree.hpp"
-#include "search/traversal.hpp"
+#include "search/options.hpp"
 
 namespace pkd {
 
@@ -30,11 +30,9 @@ struct KnnResult {
   Buffer<Id> ids;
 };
 
-KnnResult knn(const Tree& tree, const AnyRows& queries, const KnnOptions& options, Workers workers);
-
-// One finite query on the calling thread, with no set-up. Writes options.columns() results.
-void knn_one(const Tree& tree, const double* query, const KnnOptions& options, double* distances,
-             Id* ids);
+// Writes options.columns() results for each query.
+void knn(const Tree& tree, const AnyRows& queries, const KnnOptions& options, double* distances,
+         Id* ids, Workers workers);
 
 // Each live point's nearest others, in order of id.
 KnnResult knn_self(const Tree& tree, const KnnOptions& options, Workers workers);

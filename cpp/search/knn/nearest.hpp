@@ -26,13 +26,13 @@ class NearestOne {
   }
   [[nodiscard]] double bound() const { return bound_; }
   void tighten(double bound) { bound_ = simd::min(bound, bound_); }
-  [[nodiscard]] static size_t enough() { return 1; }
+  [[nodiscard]] static Needs needs() { return {1, 1}; }
 
   PKD_INLINE void take(const Block& block) {
     if (!block.near) return;
     const double least = block.least();
     if (least > bound_) return;
-    bound_ = simd::min(least * metric_.tie_factor(), bound_);
+    bound_ = simd::min(metric_.tied(least), bound_);
     for_each_bit(block.within(bound_), [&](size_t i) {
       const double distance = metric_.root(block.distances[i]);
       // The id is read only for a tie: it lies on a cache line of its own.
@@ -70,7 +70,7 @@ struct SortedKeys {
   }
 };
 
-// A distance above all those that have this key, by more than any tie factor.
+// A distance above all those that have this key.
 PKD_INLINE double ceiling(int32_t key) { return std::bit_cast<double>(int64_t{key + 2} << 32); }
 
 template <class Metric>
@@ -86,7 +86,7 @@ class NearestMany {
   }
   [[nodiscard]] double bound() const { return bound_; }
   void tighten(double bound) { bound_ = simd::min(bound, bound_); }
-  [[nodiscard]] size_t enough() const { return k_; }
+  [[nodiscard]] Needs needs() const { return {k_, k_}; }
 
   PKD_INLINE void take(Block& block) {
     uint64_t mask = block.near;
@@ -135,7 +135,7 @@ class NearestMany {
         least = simd::min(simd::load(block.distances + j), least);
       simd::store(minima + i, least);
     }
-    bound_ = simd::min(kth_of_16(minima, k_) * metric_.tie_factor(), bound_);
+    bound_ = simd::min(metric_.tied(kth_of_16(minima, k_)), bound_);
   }
 
   template <class Also>
@@ -156,7 +156,8 @@ class NearestMany {
     for (size_t v = 0; v < Vectors; ++v) sorted.keys[v] = simd::load_as<simd::Ints>(keys_ + 4 * v);
     append(block, mask, [&](double distance) { sorted.insert(distance); });
     for (size_t v = 0; v < Vectors; ++v) simd::store(keys_ + 4 * v, sorted.keys[v]);
-    bound_ = simd::min(ceiling(keys_[(k_ - 1) % Vectors * 4 + (k_ - 1) / Vectors]), bound_);
+    bound_ = simd::min(metric_.tied(ceiling(keys_[(k_ - 1) % Vectors * 4 + (k_ - 1) / Vectors])),
+                       bound_);
   }
 
   void drop_beyond_bound() {
@@ -168,7 +169,7 @@ class NearestMany {
     scratch_.assign(found_.distances.data(), found_.distances.data() + found_.size);
     const auto kth = scratch_.begin() + ptrdiff_t(k_ - 1);
     std::nth_element(scratch_.begin(), kth, scratch_.end());
-    bound_ = simd::min(*kth * metric_.tie_factor(), bound_);
+    bound_ = simd::min(metric_.tied(*kth), bound_);
     drop_beyond_bound();
     select_at_ = std::max(select_at_, 2 * found_.size);
   }

@@ -57,7 +57,7 @@ class Search final : public PacketSearch {
       : storage_(tree.storage()),
         period_(tree.settings().period),
         writer_(writer),
-        allowed_(options.mask ? options.mask->data() : nullptr),
+        mask_(options),
         k_(writer.k),
         upper_bound_(options.upper_bound),
         metric_(tree.dims()),
@@ -178,9 +178,10 @@ class Search final : public PacketSearch {
   // Adds the points of a leaf that are within the threshold of one of these lanes; all, for none.
   void gather(const Node& node, unsigned lanes) {
     const Leaf leaf = storage_.leaf(node);
+    filtered_.count += node.is_heavy() ? 1 : node.size;
     if (node.is_heavy()) [[unlikely]] {
       for (size_t i = 0, taken = 0; i < node.size && taken < k_ && has_room(); ++i) {
-        if (allowed_ && !allowed_[leaf.ids[i]]) continue;
+        if (mask_ && !mask_.allowed(leaf.ids + i, 1)) continue;
         candidates_.add(storage_.box(node).lo, leaf.ids[i]);
         ++taken;
       }
@@ -190,12 +191,8 @@ class Search final : public PacketSearch {
     for (size_t base = 0; base < node.size && !full_; base += Block::kCapacity) {
       const size_t count = std::min(Block::kCapacity, node.size - base);
       const auto choose = [&](const auto& offsets, size_t vectors) PKD_LAMBDA {
-        uint64_t chosen = lanes ? wanted(offsets, vectors, lanes) : ~uint64_t{0};
-        if (allowed_) [[unlikely]] {
-          for_each_bit(chosen & simd::low_bits(count),
-                       [&](size_t i) { chosen ^= uint64_t{!allowed_[leaf.ids[base + i]]} << i; });
-        }
-        return chosen;
+        const uint64_t chosen = lanes ? wanted(offsets, vectors, lanes) : ~uint64_t{0};
+        return mask_ ? mask_.allowed(leaf.ids + base, chosen & simd::low_bits(count)) : chosen;
       };
       storage_.with_precision([&]<class T>(T) PKD_LAMBDA {
         candidates_.add(leaf.column<T>(0) + base, leaf.stride, leaf.ids + base, count, choose);
@@ -398,7 +395,7 @@ class Search final : public PacketSearch {
   const Storage& storage_;
   std::span<const double> period_;
   const ResultWriter& writer_;
-  const uint8_t* allowed_;
+  Mask mask_;
   size_t k_;
   double upper_bound_;
   Euclidean<D> metric_;
@@ -406,7 +403,8 @@ class Search final : public PacketSearch {
   float limit_;
   double unscale_;
   size_t capacity_ = 0;  // a power of two: the candidates that a key can number
-  Tally packed_{work.packed};
+  Tally filtered_{work_done.filtered};
+  Tally packed_{work_done.packed};
   size_t crowding_ = 0;
   size_t resting_ = 0;
   size_t next_rest_ = 0;
@@ -432,8 +430,8 @@ class Search final : public PacketSearch {
 bool PacketSearch::suits(const Tree& tree, const KnnOptions& options) {
   // From 8 dimensions up, an open distance and a periodic one are summed in different orders.
   const size_t most_dims = Packet::kMostDims - (tree.settings().period.empty() ? 0 : 1);
-  if (options.p != 2 || options.eps > 0 || options.k > kMostK || tree.dims() > most_dims ||
-      tree.size() == 0)
+  if (options.p != 2 || options.sphere > 0 || options.eps > 0 || options.k > kMostK ||
+      tree.dims() > most_dims || tree.size() == 0)
     return false;
   const double extent = extent_of(tree);
   return extent > kLeastExtent && extent < kMostExtent;

@@ -13,6 +13,7 @@ class ResultWriter {
   ResultWriter(const Tree& tree, const KnnOptions& options, double* distances, Id* ids,
                const LiveRows* own_rows = nullptr)
       : k(std::max<size_t>(1, std::min(options.k + (own_rows ? 1 : 0), tree.size()))),
+        root_(tree.storage().root()),
         options_(options),
         missing_(tree.issued()),
         distances_(distances),
@@ -62,6 +63,16 @@ class ResultWriter {
         [&](size_t i) { return found.ids[i]; });
   }
 
+  // The same after a search out to `limit`, which may have come up short because distances
+  // overflow.
+  template <class Metric>
+  PKD_INLINE void write_checked(const Metric& metric, double limit, const double* query, Id tag,
+                                Neighbors found) const {
+    if (found.count < k && root_.size > 0) [[unlikely]]
+      require_no_overflow(metric, limit, {query, query}, box_of(root_, metric.dims()));
+    write(tag, found);
+  }
+
   const size_t k;  // how many neighbours a search must find
 
  private:
@@ -69,6 +80,7 @@ class ResultWriter {
     return columns_ * (own_rows_ ? (*own_rows_)(tag) : size_t(tag));
   }
 
+  const Node& root_;
   const KnnOptions& options_;
   Id missing_;
   double* distances_;

@@ -2,7 +2,10 @@
 
 #include <unordered_map>
 
+#include "search/packet.hpp"
 #include "search/pairs/dual_walk.hpp"
+#include "search/planner.hpp"
+#include "search/range/radius.hpp"
 
 namespace pkd {
 namespace {
@@ -66,21 +69,23 @@ class PairCounter {
 
   void leaf(const Node& a, std::span<const Node*> others) {
     const double reach = bounds_.back();
-    points_.for_each(
-        a, others, metric_, reach, [&](const double* point, Id id, std::span<const Node*> near) {
-          const Sum weight = first_weights_.of(id);
-          for (const Node* b : near) {
-            if (b->is_heavy()) {
-              bins_[bin_of(distance(metric_, second_.box(*b).lo, point))] +=
-                  weight * second_weights_.of(*b);
-              continue;
-            }
-            scan_leaf(second_, *b, metric_, point, reach, nullptr, [&](const Block& block) {
-              take(block, block.near, weight);
-              return true;
-            });
-          }
-        });
+    points_.for_each(a, others, metric_, reach,
+                     [&](const double* point, Id id, std::span<const Node*> near) {
+                       const Sum weight = first_weights_.of(id);
+                       for (const Node* b : near) {
+                         if (b->is_heavy()) {
+                           bins_[bin_of(distance(metric_, second_.box(*b).lo, point))] +=
+                               weight * second_weights_.of(*b);
+                           continue;
+                         }
+                         scan_leaf(second_, *b, metric_, point, reach,
+                                   [&](const Block& block) {
+                                     take(block, block.near, weight);
+                                     return true;
+                                   },
+                                   {.distances = bounds_.size() > 1});
+                       }
+                     });
     flush();
   }
 
@@ -153,14 +158,18 @@ Buffer<typename W::Sum> sum_pairs(const Tree& first, const Tree& second,
   with_dual_metric(first, second, p, radii.back(), [&]<class Metric>(const Metric& metric) {
     std::vector<double> bounds;
     for (const double radius : radii) bounds.push_back(reduce_radius(metric, radius));
-    const std::vector<Storage::Part> tasks = dual_tasks(first.storage());
+    const bool turned = second_leads(first, second);
+    const Storage& leader = (turned ? second : first).storage();
+    const Storage& searched = (turned ? first : second).storage();
+    const std::vector<Storage::Part> tasks = dual_tasks(leader);
     std::vector<std::vector<Sum>> bins(tasks.size());
     parallel_for(tasks.size(), workers.threads(tasks.size(), 1),
                  [&](size_t task, size_t /*thread*/) {
                    bins[task].resize(radii.size() + 1);
-                   PairCounter<Metric, W> counter(first.storage(), second.storage(), metric, bounds,
-                                                  first_weights, second_weights, bins[task].data());
-                   DualWalk(first.storage(), second.storage()).run(*tasks[task].node, counter);
+                   PairCounter<Metric, W> counter(
+                       leader, searched, metric, bounds, turned ? second_weights : first_weights,
+                       turned ? first_weights : second_weights, bins[task].data());
+                   DualWalk(leader, searched).run(*tasks[task].node, counter);
                  });
     for (const std::vector<Sum>& part : bins) {
       for (size_t bin = 0; bin < totals.size(); ++bin) totals[bin] += part[bin];
@@ -201,6 +210,16 @@ Buffer<double> node_weights(const Tree& tree, std::span<const double> weights) {
 
 Buffer<int64_t> count_pairs(const Tree& first, const Tree& second, std::span<const double> radii,
                             double p, Workers workers) {
+  // Boxes against boxes pay only where both trees are about as dense, and where boxes prune at all.
+  const bool turned = second_leads(first, second);
+  if (radii.size() == 1 &&
+      (turned || second_leads(second, first) || first.dims() > Packet::kMostDims)) {
+    require_comparable(first, second);
+    Buffer<int64_t> total(1);
+    total[0] = count_join(turned ? second : first, turned ? first : second, first.settings().period,
+                          {{p, 0, {}}, radii}, workers);
+    return total;
+  }
   return sum_pairs(first, second, radii, p, UnitWeights{}, UnitWeights{}, workers);
 }
 

@@ -2,6 +2,7 @@
 
 #include "search/pairs/count_pairs.hpp"
 #include "search/pairs/dual_walk.hpp"
+#include "search/planner.hpp"
 #include "search/range/radius.hpp"
 
 namespace pkd {
@@ -19,14 +20,45 @@ void require_room(const Tree& first, const Tree& second, const PairOptions& opti
 
 }  // namespace
 
+Pairs group_pairs(std::vector<Hit> hits, PairOptions options) {
+  std::vector<Id> firsts;
+  for (const Hit& hit : hits) {
+    if (firsts.empty() || firsts.back() != Id(hit.query)) firsts.push_back(Id(hit.query));
+  }
+  const IdSet distinct(firsts);
+  for (Hit& hit : hits) hit.query = distinct.rank(Id(hit.query));
+  Buffer<Id> labels = distinct.sorted();
+  if (options.records) options.format.labels = labels.data();
+  Hits partners = group_hits(hits, labels.size(), options.format);
+  return {std::move(labels), std::move(partners)};
+}
+
 Pairs find_pairs(const Tree& first, const Tree& second, PairOptions options, Workers workers) {
-  Buffer<Id> firsts = first.ids(workers);
-  if (options.records) options.format.labels = firsts.data();
   require_comparable(first, second);
-  const RadiusOptions balls{
+  const std::span<const double> period = first.settings().period;
+  const auto check_room = [&] { require_room(first, second, options, workers); };
+  RadiusOptions balls{
       {options.p, 0, {}}, {&options.radius, 1}, HitOrder::kById, SIZE_MAX, options.format};
-  Hits partners = radius_join(first, second, balls, options.ordered, workers,
-                              [&] { require_room(first, second, options, workers); });
+  // Turned pairs are sorted again on one thread, which pays only if most of the first tree has
+  // none.
+  if (second_leads(first, second) &&
+      size_t(count_join(second, first, period, balls, workers)) < first.size() / 2) {
+    balls.order = HitOrder::kAny;
+    const Hits turned = radius_join(second, first, period, balls, false, workers, check_room);
+    const Buffer<Id> seconds = second.ids(workers);
+    std::vector<Hit> hits;
+    for (size_t row = 0; row < seconds.size(); ++row) {
+      for (auto at = size_t(turned.offsets[row]); at < size_t(turned.offsets[row + 1]); ++at)
+        hits.push_back({size_t(turned.ids[at]), seconds[row],
+                        options.format.distances ? turned.distances[at] : 0});
+    }
+    Pairs pairs = group_pairs(std::move(hits), options);
+    pairs.first_issued = first.issued();
+    return pairs;
+  }
+  Buffer<Id> firsts = first.ids(workers);
+  if (options.records) balls.format.labels = firsts.data();
+  Hits partners = radius_join(first, second, period, balls, options.ordered, workers, check_room);
   return {std::move(firsts), std::move(partners), first.issued()};
 }
 

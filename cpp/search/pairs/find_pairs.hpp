@@ -1,7 +1,7 @@
 // Pairs of points, one from each of two trees, that lie within a distance.
 #pragma once
 
-#include "geometry/ragged_result.hpp"
+#include "geometry/group_hits.hpp"
 #include "kdtree/tree.hpp"
 
 namespace pkd {
@@ -22,6 +22,9 @@ struct Pairs {
 };
 
 Pairs find_pairs(const Tree& first, const Tree& second, PairOptions options, Workers workers);
+
+// Pairs from hits in any order, whose `query` is the first id.
+Pairs group_pairs(std::vector<Hit> hits, PairOptions options);
 
 // The i and the j of each pair, for ids that fit in 32 bits.
 std::pair<Buffer<int32_t>, Buffer<int32_t>> to_columns(const Pairs& pairs, Workers workers);

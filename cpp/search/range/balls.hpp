@@ -19,7 +19,8 @@ class Balls {
         metric_(metric),
         packets_(packets),
         euclidean_space_(options.p == 2 && metric.dims() == 3),
-        allowed_(options.mask ? options.mask->data() : nullptr),
+        masked_(options.mask),
+        streams_(!masked_ && (options.p == 1 || options.p == 2 || options.p == kInfinity)),
         traversal_(storage_, metric, options),
         walk_(storage_) {}
 
@@ -46,11 +47,13 @@ class Balls {
     traversal_.search(query, collector);
   }
 
+  Traversal<Metric>& traversal() { return traversal_; }
+
   // Calls f(ball) for each query; bound(query, tag) is its reduced radius. With `counting`, a
   // subtree that lies inside a ball is only counted.
   template <class Bound, class F>
   PKD_INLINE void for_each(Chunk chunk, bool counting, const Bound& bound, const F& f) {
-    counting_ = counting && !allowed_;
+    counting_ = counting && !masked_;
     if (!packets_) {
       for (size_t i = 0; i < chunk.size; ++i)
         f(Ball{chunk[i], chunk.id(i), bound(chunk[i], chunk.id(i))});
@@ -82,7 +85,8 @@ class Balls {
   PKD_INLINE unsigned settle(const Node& node, unsigned lanes) {
     if (!counting_) return lanes;
     const Box box = box_of(node, metric_.dims());
-    if (!lanes || !(metric_.fold([&](size_t d) { return (box.hi[d] - box.lo[d]) / 2; }) <= widest_))
+    if (!lanes ||
+        !(metric_.fold_below([&](size_t d) { return (box.hi[d] - box.lo[d]) / 2; }) <= widest_))
       return lanes;
     const unsigned whole =
         lanes & both_halves([&](size_t half) PKD_LAMBDA {
@@ -127,7 +131,7 @@ class Balls {
                 << (i - base);
       for_each_bit(mine, [&](size_t i) PKD_LAMBDA {
         const Node& leaf = *leaves_[base + i];
-        if (allowed_ || leaf.is_heavy()) return scan_slowly(leaf, ball, collector);
+        if (!streams_ || leaf.is_heavy()) return scan_slowly(leaf, ball, collector);
         collector.append(leaf.size, [&](const auto& f) PKD_LAMBDA {
           stream_leaf(storage_, leaf, metric, ball.query, ball.bound, f);
         });
@@ -159,10 +163,11 @@ class Balls {
   Metric metric_;
   bool packets_;
   bool euclidean_space_;
-  const uint8_t* allowed_;
+  bool masked_;
+  bool streams_;  // whether a leaf can be measured and taken in one pass
   bool counting_ = false;
   Traversal<Metric> traversal_;
-  Tally packed_{work.packed};
+  Tally packed_{work_done.packed};
   PacketWalk walk_;
   const Packet* packet_ = nullptr;
   Lanes bounds_;

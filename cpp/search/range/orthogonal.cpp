@@ -94,12 +94,12 @@ void for_each_box(const Tree& tree, Boxes boxes, size_t threads, const F& f) {
                  });
 }
 
-constexpr size_t kBoxEffort = 16;  // a box's faces cross about this many leaves
+constexpr size_t kBoxesPerThread = 32;  // each crosses a dozen leaves or more
 
 }  // namespace
 
 Hits query_box(const Tree& tree, Boxes boxes, Workers workers) {
-  const size_t threads = query_threads(workers, boxes.size, kBoxEffort);
+  const size_t threads = workers.threads(boxes.size, kBoxesPerThread);
   return HitSink::collect(boxes.size, threads, {}, [&](HitSink& sink) {
     for_each_box(tree, boxes, threads, [&](BoxSearcher& searcher, size_t row, size_t thread) {
       if (sink.counting()) return sink.set_count(row, searcher.count(boxes[row]));
@@ -110,7 +110,7 @@ Hits query_box(const Tree& tree, Boxes boxes, Workers workers) {
 
 Buffer<int64_t> count_box(const Tree& tree, Boxes boxes, Workers workers) {
   Buffer<int64_t> counts(boxes.size);
-  for_each_box(tree, boxes, query_threads(workers, boxes.size, kBoxEffort),
+  for_each_box(tree, boxes, workers.threads(boxes.size, kBoxesPerThread),
                [&](BoxSearcher& searcher, size_t row, size_t /*thread*/) {
                  counts[row] = int64_t(searcher.count(boxes[row]));
                });

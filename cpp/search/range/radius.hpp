@@ -3,7 +3,7 @@
 
 #include "geometry/ragged_result.hpp"
 #include "kdtree/tree.hpp"
-#include "search/traversal.hpp"
+#include "search/options.hpp"
 
 namespace pkd {
 
@@ -25,7 +25,12 @@ Buffer<int64_t> count_radius(const Tree& tree, const AnyRows& queries, const Rad
 
 // The second tree's points around each live point of the first, in order of id; with `ordered`,
 // only those of higher id. Before it goes on to a very large result, it calls require_room.
-Hits radius_join(const Tree& first, const Tree& second, const RadiusOptions& options, bool ordered,
-                 Workers workers, FunctionRef<void()> require_room);
+Hits radius_join(const Tree& first, const Tree& second, std::span<const double> period,
+                 const RadiusOptions& options, bool ordered, Workers workers,
+                 FunctionRef<void()> require_room);
+
+// How many hits such a join has in all, where it is not ordered.
+int64_t count_join(const Tree& first, const Tree& second, std::span<const double> period,
+                   const RadiusOptions& options, Workers workers);
 
 }  // namespace pkd

@@ -17,7 +17,7 @@ class Within {
     found.size = 0;
   }
   [[nodiscard]] double bound() const { return bound_; }
-  [[nodiscard]] static size_t enough() { return SIZE_MAX; }
+  [[nodiscard]] Needs needs() const { return {.distances = with_distances_}; }
 
   PKD_INLINE void take(const Block& block) {
     append(block.count, [&](const auto& f) PKD_LAMBDA { block.stream(f); });
@@ -54,7 +54,7 @@ class CountWithin {
   explicit CountWithin(double bound) : bound_(bound) {}
 
   [[nodiscard]] double bound() const { return bound_; }
-  [[nodiscard]] static size_t enough() { return SIZE_MAX; }
+  [[nodiscard]] static Needs needs() { return {.distances = false}; }
   PKD_INLINE void take(const Block& block) { count += size_t(std::popcount(block.near)); }
   template <class Stream>
   PKD_INLINE void append(size_t /*most*/, const Stream& stream) {
@@ -77,7 +77,7 @@ class CountWithin {
 // Counts only the ids above a floor, so it must see each of them.
 struct CountAbove {
   [[nodiscard]] double bound() const { return reach; }
-  [[nodiscard]] static size_t enough() { return SIZE_MAX; }
+  [[nodiscard]] static Needs needs() { return {.distances = false}; }
   PKD_INLINE void take(const Block& block) {
     append(block.count, [&](const auto& f) PKD_LAMBDA { block.stream(f); });
   }

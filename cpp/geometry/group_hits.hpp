@@ -1,11 +1,11 @@
-// Turns hits that arrive from many modules, in no order, into rows.
+// Turns hits that arrive in no order into rows.
 #pragma once
 
 #include <numeric>
 
 #include "geometry/ragged_result.hpp"
 
-namespace pkd::pim {
+namespace pkd {
 
 struct Hit {
   size_t query;
@@ -35,4 +35,4 @@ inline Hits group_hits(const std::vector<Hit>& hits, size_t queries, HitsFormat 
   });
 }
 
-}  // namespace pkd::pim
+}  // namespace pkd
