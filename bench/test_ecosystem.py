@@ -14,7 +14,7 @@ from sklearn import neighbors
 
 import pkdtree.dask
 import pkdtree.sklearn
-from pkdtree import GeoTree, KDTree, _partitions
+from pkdtree import GeoTree, KDTree
 
 BOTH = pytest.mark.parametrize("who", [OURS, "scikit-learn"])
 
@@ -82,9 +82,8 @@ def test_share_of_queries_that_visit_a_second_partition(client, note, partitions
     tree = pkdtree.dask.KDTree(
         da.random.default_rng(0).random(points.shape, chunks=10**6), partitions=partitions
     )
-    atlas, best = tree._atlas(), tree.query(queries, 10)
-    onward = _partitions.route_onward(queries, best, atlas, 2, np.inf)
-    share = len(np.unique(np.concatenate([rows for rows, _ in onward.values()]))) / len(queries)
+    reached = tree._atlas().reached(queries, tree.query(queries, 10)[0][:, -1], 2)
+    share = np.mean(np.bincount(np.concatenate(list(reached.values()))) > 1)
     note(f"Dask, 4M points in {partitions} partitions: {share:.1%} of k=10 queries need a second.")
     assert 0 < share < 0.5
 

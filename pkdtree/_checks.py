@@ -8,7 +8,10 @@ from __future__ import annotations
 import math
 import numbers
 import operator
+import reprlib
 import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +25,7 @@ Ints = NDArray[np.int64]
 Coordinates = NDArray[np.floating[Any]]
 
 _MAX_DIMS = 2**20
+_LONGEST_QUOTE = 200  # characters of another library's message
 HUGE = 2**62  # counts are cut here: still impossible, and safe to add to in 64 bits
 
 
@@ -49,9 +53,58 @@ def plain_array(value: ArrayLike, name: str) -> NDArray[Any]:
         return value
     _refuse_masked(value, name)
     try:
-        return np.asarray(value)
+        array = np.asarray(value)
     except ValueError as error:
-        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+        raise ValueError(
+            f"{name} is not a rectangular array: {str(error)[:_LONGEST_QUOTE]}"
+        ) from None
+    if array.dtype == object and array.ndim == 0:
+        _refuse_container(array.item(), name)
+    return array
+
+
+def _refuse_container(value: object, name: str) -> None:
+    """NumPy takes these for one object, and not for the numbers in them."""
+    kind = type(value).__name__
+    if hasattr(value, "toarray"):
+        raise TypeError(f"{name} is a sparse {kind}, which is not supported: use {name}.toarray()")
+    if isinstance(value, Iterable):
+        cure = f"list({name}.values())" if isinstance(value, Mapping) else f"list({name})"
+        raise TypeError(
+            f"{name} is a {kind}, which has no rows: pass a list or an array, such as {cure}"
+        )
+
+
+def as_scipy_reads(value: Any, name: str) -> Any:
+    """What SciPy's methods make of input that ours refuse: masks are ignored, times are counts."""
+    if type(value) in (float, int):
+        return value
+    ma = sys.modules.get("numpy.ma")
+    try:
+        _refuse_masked(value, name)
+    except ValueError as error:
+        assert ma is not None
+        warnings.warn(
+            f"{error}; as in SciPy, the mask is ignored", stacklevel=_first_outside_frame()
+        )
+        value = (
+            [ma.getdata(item) for item in value]
+            if isinstance(value, list | tuple)
+            else ma.getdata(value)
+        )
+    array = plain_array(value, name)
+    return (
+        np.where(np.isnat(array), np.nan, array.astype(np.float64))
+        if array.dtype.kind in "mM"
+        else array
+    )
+
+
+def _first_outside_frame() -> int:
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def contiguous(array: NDArray[Any], dtype: type[np.generic]) -> NDArray[Any]:
@@ -71,7 +124,7 @@ def real_array(value: ArrayLike, name: str, *, keep_float32: bool = False) -> Co
                 row = at // (array.shape[-1] if array.ndim else 1)
                 raise TypeError(
                     f"the {name} argument must be real, and a string or a gap is no number: "
-                    f"row {row} holds {item!r}"
+                    f"row {row} holds {reprlib.repr(item)}"
                 )
     elif kind not in "fiub":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
@@ -148,7 +201,7 @@ def boxes(lo: ArrayLike, hi: ArrayLike, m: int) -> tuple[Coordinates, Coordinate
 
 def ids(value: ArrayLike, n: int) -> Ints:
     """Ids in the shape they came in; a boolean array of length n selects them."""
-    array = plain_array(value, "ids")
+    array = plain_array(list(value) if isinstance(value, Set | Iterator) else value, "ids")
     if array.dtype == object and (flags := [isinstance(i, bool | np.bool_) for i in array.flat]):
         # pandas often leaves a mask as objects, and True must not be taken for id 1.
         if all(flags):
@@ -173,6 +226,8 @@ def mask(value: ArrayLike | None) -> NDArray[np.bool_] | None:
     if value is None:
         return None
     array = plain_array(value, "mask")
+    if array.dtype == object and all(isinstance(flag, bool | np.bool_) for flag in array.flat):
+        array = array.astype(bool)
     if array.dtype != bool and array.size:
         raise TypeError(f"mask must be boolean, not {array.dtype}")
     if array.ndim != 1:
@@ -212,7 +267,7 @@ def integer(value: Any, name: str) -> int:
     try:
         return operator.index(value)
     except TypeError:
-        raise TypeError(f"{name} must be an integer, not {value!r}") from None
+        raise TypeError(f"{name} must be an integer, not {reprlib.repr(value)}") from None
 
 
 def positive(value: Any, name: str) -> int:
@@ -220,6 +275,14 @@ def positive(value: Any, name: str) -> int:
     if count < 1:
         raise ValueError(f"{name} must be at least 1, not {count}")
     return min(count, HUGE)
+
+
+def leaf_size(value: Any) -> int:
+    """Rounded down, as SciPy does with the likes of ``sqrt(n)``."""
+    fraction = isinstance(value, numbers.Number | np.bool_) and not isinstance(value, int)
+    return positive(
+        int(min(max(number(value, "leafsize"), 0), HUGE)) if fraction else value, "leafsize"
+    )
 
 
 def number(value: Any, name: str) -> float:
@@ -263,6 +326,20 @@ def norm(p: float) -> float:
     return p
 
 
+def power(p: float) -> float:
+    """The p of a search by radius, which need not be a norm."""
+    p = number(p, "p")
+    if p < sys.float_info.min:
+        raise ValueError(f"p must be greater than 0, not {p}")
+    return p
+
+
+def scipy_radii(value: ArrayLike) -> Coordinates:
+    """As in SciPy, a NaN radius holds nothing."""
+    array = real_array(as_scipy_reads(value, "r"), "r")
+    return np.where(np.isnan(array), -1.0, array)
+
+
 _NORMS = {
     **dict.fromkeys(("euclidean", "l2"), 2.0),
     **dict.fromkeys(("manhattan", "cityblock", "l1"), 1.0),
@@ -279,7 +356,9 @@ def metric(name: str, p: float | None) -> float:
 
 def choice(value: object, name: str, *allowed: str) -> str:
     if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, allowed))}, not {reprlib.repr(value)}"
+        )
     return value
 
 

@@ -12,6 +12,8 @@ from ._checks import Floats, Ints
 from ._hits import Hits
 from ._kdtree import KDTree
 
+_POLE_ROUNDING = 1e-5  # degrees: a step of float32 there, or about a metre
+
 
 def _sin_cos(degrees: Floats) -> tuple[Floats, Floats]:
     """Exact at right angles, so that a pole, or 180 and -180, is one point."""
@@ -28,13 +30,15 @@ def _vectors(lat: ArrayLike, lon: ArrayLike) -> Floats:
     )
     if north.shape != east.shape and north.ndim and east.ndim:
         raise ValueError(f"lat has shape {north.shape} but lon has shape {east.shape}")
-    if (beyond := np.abs(north).ravel() > 90).any():
+    if (beyond := np.abs(north).ravel() > 90 + _POLE_ROUNDING).any():
         row = int(beyond.argmax())
         raise ValueError(
             f"lat must be between -90 and 90 degrees, but is {north.flat[row]} in row {row}; "
             "are lat and lon swapped?"
         )
-    (sin_lat, cos_lat), (sin_lon, cos_lon) = (_sin_cos(np.asarray(v, float)) for v in (north, east))
+    (sin_lat, cos_lat), (sin_lon, cos_lon) = (
+        _sin_cos(np.asarray(v, float)) for v in (np.clip(north, -90, 90), east)
+    )
     vectors = np.empty((*np.broadcast_shapes(north.shape, east.shape), 3))
     vectors[..., 0], vectors[..., 1], vectors[..., 2] = (
         cos_lat * cos_lon,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
@@ -23,8 +24,9 @@ def _corners(value: ArrayLike, name: str) -> Coordinates:
 class RTree(BoxQueries, Stored[core.BoxEngine]):
     """A static index of boxes, which finds those that meet a query box. Touching counts.
 
-    ``lo`` and ``hi`` are ``(n, m)`` arrays of corners, and a box's id is its row. Points and boxes
-    of zero width are ordinary; an inverted or non-finite box raises ValueError.
+    ``lo`` and ``hi`` are ``(n, m)`` arrays of corners, and a box's id is its row. A box may have no
+    width, or infinite sides; an inverted one or a NaN raises ValueError. A query box of nothing but
+    NaN, an empty geometry, meets nothing.
 
     >>> tree = RTree([[0, 0], [5, 5]], [[2, 2], [6, 6]])
     >>> tree.query_box([2, 2], [3, 3])[0]
@@ -78,6 +80,13 @@ class RTree(BoxQueries, Stored[core.BoxEngine]):
         <RTree: 1 boxes in 2-D>
         """
         return cls._load(path, False, workers)
+
+    def _corners(self, lo: ArrayLike, hi: ArrayLike) -> tuple[Coordinates, Coordinates]:
+        low, high = checks.real_array(lo, "lo"), checks.real_array(hi, "hi")
+        if low.shape == high.shape and low.ndim:
+            empty = (np.isnan(low) & np.isnan(high)).all(axis=-1, keepdims=True)
+            low, high = np.where(empty, np.inf, low), np.where(empty, -np.inf, high)
+        return super()._corners(low, high)
 
     def _adopt(self, engine: core.BoxEngine) -> None:
         self._core = engine

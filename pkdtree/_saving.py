@@ -21,7 +21,18 @@ E = TypeVar("E", bound=core.BoxEngine)
 S = TypeVar("S", bound="Stored[Any]")
 
 
-def _write_atomically(path: Path, content: memoryview) -> None:
+def _copy_ownership(old: str, new: str) -> None:
+    """As much as there is to copy, and as the process and the disk allow."""
+    # The group first, since anyone may change that; the mode last, since chown clears some bits.
+    for part in ("group", "user") if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            status = os.stat(old)
+            os.chown(new, *((-1, status.st_gid) if part == "group" else (status.st_uid, -1)))
+    with contextlib.suppress(OSError):
+        shutil.copymode(old, new)
+
+
+def write_atomically(path: Path, content: memoryview) -> None:
     """Readers, and trees that have mapped the old file, never see a part of the new one."""
     target = os.path.realpath(os.fsdecode(path))
     if os.path.exists(target) and not os.path.isfile(target):
@@ -30,8 +41,7 @@ def _write_atomically(path: Path, content: memoryview) -> None:
     temporary = os.path.join(os.path.dirname(target), f".pkdtree-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as file:
-            with contextlib.suppress(OSError):  # there is no old file, or no modes on this disk
-                shutil.copymode(target, temporary)
+            _copy_ownership(target, temporary)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -74,7 +84,7 @@ class Stored(Generic[E]):
 
         >>> KDTree([[0, 1], [2, 3]]).save("points.pkd")
         """
-        _write_atomically(path, self._core.image(checks.workers(workers)).data)
+        write_atomically(path, self._core.image(checks.workers(workers)).data)
 
     @classmethod
     def _load(cls: type[S], path: Path, mmap: bool, workers: int | None) -> S:

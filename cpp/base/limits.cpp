@@ -20,12 +20,30 @@ namespace pkd {
 #ifdef __linux__
 namespace {
 
-// The start of a small file, or nothing if it cannot be read.
+// Nothing if it cannot be read.
 std::string read_file(const std::string& path) {
-  std::string text(8192, '\0');
+  std::string text;
   const std::unique_ptr<FILE, int (*)(FILE*)> file(std::fopen(path.c_str(), "re"), std::fclose);
-  text.resize(file ? std::fread(text.data(), 1, text.size(), file.get()) : 0);
+  char part[4096];
+  while (const size_t got = file ? std::fread(part, 1, sizeof part, file.get()) : 0)
+    text.append(part, got);
   return text;
+}
+
+std::vector<std::string> split(const std::string& text, char separator) {
+  std::vector<std::string> parts(1);
+  for (const char c : text) {
+    if (c == separator) {
+      parts.emplace_back();
+    } else {
+      parts.back() += c;
+    }
+  }
+  return parts;
+}
+
+bool lists(const std::string& names, const std::string& name) {
+  return ("," + names + ",").find("," + name + ",") != std::string::npos;
 }
 
 // The positive number after `label`; 0 for anything else ("max", -1, no such label).
@@ -38,17 +56,32 @@ size_t number_after(const std::string& text, const std::string& label = "") {
 // The folders of this process's cgroup and its ancestors, any of which may hold the tightest
 // limit. `controller` names a version 1 hierarchy; "" is version 2.
 std::vector<std::string> cgroup_folders(const std::string& controller) {
-  const std::string groups = read_file("/proc/self/cgroup");
-  size_t at = groups.find(":" + controller + ":");
-  if (at == std::string::npos) at = groups.find(":" + controller + ",");
-  if (at == std::string::npos) return {};
-  at = groups.find(':', at + 1) + 1;
-  std::string path = groups.substr(at, groups.find('\n', at) - at);
-  const std::string mount = "/sys/fs/cgroup/" + controller;
-  std::vector<std::string> folders{mount};
-  for (; path.size() > 1 && path[0] == '/'; path.resize(path.rfind('/'))) {
-    folders.push_back(mount + path);
+  std::string own;
+  for (const std::string& line : split(read_file("/proc/self/cgroup"), '\n')) {
+    const std::vector<std::string> fields = split(line, ':');
+    if (fields.size() >= 3 && lists(fields[1], controller))
+      own = line.substr(fields[0].size() + fields[1].size() + 2);
   }
+  std::vector<std::string> folders;
+  // A mount shows the groups below its `root`.
+  const auto add = [&](const std::string& root, const std::string& mount) {
+    std::string path = root == "/" ? own : own.starts_with(root) ? own.substr(root.size()) : "";
+    folders.push_back(mount);
+    for (; path.size() > 1 && path[0] == '/'; path.resize(path.rfind('/')))
+      folders.push_back(mount + path);
+  };
+  if (own.empty()) return folders;
+  // Each line has the root fourth, then the mount point, and ends with the type, source and
+  // options.
+  for (const std::string& line : split(read_file("/proc/self/mountinfo"), '\n')) {
+    const std::vector<std::string> fields = split(line, ' ');
+    if (fields.size() < 10) continue;
+    const std::string& type = fields.end()[-3];
+    if (controller.empty() ? type == "cgroup2"
+                           : type == "cgroup" && lists(fields.back(), controller))
+      add(fields[3], fields[4]);
+  }
+  add("/", "/sys/fs/cgroup/" + controller);  // where a sandbox may have bound them
   return folders;
 }
 
@@ -86,10 +119,13 @@ size_t available_memory() {
   }
   const std::string process = read_file("/proc/self/status");
   const size_t resident = 1024 * number_after(process, "RssAnon:");
-  for (const std::string& folder : cgroup_folders("")) {
+  static const auto* const kUnified =
+      new auto(cgroup_folders(""));  // never freed: threads may outlive main
+  static const auto* const kLegacy = new auto(cgroup_folders("memory"));
+  for (const std::string& folder : *kUnified) {
     apply(number_after(read_file(folder + "/memory.max")), resident);
   }
-  for (const std::string& folder : cgroup_folders("memory")) {
+  for (const std::string& folder : *kLegacy) {
     apply(number_after(read_file(folder + "/memory.limit_in_bytes")), resident);
   }
   if (rlimit cap{}; getrlimit(RLIMIT_AS, &cap) == 0 && cap.rlim_cur != RLIM_INFINITY) {

@@ -10,6 +10,7 @@
 #ifdef _OPENMP
 #include <omp.h>
 #ifdef __linux__
+#include <dlfcn.h>
 #include <pthread.h>
 #endif
 #endif
@@ -26,10 +27,26 @@ double parallel_seconds() { return 1e-9 * double(parallel_nanoseconds); }
 namespace {
 
 #if defined(__linux__) && !defined(KMP_VERSION_MAJOR)
+extern "C" void GOMP_parallel(void (*)(void*), void*, unsigned, unsigned);
+
+// LLVM's runtime can stand in for GCC's, even under its name, so the one that runs our regions is
+// asked for a symbol that only LLVM's has.
+bool runtime_is_llvms() {
+  Dl_info found{};
+  if (!dladdr(reinterpret_cast<void*>(&GOMP_parallel), &found)) return false;
+  void* const library = dlopen(found.dli_fname, RTLD_LAZY | RTLD_NOLOAD);
+  const bool llvms = library && dlsym(library, "__kmpc_fork_call");
+  if (library) dlclose(library);
+  return llvms;
+}
+
 // A forked child would wait for ever on libgomp's pool, whose threads it does not inherit.
-// Dropping the pool first makes both sides start a new one. LLVM's runtime handles fork itself.
+// Dropping the pool first makes both sides start a new one. LLVM's runtime handles fork itself, and
+// hangs if it is paused there.
 [[maybe_unused]] const int kForkHandler =
-    pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
+    runtime_is_llvms()
+        ? 0
+        : pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
 #endif
 
 using Clock = std::chrono::steady_clock;

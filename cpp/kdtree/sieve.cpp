@@ -84,16 +84,18 @@ void classify(const Skeleton& skeleton, Rows<T> rows, uint8_t* buckets, size_t* 
   for (i = 0; i < rows.size; ++i) ++counts[buckets[i]];
 }
 
-template <class T>
-void scatter(Rows<T> rows, const uint8_t* buckets, size_t* next, T* out) {
+// Unless the rows are to be tagged, their ids go to `numbers`.
+template <bool Tagged, class T>
+void scatter(Rows<T> rows, const uint8_t* buckets, size_t* next, T* out, Id* numbers = nullptr) {
   with_dims(rows.dims, [=](auto dims) {
-    const size_t stride = Rows<T>::tagged_stride(dims);
+    const size_t stride = Tagged ? Rows<T>::tagged_stride(dims) : size_t{dims};
     for (size_t i = 0; i < rows.size; ++i) {
-      T* to = out + stride * next[buckets[i]]++;
+      const size_t place = next[buckets[i]]++;
+      T* to = out + stride * place;
       // There are more streams of output than the hardware prefetcher follows.
       simd::prefetch(reinterpret_cast<char*>(to) + 2 * simd::kCacheLine);
       std::memcpy(to, rows[i], dims * sizeof(T));
-      simd::store(to + dims, rows.id(i));
+      simd::store(Tagged ? static_cast<void*>(to + dims) : numbers + place, rows.id(i));
     }
   });
 }
@@ -121,11 +123,24 @@ BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threa
   offsets[buckets] = total;
 
   parallel_blocks(rows.size, chunk, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
-    scatter(rows.slice(begin, end), &bucket_of[begin], counts[begin / chunk].data(), out);
+    scatter<true>(rows.slice(begin, end), &bucket_of[begin], counts[begin / chunk].data(), out);
   });
   return offsets;
 }
 
+template <class T>
+BucketOffsets sieve_untagged(const Skeleton& skeleton, Rows<T> rows, T* out, Id* numbers) {
+  const Buffer<uint8_t> bucket_of(rows.size);
+  BucketOffsets offsets{};
+  classify(skeleton, rows, bucket_of.data(), offsets.data());
+  std::exclusive_scan(offsets.begin(), offsets.end(), offsets.begin(), size_t{0});
+  BucketOffsets next = offsets;
+  scatter<false>(rows, bucket_of.data(), next.data(), out, numbers);
+  return offsets;
+}
+
+template BucketOffsets sieve_untagged(const Skeleton&, Rows<float>, float*, Id*);
+template BucketOffsets sieve_untagged(const Skeleton&, Rows<double>, double*, Id*);
 template BucketOffsets sieve(const Skeleton&, Rows<float>, float*, size_t);
 template BucketOffsets sieve(const Skeleton&, Rows<double>, double*, size_t);
 

@@ -19,6 +19,10 @@ inline constexpr size_t kLeastTasks = 32;
 template <class T>
 BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threads);
 
+// The same on one thread, with the rows' numbers kept apart from their coordinates.
+template <class T>
+BucketOffsets sieve_untagged(const Skeleton& skeleton, Rows<T> rows, T* out, Id* numbers);
+
 // The rows below a slot of the skeleton are [first, second).
 inline std::pair<size_t, size_t> rows_of(const Skeleton& skeleton, const BucketOffsets& offsets,
                                          size_t slot) {

@@ -5,13 +5,15 @@
 
 #include <pybind11/critical_section.h>
 
+#include <cfloat>
+
 #include "python/arrays.hpp"
 
 namespace pkd::python {
 
 inline constexpr size_t kMostAxes = 64;  // of a NumPy array
-// The least p of a search by radius.
-inline constexpr double kLeastPower = 1;
+// The least p of a search by radius. Below 1 it is no norm, but boxes still bound it.
+inline constexpr double kLeastPower = DBL_MIN;
 
 // Rows, and the shape that they came in without its last axis.
 struct Shaped {

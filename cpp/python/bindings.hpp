@@ -14,6 +14,7 @@ void bind_rtree(py::module_& module);
 TreeClass bind_tree(py::module_& module);
 void bind_queries(TreeClass& tree);
 void bind_pairs(TreeClass& tree);
+void bind_shuffle(py::module_& module);
 void bind_cluster(py::module_& module);
 
 }  // namespace pkd::python

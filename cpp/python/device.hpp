@@ -30,7 +30,7 @@ class Device {
   // A look that costs nothing. A signal handler may take one during a call.
   template <class F>
   auto look(const F& f) {
-    const py::gil_scoped_release release;
+    const GilReleased release;
     const std::scoped_lock lock(mutex_);
     return f();
   }

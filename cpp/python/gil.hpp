@@ -2,11 +2,46 @@
 #pragma once
 
 #include <shared_mutex>
+#include <thread>
 
 #include "base/shared_mutex.hpp"
 #include "python/arrays.hpp"
 
 namespace pkd::python {
+
+// While the interpreter exits, a daemon thread that asks for the GIL is ended by unwinding its
+// stack, which would abort the process in the first destructor. Such a thread waits here instead,
+// as it does by itself from Python 3.14.
+template <class Take>
+auto take_gil(const Take& take) noexcept {
+  try {
+    return take();
+  } catch (...) {
+    for (;;) std::this_thread::sleep_for(std::chrono::hours(1));
+  }
+}
+
+class GilReleased {
+ public:
+  GilReleased() : state_(PyEval_SaveThread()) {}
+  GilReleased(const GilReleased&) = delete;
+  ~GilReleased() {
+    take_gil([&] { PyEval_RestoreThread(state_); });
+  }
+
+ private:
+  PyThreadState* state_;
+};
+
+class GilHeld {
+ public:
+  GilHeld() : state_(take_gil([] { return PyGILState_Ensure(); })) {}
+  GilHeld(const GilHeld&) = delete;
+  ~GilHeld() { PyGILState_Release(state_); }
+
+ private:
+  PyGILState_STATE state_;
+};
 
 // Runs pending signal handlers, and throws what they raise.
 void check_signals();
@@ -19,7 +54,7 @@ bool on_main_thread();
 template <class F>
 auto without_gil(const F& f) {
   refuse_reentry();
-  const py::gil_scoped_release release;
+  const GilReleased release;
   const Interrupt interrupt(on_main_thread() ? check_signals : nullptr);
   return f();
 }
@@ -29,7 +64,7 @@ template <class F>
 py::object delivered(const F& f) {
   py::object result;
   f([&](Buffer<Id> ids) {
-    const py::gil_scoped_acquire acquire;
+    const GilHeld acquire;
     result = to_array(std::move(ids));
   });
   return result;
@@ -85,7 +120,7 @@ class Guarded {
 // Keeps a Python object alive for C++ code that may drop it without the GIL.
 inline std::shared_ptr<void> share(py::object object) {
   return {object.release().ptr(), [](void* held) {
-            const py::gil_scoped_acquire acquire;
+            const GilHeld acquire;
             Py_DECREF(static_cast<PyObject*>(held));
           }};
 }

@@ -33,5 +33,6 @@ PYBIND11_MODULE(PKDTREE_MODULE, module, pybind11::mod_gil_not_used()) {
   TreeClass tree = bind_tree(module);
   bind_queries(tree);
   bind_pairs(tree);
+  bind_shuffle(module);
   bind_cluster(module);
 }

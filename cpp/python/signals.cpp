@@ -11,7 +11,7 @@ thread_local bool in_handler = false;
 }  // namespace
 
 void check_signals() {
-  const py::gil_scoped_acquire acquire;
+  const GilHeld acquire;
   const Interrupt shield(nullptr);
   in_handler = true;
   const int failed = PyErr_CheckSignals();

@@ -49,15 +49,19 @@ void keep_data(TreeEngine& self, py::object data, uint64_t version) {
   self.known_version = version;
 }
 
+py::object assemble_data(TreeEngine& self) {
+  Buffer<double> rows = self.data();
+  const py::ssize_t shape[] = {py::ssize_t(rows.size() / self.dims()), py::ssize_t(self.dims())};
+  return to_array(std::move(rows), shape);
+}
+
 py::object get_data(TreeEngine& self) {
   const uint64_t version = self.version();
   {
     const py::scoped_critical_section alone(descriptor<double>());
     if (self.known_data && self.known_version == version) return self.known_data;
   }
-  Buffer<double> rows = self.data();
-  const py::ssize_t shape[] = {py::ssize_t(rows.size() / self.dims()), py::ssize_t(self.dims())};
-  py::object data = to_array(std::move(rows), shape);
+  py::object data = assemble_data(self);
   py::detail::array_proxy(data.ptr())->flags &= ~py::detail::npy_api::NPY_ARRAY_WRITEABLE_;
   keep_data(self, data, version);
   return data;
@@ -129,6 +133,8 @@ void bind_contents(TreeClass& tree) {
   add_attribute<TreeEngine, get_data>(tree, "data");
   tree.def("version", &TreeEngine::version);
   tree.def("ids", [](TreeEngine& self) { return to_array(self.ids()); });
+  // As `data`, but the tree does not keep it.
+  tree.def("points_by_id", &assemble_data);
   tree.def("bounds", [](TreeEngine& self) { return to_array(self.bounds()); });
   tree.def("points", [](TreeEngine& self, const Array<Id>& ids, Workers workers) {
     return to_array(self.points(as_span(ids), workers));

@@ -122,7 +122,8 @@ Buffer<double> centres_of(Boxes boxes, std::span<const Id> ids, size_t threads) 
     for (size_t i = begin; i < end; ++i) {
       const Box box = boxes[size_t(ids[i])];
       for (size_t d = 0; d < boxes.dims; ++d)
-        centres[i * boxes.dims + d] = box.lo[d] / 2 + box.hi[d] / 2;
+        centres[i * boxes.dims + d] =
+            std::max(box.lo[d], -DBL_MAX) / 2 + std::min(box.hi[d], DBL_MAX) / 2;
     }
   });
   return centres;
@@ -157,7 +158,7 @@ Buffer<Id> checked_ids(Boxes boxes, bool allow_empty) {
     const Box box = boxes[row];
     bool good = true;
     for (size_t d = 0; d < boxes.dims; ++d)
-      good &= (-DBL_MAX <= box.lo[d]) & (box.lo[d] <= box.hi[d]) & (box.hi[d] <= DBL_MAX);
+      good &= (box.lo[d] <= DBL_MAX) & (box.lo[d] <= box.hi[d]) & (-DBL_MAX <= box.hi[d]);
     if (good) {
       ids[count++] = Id(row);
       continue;
@@ -167,9 +168,9 @@ Buffer<Id> checked_ids(Boxes boxes, bool allow_empty) {
              std::all_of(box.hi, box.hi + boxes.dims, test);
     };
     if (allow_empty && every([](double x) { return std::isnan(x); })) continue;
-    refuse(row, every([](double x) { return std::isfinite(x); })
-                    ? "not be inverted, with lo > hi"
-                    : "be finite, check for nan or inf values");
+    if (is_inverted(box, boxes.dims) && every([](double x) { return !std::isnan(x); }))
+      refuse(row, "not be inverted, with lo > hi");
+    refuse(row, "be finite, but for lo = -inf or hi = inf; check for nan or inf values");
   }
   if (count == boxes.size) return ids;
   Buffer<Id> fewer(count);

@@ -25,7 +25,8 @@ Buffer<double> tile_centres(Rows<double> centres, std::span<const size_t> order,
                             size_t threads);
 
 // The ids of the boxes that are not empty. Throws std::invalid_argument, naming the row, for one
-// that is inverted or not finite; with `allow_empty`, a row of nothing but NaN is empty.
+// that is inverted, has a NaN or lies wholly at infinity; with `allow_empty`, a row of nothing but
+// NaN is empty.
 Buffer<Id> checked_ids(Boxes boxes, bool allow_empty);
 
 }  // namespace pkd

@@ -24,7 +24,7 @@ class cKDTree(PointQueries, PairQueries):
     @property
     def size(self) -> int:
         """The number of nodes."""
-        return 2 * self._cached("leaves", lambda: self.stats().leaves) - 1
+        return 2 * self._cached("leaves", lambda: int(self._core.stats()["leaves"])) - 1
 
     @property
     def indices(self) -> Ints:

@@ -54,6 +54,17 @@ def _attribute(path: str, doc: str) -> Any:
     return property(operator.attrgetter(path), doc=doc)
 
 
+class _OverridableProperty:
+    """Unlike a property it gives way to an instance's attribute, which a subclass written for
+    SciPy may set under the same name."""
+
+    def __init__(self, get: Callable[[Any], Any]) -> None:
+        self._get, self.__doc__ = get, get.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else self._get(instance)
+
+
 class Index(Stored[core.TreeEngine]):
     """The part of :class:`KDTree` that is not a query."""
 
@@ -78,15 +89,15 @@ class Index(Stored[core.TreeEngine]):
         if boxsize is None and backend is None:
             engine = core.build_tree(data, leafsize, alpha, None, None, workers, not copy_data)
         if engine is None:
-            given = checks.plain_array(data, "data")
+            given = checks.plain_array(checks.as_scipy_reads(data, "data"), "data")
             points = checks.dataset(given, "data")
-            leafsize = None if leafsize is None else checks.positive(leafsize, "leafsize")
+            leafsize = None if leafsize is None else checks.leaf_size(leafsize)
             alpha = checks.number(alpha, "alpha")
             if not 0 <= alpha <= 0.5:
                 raise ValueError(f"alpha must be between 0 and 0.5, not {alpha}")
             period, device = checks.period(boxsize, points.shape[1]), device_of(backend)
-            # The array that a list became is nobody's own.
-            shared = points is given and not copy_data and not isinstance(data, list | tuple)
+            # An array that was made just now, from a list say, is not the caller's.
+            shared = points is given and not copy_data and (given is data or given.base is not None)
             threads = checks.workers(workers)
             engine = checks.taken(
                 core.build_tree(points, leafsize, alpha, period, device, threads, shared)
@@ -137,7 +148,7 @@ class Index(Stored[core.TreeEngine]):
         return True
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {len(self)} points in {self.m}-D>"
+        return f"<{type(self).__name__}: {self._core.size()} points in {self.m}-D>"
 
     n: int = _attribute(
         "_core.issued", 'Ids issued so far; also the id that stands for "no neighbour".'
@@ -163,7 +174,7 @@ class Index(Stored[core.TreeEngine]):
         period = self._core.settings()[1]
         return np.where(np.isinf(period), 0.0, period) if len(period) else None
 
-    @property
+    @_OverridableProperty
     def ids(self) -> Ints:
         """The live ids, ascending."""
         return self._core.ids()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -20,10 +22,23 @@ _SPARSE_TYPES = ("dok_matrix", "coo_matrix", "dok_array", "coo_array")
 def _weights(value: ArrayLike | None) -> Coordinates | None:
     if value is None:
         return None
-    weights = checks.real_array(value, "weights")
+    weights = checks.real_array(checks.as_scipy_reads(value, "weights"), "weights")
     if weights.ndim != 1:
         raise ValueError(f"weights must be one-dimensional, but have shape {weights.shape}")
     return weights
+
+
+def _radius(value: float, name: str) -> float:
+    return checks.number(checks.scipy_radii(value), name)
+
+
+@functools.cache
+def _default_sparse_type() -> str:
+    """SciPy is moving from one to another, so it is asked."""
+    tree = require("scipy.spatial", "scipy", "sparse_distance_matrix").cKDTree([[0]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return type(tree.sparse_distance_matrix(tree, 0)).__name__
 
 
 def _require_output_type(given: str, *allowed: str) -> None:
@@ -58,7 +73,7 @@ class PairQueries(Index):
         second = self._other(other, "query_ball_tree", workers)
         lists = self._core.query_ball_tree(second, r, p, eps, workers)
         if lists is None:
-            options = checks.number(r, "r"), checks.norm(p), checks.tolerance(eps)
+            options = _radius(r, "r"), checks.power(p), checks.tolerance(eps)
             lists = checks.taken(
                 self._core.query_ball_tree(second, *options, checks.workers(workers))
             )
@@ -83,7 +98,7 @@ class PairQueries(Index):
         _require_output_type(output_type, "set", "ndarray")
         pairs = self._core.query_pairs(r, p, eps, output_type == "set", workers)
         if pairs is None:
-            options = checks.number(r, "r"), checks.norm(p), checks.tolerance(eps)
+            options = _radius(r, "r"), checks.power(p), checks.tolerance(eps)
             pairs = checks.taken(
                 self._core.query_pairs(*options, output_type == "set", checks.workers(workers))
             )
@@ -94,23 +109,25 @@ class PairQueries(Index):
         other: Any,
         max_distance: float,
         p: float = 2.0,
-        output_type: str = "dok_matrix",
+        output_type: str | None = None,
         *,
         workers: int | None = None,
     ) -> Any:
         """The distances, up to ``max_distance``, from this tree's points to those of ``other``.
 
         ``output_type`` is ``"dict"``; ``"ndarray"``, with fields ``i``, ``j`` and ``v``; or one of
-        SciPy's ``"dok_matrix"``, ``"coo_matrix"``, ``"dok_array"`` and ``"coo_array"``.
+        SciPy's ``"dok_matrix"``, ``"coo_matrix"``, ``"dok_array"`` and ``"coo_array"``. By default
+        it is what the installed SciPy returns.
 
         >>> KDTree([[0], [5]]).sparse_distance_matrix(KDTree([[4]]), 2, output_type="dict")
         {(1, 0): 1.0}
         """
+        output_type = _default_sparse_type() if output_type is None else output_type
         _require_output_type(output_type, "dict", "ndarray", *_SPARSE_TYPES)
         if output_type in _SPARSE_TYPES:
             sparse = require("scipy.sparse", "scipy", f"output_type={output_type!r}")
         second = self._other(other, "sparse_distance_matrix", workers)
-        search = second, checks.number(max_distance, "max_distance"), checks.norm(p)
+        search = second, _radius(max_distance, "max_distance"), checks.power(p)
         objects = output_type.startswith("d")
         threads = checks.workers(workers)
         columns = (
@@ -161,7 +178,7 @@ class PairQueries(Index):
             and (count := self._core.count_within(second, r, p, workers)) is not None
         ):
             return count
-        radii = checks.without_nan(checks.real_array(r, "r"), "r")
+        radii = checks.without_nan(checks.real_array(checks.as_scipy_reads(r, "r"), "r"), "r")
         if radii.ndim > 1:
             raise ValueError("r must be either a single value or a one-dimensional array of values")
         flat = radii.ravel()
@@ -179,7 +196,7 @@ class PairQueries(Index):
         counts = self._core.count_pairs(
             second,
             flat[order],
-            checks.norm(p),
+            checks.power(p),
             _weights(weights[0]),
             _weights(weights[1]),
             checks.workers(workers),

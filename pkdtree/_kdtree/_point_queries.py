@@ -86,9 +86,8 @@ class PointQueries(Index, BoxQueries):
         found = self._core.query(x, k, eps, p, bound, mask, strategy, workers, lone, 0)
         if found is None:
             options = _knn_options(k, eps, p, bound, mask, strategy, workers)
-            return checks.taken(
-                self._core.query(checks.shaped_queries(x, self.m), *options, lone, 0)
-            )
+            rows = checks.shaped_queries(checks.as_scipy_reads(x, "x"), self.m)
+            return checks.taken(self._core.query(rows, *options, lone, 0))
         return found
 
     def query_self(
@@ -150,7 +149,7 @@ class PointQueries(Index, BoxQueries):
         )
         if found is None:
             rows = checks.shaped_queries(x, self.m)
-            balls = rows, checks.radii(r, rows.shape[:-1]), checks.norm(p)
+            balls = rows, checks.radii(r, rows.shape[:-1]), checks.power(p)
             most = (
                 None if max_neighbors is None else checks.positive(max_neighbors, "max_neighbors")
             )
@@ -185,8 +184,8 @@ class PointQueries(Index, BoxQueries):
         """
         found = self._core.query_ball_point(x, r, p, eps, workers, return_length)
         if found is None:
-            rows = checks.shaped_queries(x, self.m)
-            balls = rows, checks.radii(r, rows.shape[:-1]), checks.norm(p)
+            rows = checks.shaped_queries(checks.as_scipy_reads(x, "x"), self.m)
+            balls = rows, checks.radii(checks.scipy_radii(r), rows.shape[:-1]), checks.power(p)
             options = checks.tolerance(eps), checks.workers(workers), bool(return_length)
             found = checks.taken(self._core.query_ball_point(*balls, *options))
         return found

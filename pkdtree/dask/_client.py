@@ -2,36 +2,88 @@
 
 from __future__ import annotations
 
-import operator
+import functools
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Floats
 from .._optional import require
+from . import _merging as merging
+from . import _routing as routing
 
 distributed = require("distributed", "dask", "pkdtree.dask")
 da = require("dask.array", "dask", "pkdtree.dask")
 
 _BLOCK_ROWS = 250_000  # of a NumPy array; enough to hide a task's overhead
+_BATCH_ROWS = 16_000_000  # what one task takes of the blocks on its worker: under a gigabyte in 3-D
+_ROWS_TO_SPREAD = 10_000  # for each site; they cost far more than a task that finds nothing to do
 
 
 class Block(NamedTuple):
-    rows: Any  # an array, or a future of one
+    future: Any
     start: int
     size: int
+    sample: Any
 
 
-class Part(NamedTuple):
-    """What the client knows of a partition."""
+class Batch(NamedTuple):
+    """Blocks that one task routes, most of which lie on its worker."""
 
-    future: Any
-    version: int
-    size: int
-    bounds: Floats
+    worker: str | None
+    blocks: list[Block]
+
+    @property
+    def futures(self) -> list[Any]:
+        return [block.future for block in self.blocks]
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+
+def in_order(batches: list[Batch], items: list[list[Any]]) -> list[Any]:
+    """Each batch has an item for each of its blocks."""
+    pairs = [
+        pair
+        for batch, mine in zip(batches, items, strict=True)
+        for pair in zip(batch.blocks, mine, strict=True)
+    ]
+    return [item for _, item in sorted(pairs, key=lambda pair: (pair[0].start, pair[0].size))]
+
+
+def as_array(data: Any) -> Any:
+    """A Dask data frame or series as a Dask array; anything else as it is."""
+    return data.to_dask_array() if hasattr(data, "to_dask_array") else data
+
+
+def _itself(value: Any) -> Any:
+    return value
+
+
+def _parcel(parcels: routing.Parcels, site: int) -> routing.Parcel:
+    return parcels.get(site, {})
+
+
+def _inventory(parcels: routing.Parcels) -> dict[int, list[int]]:
+    return {site: list(parcel) for site, parcel in parcels.items()}
+
+
+class _AnyWorker(distributed.SchedulerPlugin):  # type: ignore[name-defined,misc]
+    """A task that once finds no worker at all would wait for ever for the one that it prefers."""
+
+    name = "pkdtree-any-worker"
+    idempotent = True
+
+    def start(self, scheduler: Any) -> None:
+        self._scheduler = scheduler
+
+    def transition(self, key: Any, start: str, finish: str, *more: Any, **options: Any) -> None:
+        if finish == "no-worker" and self._scheduler.tasks[key].loose_restrictions:
+            self._scheduler.set_restrictions({key: []})
 
 
 class Link:
@@ -40,32 +92,45 @@ class Link:
         try:
             self._client = client or distributed.get_client()
         except ValueError:
-            cluster = distributed.LocalCluster(host="127.0.0.1", dashboard_address=None)
+            # Threads: the engine releases the GIL, and processes would import the script again.
+            cluster = distributed.LocalCluster(
+                processes=False,
+                host="127.0.0.1",
+                protocol="tcp://",
+                dashboard_address="127.0.0.1:0",  # any free port: None would still ask for 8787
+                scheduler_kwargs={"dashboard": False},
+            )
             # Not the default client, so that closing it cannot pull it from under other work.
             self._client = distributed.Client(cluster, set_as_default=False)
             self._owned = [self._client, cluster]
+        self._client.register_plugin(_AnyWorker())
+        self._workers: list[str] = []
 
     def close(self) -> None:
         while self._owned:
             self._owned.pop(0).close()
 
-    def workers(self) -> int:
-        return max(1, len(self._client.nthreads()))
+    def count_workers(self) -> int:
+        """Also notes who they are now."""
+        self._workers = sorted(self._client.nthreads())
+        return max(1, len(self._workers))
 
-    def submit(self, function: Callable[..., Any], *arguments: Any, turn: int | None = None) -> Any:
-        """Tasks with successive turns prefer successive workers."""
-        workers = [] if turn is None else sorted(self._client.nthreads())
-        place = (
-            {"workers": [workers[(turn or 0) % len(workers)]], "allow_other_workers": True}
-            if workers
-            else {}
-        )
+    def worker_of(self, site: int) -> str | None:
+        return self._workers[site % len(self._workers)] if self._workers else None
+
+    def submit(self, worker: str | None, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The worker is only preferred, since it may be lost."""
+        place = {"workers": [worker], "allow_other_workers": True} if worker else {}
         with warnings.catch_warnings():
             # Arrays go in the graph on purpose: scattered data could not be recovered.
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(function, *arguments, pure=False, **place)
 
-    def gather(self, futures: list[Any]) -> Any:
+    def keep(self, value: Any, worker: str | None = None) -> Any:
+        """A future of a value that the scheduler can always send again."""
+        return self.submit(worker, functools.partial(_itself, value))
+
+    def gather(self, futures: Any) -> Any:
         try:
             return self._client.gather(futures)
         except CancelledError as error:
@@ -73,38 +138,109 @@ class Link:
                 "part of the tree was lost with a worker, and Dask cannot rebuild it"
             ) from error
 
-    def unpack(self, routes: list[Any]) -> list[dict[int, Any]]:
-        """Futures of dicts as dicts of futures. Only the keys come to the client."""
-        keys = self.gather([self.submit(list, route) for route in routes])
-        return [
-            {key: self.submit(operator.getitem, route, key) for key in mine}
-            for route, mine in zip(routes, keys, strict=True)
-        ]
-
     def sized(self, array: Any) -> Any:
         if not np.isnan(array.size):
             return array
         with self._client.as_current():
             return array.copy().compute_chunk_sizes()
 
-    def blocks(self, rows: Any) -> list[Block]:
-        if not isinstance(rows, da.Array):
+    def batches(self, rows: Any, name: str, samples: int = 0) -> list[Batch]:
+        """Checked rows on the workers, with about this many samples in all."""
+        self.count_workers()
+        if isinstance(rows, da.Array):
+            futures = self._client.compute(rows.rechunk({1: -1}).to_delayed().ravel().tolist())
+        else:
+            # Copies, since a cluster in this process would share the caller's memory.
             starts = range(0, max(1, len(rows)), _BLOCK_ROWS)
-            return [Block(piece := rows[at : at + _BLOCK_ROWS], at, len(piece)) for at in starts]
-        rows = rows.rechunk({1: -1})
-        futures = self._client.compute(rows.to_delayed().ravel().tolist())
-        return list(map(Block, futures, np.cumsum((0, *rows.chunks[0])).tolist(), rows.chunks[0]))
+            futures = [
+                self.keep(rows[at : at + _BLOCK_ROWS].copy(), self.worker_of(i))
+                for i, at in enumerate(starts)
+            ]
+        each = -(-2 * samples // len(futures))  # enough for a block of twice the mean length
+        surveys = self.gather([self.submit(None, routing.survey, f, name, each) for f in futures])
+        holders = self._client.who_has(futures)
+        total, start = sum(size for size, _, _ in surveys), 0
+        filling: dict[str | None, Batch] = {}
+        load: Counter[str | None] = Counter()
+        batches = []
+        for future, (size, fault, sample) in zip(futures, surveys, strict=True):
+            if fault:
+                raise ValueError(f"{name} {fault[0]} (first in row {start + fault[1]})")
+            worker = min(holders.get(future.key, ()), default=None)
+            if self._workers and load[worker] + size / 2 > total / len(self._workers):
+                worker = min(self._workers, key=load.__getitem__)  # the holder has its share
+            load[worker] += size
+            if worker not in filling or filling[worker].size + size > _BATCH_ROWS:
+                filling[worker] = Batch(worker, [])
+                batches.append(filling[worker])
+            filling[worker].blocks.append(
+                Block(future, start, size, sample[: -(-samples * size // max(1, total))])
+            )
+            start += size
+        return batches
+
+    def unpack(
+        self,
+        batches: list[Batch],
+        routes: list[Any],
+        everywhere: dict[int, list[int]] | None = None,
+    ) -> list[dict[int, tuple[Any, list[int]]]]:
+        """For each route: each site's parcel, and the partitions that it is for.
+
+        Large batches are taken to go `everywhere`, if that is given, which spares waiting to ask.
+        """
+        pairs = list(zip(batches, routes, strict=True))
+        if everywhere and min(batch.size for batch in batches) >= _ROWS_TO_SPREAD * len(everywhere):
+            contents = [everywhere] * len(pairs)
+        else:
+            contents = self.gather([self.submit(b.worker, _inventory, route) for b, route in pairs])
+        return [
+            {
+                site: (self.submit(batch.worker, _parcel, route, site), slots)
+                for site, slots in mine.items()
+            }
+            for (batch, route), mine in zip(pairs, contents, strict=True)
+        ]
 
     def join(
-        self, futures: list[Any], blocks: list[Block], tail: tuple[int, ...], dtype: type, like: Any
-    ) -> Any:
-        """One array of the same kind as `like`. It is finished, so no update can touch it."""
-        if not isinstance(like, da.Array):
-            return np.concatenate(self.gather(futures))
-        self.gather([self.submit(len, future) for future in futures])
-        return da.concatenate(
-            [
-                da.from_delayed(future, (block.size, *tail), dtype)
-                for future, block in zip(futures, blocks, strict=True)
+        self,
+        batches: list[Batch],
+        results: list[Any],
+        kinds: list[tuple[tuple[int, ...], type]],
+        lazy: bool,
+    ) -> list[Any]:
+        """Each batch's result is a tuple of arrays, with these shapes of a row and these types."""
+        here = not lazy or bool(self._owned)  # Dask could not find a cluster that only we know
+        if here:
+            results = self.gather(results)
+        else:
+            self.gather(
+                [
+                    self.submit(batch.worker, len, result)
+                    for batch, result in zip(batches, results, strict=True)
+                ]
+            )
+
+        def blocks(batch: Batch, result: Any, which: int) -> list[Any]:
+            sizes = [block.size for block in batch.blocks]
+            places = zip(np.cumsum([0, *sizes]).tolist(), sizes, strict=False)
+            if here:
+                return [merging.take_block(result, which, *place) for place in places]
+            tail, dtype = kinds[which]
+            return [
+                da.from_delayed(
+                    self.submit(batch.worker, merging.take_block, result, which, *place),
+                    (place[1], *tail),
+                    dtype,
+                )
+                for place in places
             ]
-        )
+
+        arrays = []
+        for which in range(len(kinds)):
+            pieces = in_order(
+                batches, [blocks(*pair, which) for pair in zip(batches, results, strict=True)]
+            )
+            array = (np if here else da).concatenate(pieces)
+            arrays.append(da.from_array(array, name=False) if here and lazy else array)
+        return arrays

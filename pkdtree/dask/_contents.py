@@ -2,66 +2,182 @@
 
 from __future__ import annotations
 
+import os
+import secrets
 import threading
+from collections import Counter
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
+from .._saving import Path
+from . import _folder as folders
 from . import _routing as routing
-from ._client import Block, Link, Part, da
-from ._partition import Partition
-from ._skeleton import Skeleton, sample
+from ._client import Batch, Link, as_array, da
+from ._partition import Changes, Layer, Partition
+from ._skeleton import Skeleton
+from ._versions import Version, kept_up, summarised
 
 Self = TypeVar("Self", bound="Contents")
 
 _SAMPLES_PER_PARTITION = 1024  # its share is then within a few percent of even
 _LEAST_SHARE = 1024  # points: below this a split only adds tasks
-
-
 _MOST_SHARES = 1.5  # the halves of a split then have room to grow
+
+
+def _build(m: int, slot: int, parcels: list[routing.Parcel]) -> Layer:
+    return Layer.of(m, *routing.pieces_for(slot, parcels))
+
+
+def _insert(
+    partition: Partition, slot: int, parcels: list[routing.Parcel], workers: int
+) -> Changes:
+    return partition.insert(*routing.pieces_for(slot, parcels), workers=workers)
+
+
+def _holders(held: routing.Held, ids: Any) -> dict[int, int]:
+    return {slot: count for slot, pair in held.items() if (count := Partition(*pair).holds(ids))}
 
 
 class Contents:
     def __init__(
         self, dask_array: Any, *, client: Any = None, partitions: int | None = None
     ) -> None:
-        points = da.asarray(dask_array)
+        points = as_array(dask_array)
+        if not isinstance(points, da.Array):
+            points = checks.real_array(points, "dask_array", keep_float32=True)
         if points.ndim != 2 or points.shape[1] == 0:
             raise ValueError(f"dask_array must be of shape (n, m), but has shape {points.shape}")
         wanted = None if partitions is None else checks.positive(partitions, "partitions")
-        self._link = Link(client)
-        self._lock = threading.RLock()
-        self._whole = True
-        self._homes: list[tuple[int, Any]] = []  # each block's first id, and where its points went
-        self._parts: dict[int, Part] = {}
+        self._open(client)
         try:
-            self._build(points, wanted or self._link.workers())
+            self._build(points, wanted or self._link.count_workers())
         except BaseException:
             self.close()
             raise
 
+    def _open(self, client: Any) -> None:
+        self._link = Link(client)
+        self._lock = threading.RLock()
+        self._versions: dict[int, Version] = {}
+        self._source: str | None = None  # the folder that lost partitions are read from
+
     def _build(self, points: Any, partitions: int) -> None:
         link = self._link
-        points = link.sized(points)
+        if np.isnan(points.shape[1]):
+            points = link.sized(points)
         self._m, self._n, self._wanted = int(points.shape[1]), 0, partitions
-        blocks = self._blocks(points, "dask_array")
-        share = _SAMPLES_PER_PARTITION * partitions / max(1, len(points))
-        samples = link.gather([link.submit(sample, b.rows, share) for b in blocks])
-        self._skeleton = Skeleton.from_samples(np.concatenate(samples), partitions)
-        parcels = self._shuffle(blocks)
-        slots = self._skeleton.partitions()
-        self._adopt(
-            {
-                slot: (link.submit(Partition, self._m, *parcels.get(slot, []), turn=turn), 0)
-                for turn, slot in enumerate(slots)
-            }
+        batches = link.batches(points, "dask_array", _SAMPLES_PER_PARTITION * partitions)
+        # In order of rows, so that the cuts do not depend on where the blocks lie.
+        blocks = sorted((b for batch in batches for b in batch.blocks), key=lambda b: b.start)
+        self._skeleton = Skeleton.from_samples(
+            np.concatenate([b.sample for b in blocks]), partitions
         )
-        self._n = len(points)
+        sites = self._deal(self._skeleton.partitions())
+        parcels = self._shuffle(batches, routing.Atlas(self._skeleton, sites, np.empty(0)))
+        self._n = sum(block.size for block in blocks)
+        words = 0 if isinstance(points, da.Array) else points.size // len(sites)
+        layers = {
+            slot: link.submit(link.worker_of(site), _build, self._m, slot, parcels.get(slot, []))
+            for slot, site in sites.items()
+        }
+        self._versions = summarised(
+            link,
+            {
+                slot: Version(sites[slot], layer, layer_words=words)
+                for slot, layer in layers.items()
+            },
+        )
+
+    def _deal(self, slots: list[int]) -> dict[int, int]:
+        """Gives each worker a run of neighbouring partitions."""
+        workers = min(self._link.count_workers(), len(slots))
+        return {slot: at * workers // len(slots) for at, slot in enumerate(slots)}
+
+    @classmethod
+    def load(cls: type[Self], path: Path, *, client: Any = None) -> Self:
+        """Open a folder written by ``save``. A wrong, damaged or newer one raises ValueError.
+
+        Workers read it, and read it again if one of them is lost.
+
+        >>> pkdtree.dask.KDTree(np.eye(3)).save("points")
+        >>> len(pkdtree.dask.KDTree.load("points"))
+        3
+        """
+        folder = os.path.realpath(os.fsdecode(path))
+        saved = folders.read_manifest(folder)
+        tree = cls.__new__(cls)
+        tree._open(client)
+        try:
+            tree._m, tree._n, tree._wanted = saved["m"], saved["n"], saved["wanted"]
+            tree._skeleton = Skeleton({slot: (axis, split) for slot, axis, split in saved["cuts"]})
+            tree._read(
+                folder,
+                saved["partitions"],
+                tree._deal([part["slot"] for part in saved["partitions"]]),
+            )
+        except BaseException:
+            tree.close()
+            raise
+        return tree
+
+    def _read(self, folder: str, parts: list[dict[str, Any]], sites: dict[int, int]) -> None:
+        link, versions = self._link, {}
+        for part in parts:
+            site, stem = sites[part["slot"]], os.path.join(folder, part["name"])
+            versions[part["slot"]] = Version(
+                site, link.submit(link.worker_of(site), folders.read_layer, stem, part["checksum"])
+            )
+        self._versions, self._source = summarised(link, versions), folder
+
+    def save(self, path: Path) -> None:
+        """Write the tree to a folder that the client and every worker see under this path.
+
+        A tree that is already there is replaced in one step, so a failure leaves it whole.
+
+        >>> pkdtree.dask.KDTree(np.eye(3)).save("points")
+        """
+        folder = os.path.realpath(os.fsdecode(path))
+        with self._lock:
+            self._require_open()
+            os.makedirs(folder, exist_ok=True)
+            replaced, token = folders.saved_names(folder), secrets.token_hex(4)
+            names = {slot: f"{token}-{at}" for at, slot in enumerate(self._versions)}
+            try:
+                sums = self._link.gather(
+                    [
+                        v.run(
+                            self._link, folders.write_partition, os.path.join(folder, names[slot])
+                        )
+                        for slot, v in self._versions.items()
+                    ]
+                )
+                parts = [
+                    {"slot": slot, "name": name, "checksum": checksum}
+                    for (slot, name), checksum in zip(names.items(), sums, strict=True)
+                ]
+                cuts = [[slot, *cut] for slot, cut in self._skeleton.cuts.items()]
+                folders.write_manifest(
+                    folder,
+                    {
+                        "m": self._m,
+                        "n": self._n,
+                        "wanted": self._wanted,
+                        "cuts": cuts,
+                        "partitions": parts,
+                    },
+                )
+            except Exception:
+                folders.remove_partitions(folder, list(names.values()))
+                raise
+            if folder == self._source:
+                self._read(folder, parts, {slot: v.site for slot, v in self._versions.items()})
+            folders.remove_partitions(folder, replaced)
 
     def __len__(self) -> int:
-        return sum(part.size for part in self._parts.values())
+        return sum(version.summary.size for version in self._versions.values())
 
     def __repr__(self) -> str:
         contents = f"{len(self)} points in {self.m}-D, in {self.partitions} partitions"
@@ -86,7 +202,7 @@ class Contents:
     @property
     def partitions(self) -> int:
         """How many partitions there are now."""
-        return len(self._parts)
+        return len(self._versions)
 
     def close(self) -> None:
         """Free the partitions, and stop the local cluster if this tree started one.
@@ -96,7 +212,7 @@ class Contents:
         3
         """
         with self._lock:
-            self._parts, self._homes, self._whole = {}, [], False
+            self._versions = {}
             self._link.close()
 
     def insert(self, points: Any, *, workers: int | None = None) -> Any:
@@ -105,15 +221,24 @@ class Contents:
         >>> pkdtree.dask.KDTree(np.eye(3)).insert([5, 5, 5])
         array([3])
         """
-        threads = checks.workers(workers)
+        threads, points = checks.workers(workers), as_array(points)
         lazy = isinstance(points, da.Array)
         rows = self._rows(points, "points")[0] if lazy else checks.batch(points, self._m)
         with self._lock:
-            parcels = self._shuffle(self._blocks(rows, "points"))
-            self._n += len(rows)
-            self._update(Partition.insert, threads, parcels)
-            self._split_large()
-            return (da if lazy else np).arange(self._n - len(rows), self._n, dtype=np.int64)
+            self._require_open()
+            batches = self._link.batches(rows, "points")
+            parcels, count = (
+                self._shuffle(batches, self._atlas()),
+                sum(batch.size for batch in batches),
+            )
+            # The scheduler holds a NumPy batch itself, and only the recipe of a Dask array.
+            words = 0 if lazy else rows.size // max(1, len(parcels))
+            changes = {
+                slot: (self._versions[slot].run(self._link, _insert, slot, mine, threads), words)
+                for slot, mine in parcels.items()
+            }
+            self._commit(changes, self._n + count)
+            return (da if lazy else np).arange(self._n - count, self._n, dtype=np.int64)
 
     def delete(self, ids: ArrayLike, *, workers: int | None = None) -> int:
         """As :meth:`pkdtree.KDTree.delete`.
@@ -121,37 +246,45 @@ class Contents:
         >>> pkdtree.dask.KDTree(np.eye(3)).delete([0, 0, 2])
         2
         """
+        link, threads = self._link, checks.workers(workers)
         with self._lock:
-            self._require_whole()
+            self._require_open()
             doomed = np.unique(checks.ids(ids, self._n))
             if len(doomed) and not 0 <= doomed[0] <= doomed[-1] < self._n:
                 raise IndexError(f"ids are out of range for a tree that has issued {self._n} ids")
-            by_block = np.split(
-                doomed, np.searchsorted(doomed, [start for start, _ in self._homes])
+            link.count_workers()
+            sent, sites = link.keep(doomed), self._atlas().by_site()
+            found = link.gather(
+                [
+                    link.submit(link.worker_of(site), _holders, self._held(slots), sent)
+                    for site, slots in sites.items()
+                ]
             )
-            routes = [
-                self._link.submit(routing.route_ids, homes, mine, start)
-                for (start, homes), mine in zip(self._homes, by_block[1:], strict=True)
-                if len(mine)
-            ]
-            parcels: dict[int, list[Any]] = {}
-            for route in self._link.gather(routes):
-                for home, mine in route.items():
-                    for slot in self._skeleton.partitions(home):  # it may have been split since
-                        parcels.setdefault(slot, []).append(mine)
-            before = len(self)
-            self._update(
-                Partition.delete,
-                checks.workers(workers),
-                {slot: [np.concatenate(v)] for slot, v in parcels.items()},
+            counts = {slot: count for mine in found for slot, count in mine.items()}
+            words = len(doomed) // max(1, len(counts))
+            self._commit(
+                {
+                    slot: (self._versions[slot].run(link, Partition.delete, sent, threads), words)
+                    for slot in counts
+                },
+                self._n,
             )
-            return before - len(self)
+            return sum(counts.values())
 
-    def _require_whole(self) -> None:
-        if not self._whole:
-            raise RuntimeError("this tree was closed, or an update of it failed half-way")
+    def _require_open(self) -> None:
+        if not self._versions:
+            raise RuntimeError("this tree was closed")
+
+    def _atlas(self) -> routing.Atlas:
+        self._require_open()
+        bounds = np.array([version.summary.bounds for version in self._versions.values()])
+        return routing.Atlas(self._skeleton, {s: v.site for s, v in self._versions.items()}, bounds)
+
+    def _held(self, slots: list[int]) -> routing.Held:
+        return {slot: (self._versions[slot].layer, self._versions[slot].changes) for slot in slots}
 
     def _rows(self, x: Any, name: str) -> tuple[Any, tuple[int, ...]]:
+        x = as_array(x)
         if not isinstance(x, da.Array):
             return checks.queries(x, self._m)
         x = self._link.sized(x)
@@ -161,64 +294,53 @@ class Contents:
             )
         return x.reshape(-1, self._m), x.shape[:-1]
 
-    def _blocks(self, rows: Any, name: str) -> list[Block]:
-        self._require_whole()
-        return [
-            b._replace(rows=self._link.submit(routing.checked, b.rows, name, b.start))
-            for b in self._link.blocks(rows)
-        ]
-
-    def _shuffle(self, blocks: list[Block]) -> dict[int, list[Any]]:
-        """Sends new points towards their partitions. A bad point raises before anything changes."""
-        link, starts = self._link, [self._n + block.start for block in blocks]
+    def _shuffle(self, batches: list[Batch], atlas: routing.Atlas) -> dict[int, list[Any]]:
+        """The parcels that hold each partition's new points."""
         routes = [
-            link.submit(routing.route_points, block.rows, self._skeleton, start)
-            for block, start in zip(blocks, starts, strict=True)
+            self._link.submit(
+                batch.worker,
+                routing.route_new,
+                batch.futures,
+                [self._n + b.start for b in batch.blocks],
+                atlas,
+            )
+            for batch in batches
         ]
         by_slot: dict[int, list[Any]] = {}
-        for parcels in link.unpack(routes):
-            for slot, parcel in parcels.items():
-                by_slot.setdefault(slot, []).append(parcel)
-        self._homes += [
-            (start, link.submit(routing.homes, route, start))
-            for route, start in zip(routes, starts, strict=True)
-        ]
+        for parcels in self._link.unpack(
+            batches, routes, None if self._versions else atlas.by_site()
+        ):
+            for parcel, slots in parcels.values():
+                for slot in slots:
+                    by_slot.setdefault(slot, []).append(parcel)
         return by_slot
 
-    def _update(self, method: Any, threads: int | None, parcels: dict[int, list[Any]]) -> None:
-        self._whole = False
-        parts = {slot: self._parts[slot] for slot in parcels}
-        self._adopt(
-            {
-                s: (
-                    self._link.submit(method, p.future, p.version, threads, *parcels[s]),
-                    p.version + 1,
-                )
-                for s, p in parts.items()
-            }
+    def _commit(self, changes: dict[int, tuple[Any, int]], issued: int) -> None:
+        """The tree is touched only once every new version exists, so a failure changes nothing."""
+        link = self._link
+        made = summarised(
+            link, {slot: self._versions[slot].after(*c) for slot, c in changes.items()}
         )
-        self._whole = True
-
-    def _adopt(self, made: dict[int, tuple[Any, int]]) -> None:
-        summaries = self._link.gather(
-            [self._link.submit(Partition.summary, future) for future, _ in made.values()]
-        )
-        for (slot, state), summary in zip(made.items(), summaries, strict=True):
-            self._parts[slot] = Part(*state, *summary)
-
-    def _split_large(self) -> None:
-        limit = _MOST_SHARES * max(_LEAST_SHARE, len(self) / self._wanted)
-        large = [slot for slot, part in self._parts.items() if part.size > limit]
+        tidied = {slot: better for slot, v in made.items() if (better := kept_up(link, v, self._m))}
+        versions, cuts = self._versions | made | summarised(link, tidied), dict(self._skeleton.cuts)
+        size = sum(version.summary.size for version in versions.values())
+        limit = _MOST_SHARES * max(_LEAST_SHARE, size / self._wanted)
+        large = [slot for slot in made if versions[slot].summary.size > limit]
         for slot in large:
-            future, version, _, _ = self._parts[slot]
-            (cut,) = self._link.gather([self._link.submit(Partition.cut, future, version)])
-            if cut is None:
+            whole = versions[slot]
+            if (cut := link.gather(whole.run(link, Partition.cut))) is None:
                 continue
+            load = Counter(version.site for version in versions.values())
+            sites = whole.site, min(range(link.count_workers()), key=load.__getitem__)
+            words = (whole.layer_words + whole.change_words) // 2
             halves = {
-                2 * slot + side: (self._link.submit(Partition.half, future, version, cut, side), 0)
+                2 * slot + side: Version(
+                    sites[side], whole.run(link, Partition.half, cut, side), layer_words=words
+                )
                 for side in (False, True)
             }
-            self._adopt(halves)
-            del self._parts[slot]
-            self._skeleton = Skeleton(self._skeleton.cuts | {slot: cut})
-            large += [half for half in halves if self._parts[half].size > limit]
+            cuts[slot] = cut
+            del versions[slot]
+            versions |= summarised(link, halves)
+            large += [half for half in halves if versions[half].summary.size > limit]
+        self._versions, self._skeleton, self._n = versions, Skeleton(cuts), issued

@@ -1,4 +1,8 @@
-"""Sends rows to partitions. A *parcel* is the rows of one block that go to one partition."""
+"""Sends rows to partitions.
+
+A *site* is the partitions that one worker holds. A *parcel* is what one batch of rows has for one
+site, by partition. Tasks pass parcels, so their number does not follow that of the partitions.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +15,19 @@ from .. import _checks as checks
 from .._checks import Coordinates, Floats, Ints
 from .._hits import rows_of
 from .._rtree import RTree
-from ._skeleton import Skeleton
+from ._merging import Answers
+from ._partition import Partition, Piece, id_type
+from ._skeleton import Skeleton, sample
 
-Parcels = dict[int, tuple[Any, ...]]  # by partition: the rows' numbers, then their columns
+Parcel = dict[int, Any]
+Parcels = dict[int, Parcel]  # by site
+Held = dict[int, tuple[Any, Any]]  # a site's partitions: the layer and the changes of each
+
+
+def _reach(radii: Floats, p: float) -> Floats:
+    """The margin covers rounding and underflow."""
+    reach: Floats = radii * (1 + 1e-9) + 1e-300 ** (1 / p if p < np.inf else 1)
+    return reach
 
 
 @dataclass(frozen=True)
@@ -21,88 +35,132 @@ class Atlas:
     """Where the partitions are: all that routing needs."""
 
     skeleton: Skeleton
-    slots: list[int]
-    bounds: Floats  # a row for each slot; NaN for an empty partition
+    sites: dict[int, int]
+    bounds: Floats  # a row for each of those partitions; NaN for an empty one
+
+    def by_site(self) -> dict[int, list[int]]:
+        return {site: list(parcel) for site, parcel in self.parcels(self.sites).items()}
+
+    def parcels(self, contents: Parcel) -> Parcels:
+        found: Parcels = {}
+        for slot, item in contents.items():
+            found.setdefault(self.sites[slot], {})[slot] = item
+        return found
+
+    def _meeting(self, lo: Coordinates, hi: Coordinates) -> dict[int, Ints]:
+        hits = RTree.from_bounds(self.bounds).query_box(lo, hi, workers=1)
+        order = np.argsort(hits.indices, kind="stable")
+        places, starts = np.unique(hits.indices[order], return_index=True)
+        return dict(zip(places.tolist(), np.split(rows_of(hits)[order], starts[1:]), strict=False))
 
     def meeting(self, lo: Coordinates, hi: Coordinates) -> dict[int, Ints]:
         """The boxes that meet each partition's."""
-        hits = RTree.from_bounds(self.bounds).query_box(lo, hi, workers=1)
-        rows = rows_of(hits)
-        order = np.argsort(hits.indices, kind="stable")
-        places, starts = np.unique(hits.indices[order], return_index=True)
-        return dict(zip(places.tolist(), np.split(rows[order], starts[1:]), strict=False))
+        slots = list(self.sites)
+        return {slots[place]: rows for place, rows in self._meeting(lo, hi).items()}
 
-    def reached(self, points: Floats, radii: Floats, p: float) -> dict[int, Ints]:
-        """The balls that reach each partition. The margin covers rounding and underflow."""
-        reach = radii * (1 + 1e-9) + 1e-300 ** (1 / p if p < np.inf else 1)
-        lo, hi = (
-            np.nextafter(points - reach[:, None], -np.inf),
-            np.nextafter(points + reach[:, None], np.inf),
-        )
-        found = {}
-        for place, rows in self.meeting(lo, hi).items():
+    def reached(self, points: Coordinates, radii: Floats, p: float) -> dict[int, Ints]:
+        """The balls that reach each partition."""
+        reach, slots, found = _reach(radii, p), list(self.sites), {}
+        lo, hi = (np.nextafter(points + side * reach[:, None], side * np.inf) for side in (-1, 1))
+        for place, rows in self._meeting(lo, hi).items():
             gaps = np.clip(points[rows], *self.bounds[place].reshape(2, -1)) - points[rows]
             with np.errstate(over="ignore"):
                 least = np.linalg.norm(gaps, p, axis=1)
             if len(near := rows[(least <= reach[rows]) | np.isinf(least)]):
-                found[self.slots[place]] = near
+                found[slots[place]] = near
         return found
 
 
-def checked(block: Any, name: str, start: int) -> Floats:
-    """A block of points; an error names its row in the whole array."""
+def survey(block: Any, name: str, samples: int) -> tuple[int, tuple[str, Any] | None, Any]:
+    """A block's length; what is wrong with it, and in which row; and a sample."""
     if np.ma.is_masked(block):
-        row = start + np.ma.getmaskarray(block).any(axis=1).argmax()
-        raise ValueError(f"{name} has masked entries (first in row {row})")
+        return (
+            len(block),
+            ("has masked entries", np.ma.getmaskarray(block).any(axis=1).argmax()),
+            None,
+        )
     points = checks.real_array(block, name, keep_float32=True)
-    if not (good := np.isfinite(points).all(axis=1)).all():
-        raise ValueError(f"{name} must be finite (first in row {start + good.argmin()})")
-    return points  # type: ignore[return-value]
+    good = points == points if name == "lo and hi" else np.isfinite(points)
+    if not good.all():
+        return (
+            len(block),
+            (
+                "must not be NaN" if name == "lo and hi" else "must be finite",
+                good.all(axis=1).argmin(),
+            ),
+            None,
+        )
+    return len(block), None, sample(points, samples)
 
 
-def route_points(points: Floats, skeleton: Skeleton, start: int) -> Parcels:
-    return {slot: (start + rows, points[rows]) for slot, rows in skeleton.sieve(points).items()}
+def _rows(blocks: list[Any]) -> Coordinates:
+    arrays = [checks.real_array(block, "x", keep_float32=True) for block in blocks]
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def homes(parcels: Parcels, start: int) -> tuple[list[int], Any]:
-    """The slots that a block's points went to, and for each point its place among those."""
-    places = np.empty(
-        sum(len(ids) for ids, _ in parcels.values()), np.min_scalar_type(len(parcels))
+def route_new(blocks: list[Any], starts: list[int], atlas: Atlas) -> Parcels:
+    pieces: dict[int, list[Piece]] = {}
+    for block, start in zip(blocks, starts, strict=True):
+        for slot, (rows, points) in atlas.skeleton.sieve(_rows([block])).items():
+            ids = np.add(rows, start, dtype=id_type(start + len(block)), casting="unsafe")
+            pieces.setdefault(slot, []).append((ids, points))
+    return atlas.parcels(pieces)
+
+
+def pieces_for(slot: int, parcels: list[Parcel]) -> list[Piece]:
+    return [piece for parcel in parcels for piece in parcel.get(slot, [])]
+
+
+def route_home(blocks: list[Any], atlas: Atlas) -> Parcels:
+    return atlas.parcels(atlas.skeleton.sieve(_rows(blocks)))
+
+
+def nearest_at_home(
+    held: Held, parcel: Parcel, skeleton: Skeleton, k: int, options: dict[str, Any]
+) -> Answers:
+    """Each answer ends with the queries whose k-th distance may reach another partition."""
+    answers: Answers = []
+    for slot, (rows, points) in parcel.items():
+        distances, ids = Partition(*held[slot]).nearest(points, k, options)
+        radii = np.minimum(distances[:, -1], options["distance_upper_bound"])
+        near = skeleton.near_a_cut(slot, points, _reach(radii, options["p"]))
+        answers.append(
+            (
+                rows,
+                (distances, ids, (np.full(len(near), slot), rows[near], points[near], radii[near])),
+            )
+        )
+    return answers
+
+
+def route_onward(home: list[Answers], atlas: Atlas, p: float) -> Parcels:
+    unsure = [found[2] for answers in home for _, found in answers]
+    if not unsure:
+        return {}
+    homes, rows, points, radii = map(np.concatenate, zip(*unsure, strict=True))
+    reached = {slot: at[homes[at] != slot] for slot, at in atlas.reached(points, radii, p).items()}
+    return atlas.parcels({slot: (rows[at], points[at]) for slot, at in reached.items() if len(at)})
+
+
+def route_balls(blocks: list[Any], radii: Floats, atlas: Atlas, p: float) -> Parcels:
+    points = _rows(blocks)
+    return atlas.parcels(
+        {
+            slot: (rows, points[rows], radii[rows])
+            for slot, rows in atlas.reached(points, radii, p).items()
+        }
     )
-    for place, (ids, _) in enumerate(parcels.values()):
-        places[ids - start] = place
-    return list(parcels), places
 
 
-def route_ids(block_homes: tuple[list[int], Any], ids: Ints, start: int) -> dict[int, Ints]:
-    places = block_homes[1][ids - start]
-    return {block_homes[0][place]: ids[places == place] for place in np.unique(places)}
+def route_boxes(blocks: list[Any], atlas: Atlas) -> Parcels:
+    lo, hi = np.hsplit(_rows(blocks), 2)
+    return atlas.parcels(
+        {slot: (rows, lo[rows], hi[rows]) for slot, rows in atlas.meeting(lo, hi).items()}
+    )
 
 
-def route_boxes(corners: Floats, atlas: Atlas) -> Parcels:
-    m = corners.shape[1] // 2
-    lo, hi, _ = checks.boxes(corners[:, :m], corners[:, m:], m)
-    return {
-        atlas.slots[at]: (rows, lo[rows], hi[rows]) for at, rows in atlas.meeting(lo, hi).items()
-    }
-
-
-def route_balls(points: Floats, radii: Floats, atlas: Atlas, p: float) -> Parcels:
-    reached = atlas.reached(points.astype(float), radii, p)
-    return {slot: (rows, points[rows], radii[rows]) for slot, rows in reached.items()}
-
-
-def route_onward(
-    points: Floats, best: tuple[Floats, Ints], atlas: Atlas, p: float, bound: float
-) -> Parcels:
-    """The partitions besides its home that each query's k-th distance reaches."""
-    home = atlas.skeleton.sieve(points)
-    parcels = {}
-    for slot, rows in atlas.reached(
-        points.astype(float), np.minimum(best[0][:, -1], bound), p
-    ).items():
-        away = np.ones(len(points), bool)
-        away[home.get(slot, rows[:0])] = False
-        if len(rows := rows[away[rows]]):
-            parcels[slot] = (rows, points[rows])
-    return parcels
+def ask(held: Held, parcel: Parcel, method: Any, *options: Any) -> Answers:
+    return [
+        (rows, method(Partition(*held[slot]), *columns, *options))
+        for slot, (rows, *columns) in parcel.items()
+    ]

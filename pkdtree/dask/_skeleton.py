@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from .._checks import Floats, Ints
+from .._checks import Coordinates, Floats, Ints
+from .._engine import core
 from .._kdtree import cKDTree
 
 Cut = tuple[int, float]
 
 
-def sample(points: Any, share: float) -> Any:
-    count = min(len(points), int(np.ceil(share * len(points))))
-    return points[np.random.default_rng(len(points)).choice(len(points), count, replace=False)]
+def sample(points: Any, count: int) -> Any:
+    """In random order, so that any prefix is a sample too."""
+    return points[
+        np.random.default_rng(len(points)).choice(
+            len(points), min(count, len(points)), replace=False
+        )
+    ]
 
 
 def median_cut(points: Floats) -> Cut | None:
@@ -38,7 +44,7 @@ class Skeleton:
             slot = max(pieces, key=lambda candidate: len(pieces[candidate]))
             piece = pieces.pop(slot)
             if cut := median_cut(piece):
-                cuts[slot], right = cut, piece[:, cut[0]] >= cut[1]
+                cuts[slot], right = cut, piece[:, cut[0]] >= np.array([cut[1]])
                 pieces |= {2 * slot: piece[~right], 2 * slot + 1: piece[right]}
         return cls(cuts)
 
@@ -48,14 +54,38 @@ class Skeleton:
             slots += [2 * slot, 2 * slot + 1] if slot in self.cuts else []
         return [slot for slot in slots if slot not in self.cuts]
 
-    def sieve(self, points: Floats) -> dict[int, Ints]:
-        """The rows, ascending, that fall in each partition."""
-        found, waiting = {}, [(1, np.arange(len(points)))]
-        while waiting:
-            slot, rows = waiting.pop()
-            if slot in self.cuts and len(rows):
-                right = points[rows, self.cuts[slot][0]] >= self.cuts[slot][1]
-                waiting += [(2 * slot, rows[~right]), (2 * slot + 1, rows[right])]
-            elif len(rows):
-                found[slot] = rows
+    def sieve(self, points: Coordinates, top: int = 1) -> dict[int, tuple[Ints, Coordinates]]:
+        """The rows, ascending, that fall in each partition, and their points."""
+        height = max(self.partitions(top)).bit_length() - top.bit_length()
+        buckets = 2 ** min(max(height, 1), core.sieve_levels)
+
+        def slot_of(place: int) -> int:
+            return place + (top - 1 << place.bit_length() - 1)
+
+        cuts = [
+            self.cuts.get(slot_of(place), (0, np.nan)) if place else (0, np.nan)
+            for place in range(buckets)
+        ]
+        axes, splits = zip(*cuts, strict=True)
+        offsets, rows, points = core.sieve(points, np.array(axes, np.int64), np.array(splits))
+        found: dict[int, tuple[Ints, Coordinates]] = {}
+        for bucket, (begin, end) in enumerate(pairwise(offsets)):
+            if begin == end:
+                continue
+            slot = slot_of(buckets + bucket)
+            while slot > top and slot // 2 not in self.cuts:  # an uncut slot sends its rows left
+                slot //= 2
+            if slot in self.cuts:
+                below = self.sieve(points[begin:end], slot)
+                found |= {s: (rows[begin:end][at], mine) for s, (at, mine) in below.items()}
+            else:
+                found[slot] = rows[begin:end], points[begin:end]
         return found
+
+    def near_a_cut(self, slot: int, points: Coordinates, reach: Floats) -> Ints:
+        """The rows, of points in this partition, whose reach may leave it."""
+        near = np.zeros(len(points), bool)
+        while slot := slot // 2:
+            axis, split = self.cuts[slot]
+            near |= np.abs(np.subtract(points[:, axis], split, dtype=np.float64)) <= reach
+        return np.flatnonzero(near)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from .. import _checks as checks
 from .._hits import Hits
 from . import _merging as merging
 from . import _routing as routing
-from ._client import Block, da
+from ._client import Batch, as_array, da, in_order
 from ._contents import Contents
 from ._partition import Partition
 
@@ -21,13 +20,13 @@ from ._partition import Partition
 class KDTree(Contents):
     """A kd-tree whose points stay on Dask workers, one native tree for each partition of space.
 
-    Ids are global row numbers, and answers equal those of :class:`pkdtree.KDTree`. If a worker is
-    lost, Dask rebuilds its partitions from their history, or the call raises. A method's
-    ``workers`` is the threads of each task.
+    Ids are global row numbers, and answers equal those of :class:`pkdtree.KDTree`. A result is that
+    of the tree as it was at the call. If a worker is lost, Dask rebuilds its partitions from their
+    history, or the call raises. A method's ``workers`` is the threads of each task.
 
     Parameters
     ----------
-    dask_array : dask.array.Array of shape (n, m)
+    dask_array : Dask array or data frame, or array_like, of shape (n, m)
     client : distributed.Client, optional
         By default the current one; if there is none, a local cluster starts.
     partitions : int, optional
@@ -55,39 +54,25 @@ class KDTree(Contents):
         """
         (k, ranks), p = checks.ranks(k), checks.norm(p)
         bound = checks.number(distance_upper_bound, "distance_upper_bound")
-        search = (
-            Partition.nearest,
-            k,
-            {"p": p, "distance_upper_bound": bound, "workers": checks.workers(workers)},
-        )
+        options = {"p": p, "distance_upper_bound": bound, "workers": checks.workers(workers)}
         rows, shape = self._rows(x, "x")
         with self._lock:
-            link, atlas, blocks = self._link, self._atlas(), self._blocks(rows, "x")
-            homeward = [
-                link.submit(routing.route_points, b.rows, atlas.skeleton, 0) for b in blocks
+            link, atlas = self._link, self._atlas()
+            batches = link.batches(rows, "x")
+            routes = [link.submit(b.worker, routing.route_home, b.futures, atlas) for b in batches]
+            home = self._ask(batches, routes, routing.nearest_at_home, atlas.skeleton, k, options)
+            routes = [
+                link.submit(b.worker, routing.route_onward, found, atlas, p)
+                for b, found in zip(batches, home, strict=True)
             ]
-            first = [
-                link.submit(merging.place_nearest, block.size, k, self._n, *answers)
-                for block, answers in zip(blocks, self._ask(homeward, *search), strict=True)
-            ]
-            onward = [
-                link.submit(routing.route_onward, block.rows, best, atlas, p, bound)
-                for block, best in zip(blocks, first, strict=True)
-            ]
+            onward = self._ask(batches, routes, routing.ask, Partition.nearest, k, options)
             merged = [
-                link.submit(merging.merge_nearest, best, self._n, *answers)
-                for best, answers in zip(first, self._ask(onward, *search), strict=True)
+                link.submit(b.worker, merging.merge_nearest, b.size, k, self._n, *answers)
+                for b, *answers in zip(batches, home, onward, strict=True)
             ]
-            found = [
-                link.join(
-                    [link.submit(operator.getitem, best, i) for best in merged],
-                    blocks,
-                    (k,),
-                    dtype,
-                    rows,
-                )
-                for i, dtype in enumerate((np.float64, np.int64))
-            ]
+            found = link.join(
+                batches, merged, [((k,), np.float64), ((k,), np.int64)], isinstance(rows, da.Array)
+            )
         if len(ranks):
             found, shape = [a[:, ranks - 1] for a in found], (*shape, len(ranks))
         elif k > 1:
@@ -110,7 +95,7 @@ class KDTree(Contents):
         >>> pkdtree.dask.KDTree(np.eye(3)).query_radius([0, 0, 2], 1)[0]
         array([2])
         """
-        p = checks.norm(p)
+        p = checks.power(p)
         rows, shape = self._rows(x, "x")
         radii = np.broadcast_to(checks.radii(r, shape).ravel(), len(rows))
         options = {
@@ -119,15 +104,15 @@ class KDTree(Contents):
             "workers": checks.workers(workers),
         }
         with self._lock:
-            atlas, blocks = self._atlas(), self._blocks(rows, "x")
-            routes = [
-                self._link.submit(
-                    routing.route_balls, b.rows, radii[b.start :][: b.size].copy(), atlas, p
+            link, atlas = self._link, self._atlas()
+            batches, routes = link.batches(rows, "x"), []
+            for batch in batches:
+                mine = np.concatenate([radii[b.start :][: b.size] for b in batch.blocks])
+                routes.append(
+                    link.submit(batch.worker, routing.route_balls, batch.futures, mine, atlas, p)
                 )
-                for b in blocks
-            ]
-            answers = self._ask(routes, Partition.within, "query_radius", options)
-            return self._hits(blocks, answers, sort, return_distance)
+            answers = self._ask(batches, routes, routing.ask, Partition.query_radius, options)
+            return self._hits(batches, answers, sort, return_distance)
 
     def query_box(self, lo: Any, hi: Any, *, workers: int | None = None) -> Hits:
         """As :meth:`pkdtree.KDTree.query_box`. The hits are gathered on the client.
@@ -136,7 +121,9 @@ class KDTree(Contents):
         array([0])
         """
         with self._lock:
-            return self._hits(*self._ask_boxes(lo, hi, "query_box", workers)[:2], False, False)
+            return self._hits(
+                *self._ask_boxes(lo, hi, Partition.query_box, workers)[:2], False, False
+            )
 
     def count_box(self, lo: Any, hi: Any, *, workers: int | None = None) -> Any:
         """As :meth:`pkdtree.KDTree.count_box`. Dask arrays of corners give a Dask array.
@@ -145,55 +132,53 @@ class KDTree(Contents):
         2
         """
         with self._lock:
-            blocks, answers, like = self._ask_boxes(lo, hi, "count_box", workers)
+            batches, answers, lazy = self._ask_boxes(lo, hi, Partition.count_box, workers)
             sums = [
-                self._link.submit(merging.sum_counts, block.size, *found)
-                for block, found in zip(blocks, answers, strict=True)
+                self._link.submit(batch.worker, merging.sum_counts, batch.size, found)
+                for batch, found in zip(batches, answers, strict=True)
             ]
-            counts = self._link.join(sums, blocks, (), np.int64, like)
+            (counts,) = self._link.join(batches, sums, [((), np.int64)], lazy)
         return int(counts[0]) if np.ndim(lo) == np.ndim(hi) == 1 else counts
 
-    def _atlas(self) -> routing.Atlas:
-        bounds = np.array([part.bounds for part in self._parts.values()])
-        return routing.Atlas(self._skeleton, list(self._parts), bounds)
-
-    def _ask(self, routes: list[Any], method: Any, *options: Any) -> list[list[Any]]:
-        """For each block, the answers of just those partitions that it has a parcel for."""
+    def _ask(
+        self, batches: list[Batch], routes: list[Any], task: Any, *options: Any
+    ) -> list[list[Any]]:
+        """For each batch, the answers of just those sites that it has a parcel for."""
+        link = self._link
         return [
             [
-                self._link.submit(
-                    method, self._parts[s].future, self._parts[s].version, parcel, *options
-                )
-                for s, parcel in parcels.items()
+                link.submit(link.worker_of(site), task, self._held(slots), parcel, *options)
+                for site, (parcel, slots) in parcels.items()
             ]
-            for parcels in self._link.unpack(routes)
+            for parcels in link.unpack(batches, routes, self._atlas().by_site())
         ]
 
     def _ask_boxes(
-        self, lo: Any, hi: Any, method: str, workers: int | None
-    ) -> tuple[list[Block], list[list[Any]], Any]:
-        self._require_whole()
-        if isinstance(lo, da.Array) or isinstance(hi, da.Array):
+        self, lo: Any, hi: Any, method: Any, workers: int | None
+    ) -> tuple[list[Batch], list[list[Any]], bool]:
+        atlas, threads, lo, hi = self._atlas(), checks.workers(workers), as_array(lo), as_array(hi)
+        if lazy := isinstance(lo, da.Array) or isinstance(hi, da.Array):
             sides = [
                 self._rows(da.asarray(side), name)[0] for side, name in ((lo, "lo"), (hi, "hi"))
             ]
             corners = da.concatenate(da.broadcast_arrays(*sides), axis=1)
         else:
             corners = np.hstack(checks.boxes(lo, hi, self._m)[:2])
-        blocks, atlas = self._link.blocks(corners), self._atlas()
-        routes = [self._link.submit(routing.route_boxes, b.rows, atlas) for b in blocks]
-        return (
-            blocks,
-            self._ask(routes, Partition.within, method, {"workers": checks.workers(workers)}),
-            corners,
-        )
+        batches = self._link.batches(corners, "lo and hi")
+        routes = [
+            self._link.submit(b.worker, routing.route_boxes, b.futures, atlas) for b in batches
+        ]
+        return batches, self._ask(batches, routes, routing.ask, method, threads), lazy
 
     def _hits(
-        self, blocks: list[Block], answers: list[list[Any]], sort: bool, distances: bool
+        self, batches: list[Batch], answers: list[list[Any]], sort: bool, distances: bool
     ) -> Hits:
         merged = [
-            self._link.submit(merging.merge_hits, block.size, sort, *found)
-            for block, found in zip(blocks, answers, strict=True)
+            self._link.submit(
+                batch.worker, merging.merge_hits, [b.size for b in batch.blocks], sort, found
+            )
+            for batch, found in zip(batches, answers, strict=True)
         ]
-        counts, ids, found = map(np.concatenate, zip(*self._link.gather(merged), strict=True))
+        blocks = in_order(batches, self._link.gather(merged))
+        counts, ids, found = map(np.concatenate, zip(*blocks, strict=True))
         return Hits(np.r_[0, counts.cumsum()], ids, found if distances else None, self._n)

@@ -1,37 +1,20 @@
 """The distributed tree, on a real cluster of processes on loopback."""
 
-import os
-import signal
+import pickle
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 import reference as ref
+from distributed_checks import check_same
 from numpy.testing import assert_array_equal
 
 import pkdtree
 import pkdtree.dask
 
 pytestmark = pytest.mark.resources
-
-
-def check_same(tree, single, queries):
-    assert (len(tree), tree.n) == (len(single), single.n)
-    for options in (
-        {},
-        {"k": [7, 2], "p": 1, "workers": 1},
-        {"k": 40, "distance_upper_bound": 0.2},
-    ):
-        assert_array_equal(tree.query(queries, **options), single.query(queries, **options))
-    radii = np.linspace(0, 0.3, len(queries))
-    found, expected = (
-        t.query_radius(queries, radii, return_distance=True, sort=True) for t in (tree, single)
-    )
-    for name in ("offsets", "indices", "distances"):
-        assert_array_equal(getattr(found, name), getattr(expected, name))
-    boxes = queries - 0.2, queries
-    assert_array_equal(tree.count_box(*boxes), single.count_box(*boxes))
-    assert (tree.query_box(*boxes).tocsr() != single.query_box(*boxes).tocsr()).nnz == 0
 
 
 @pytest.mark.parametrize(
@@ -70,11 +53,11 @@ def test_points_stay_on_the_workers_and_queries_go_only_where_needed(client, mon
     gather, submit = client.gather, client.submit
 
     def note_gather(futures):
-        fetched.extend(x.size for x in gather(futures) if isinstance(x, np.ndarray))
-        return gather(futures)
+        fetched.append(len(pickle.dumps(found := gather(futures))) / 8)
+        return found
 
     def note_submit(function, *arguments, **options):
-        asked.append(function.__name__)
+        asked.extend(getattr(item, "__name__", None) for item in (function, *arguments))
         return submit(function, *arguments, **options)
 
     monkeypatch.setattr(client, "gather", note_gather)
@@ -86,7 +69,7 @@ def test_points_stay_on_the_workers_and_queries_go_only_where_needed(client, mon
     tree.count_box([0, 0], [0.1, 0.1])
     tree.query_radius([0.99, 0.99], 0.01)
     tree.delete([5])
-    assert [asked.count(name) for name in ("nearest", "within", "delete")] == [1, 2, 1]
+    assert [asked.count(name) for name in ("nearest_at_home", "ask", "delete")] == [1, 2, 1]
 
 
 def test_bad_input_changes_nothing(client, rng):
@@ -104,32 +87,77 @@ def test_bad_input_changes_nothing(client, rng):
         tree.query(points)
 
 
-@pytest.mark.parametrize("recoverable", [True, False])
-def test_a_worker_killed_after_updates(client, rng, recoverable):
-    points, batch = rng.random((4000, 2)), rng.random((5000, 2)) / 3
-    source = da.from_array(points, 1000)
-    if not recoverable:
-        pieces = client.scatter(np.split(points, 4))
-        source = da.concatenate([da.from_delayed(piece, (1000, 2), float) for piece in pieces])
-    tree, single = pkdtree.dask.KDTree(source, partitions=4), pkdtree.KDTree(points)
-    for each in (tree, single):
-        each.insert(batch)
-        each.delete(np.arange(0, 9000, 3))
-    for victim in client.run(os.getpid).values():
-        os.kill(victim, signal.SIGKILL)
-        if recoverable:
-            break
-    if recoverable:
-        check_same(tree, single, points[:50])
-    else:
-        with pytest.raises(RuntimeError, match="lost with a worker"):
-            tree.query(points[:50])
-    client.wait_for_workers(2, timeout=60)
-
-
 def test_without_a_client_it_starts_a_local_cluster():
     code = """
         with pkdtree.dask.KDTree(np.eye(4)) as tree:
             print(tree.query([0, 0, 9, 0])[1])
     """
     assert ref.run_python(code) == "2"
+
+
+def test_data_frames(client, rng):
+    frame = pd.DataFrame(rng.random((900, 2)), columns=["x", "y"])
+    single = pkdtree.KDTree(frame)
+    single.insert(frame)
+    for form in (frame, dd.from_pandas(frame, 3)):
+        tree = pkdtree.dask.KDTree(form, partitions=3)
+        assert_array_equal(tree.insert(form), np.arange(900, 1800))
+        assert_array_equal(tree.query(form, 3), single.query(frame, 3))
+        assert_array_equal(tree.count_box(form, form), [2] * 900)
+
+
+def test_more_partitions_than_one_sieve_reaches(client, rng):
+    points = rng.random((30_000, 2)).astype(np.float32)
+    tree = pkdtree.dask.KDTree(da.from_array(points, 7000), partitions=300)
+    assert tree.partitions == 300
+    assert_array_equal(tree.query(points, 4), pkdtree.KDTree(points).query(points, 4))
+
+
+def test_tasks_grow_as_blocks_plus_partitions(client, monkeypatch):
+    def tasks(blocks, partitions):
+        points = da.random.default_rng(0).random((1000 * blocks, 2), chunks=1000)
+        submitted, submit = [], client.submit
+        with monkeypatch.context() as patch:
+            patch.setattr(client, "submit", lambda *a, **k: submitted.append(1) or submit(*a, **k))
+            pkdtree.dask.KDTree(points, partitions=partitions).query(points, 3)
+        return len(submitted)
+
+    assert tasks(40, 40) <= 4 * 40 + 2 * 40 + 50
+
+
+def test_save_and_load(client, rng, tmp_path):
+    points = rng.random((6000, 3))
+    tree, single = pkdtree.dask.KDTree(points, partitions=3), pkdtree.KDTree(points)
+    for _ in range(2):
+        batch, ids = rng.random((500, 3)), rng.integers(0, single.n, 300)
+        for each in (tree, single):
+            each.insert(batch)
+            each.delete(ids)
+        tree.save(tmp_path)
+        assert len(list(tmp_path.iterdir())) == 1 + 2 * tree.partitions
+        tree = pkdtree.dask.KDTree.load(tmp_path)
+        check_same(tree, single, points[:30])
+
+
+@pytest.mark.parametrize(
+    ("pattern", "old", "new", "cause"),
+    [
+        ("*.json", b'"version": 1', b'"version": 2', "newer pkdtree"),
+        ("*.json", b'"n": 3', b'"n": 4', "checksum"),
+        ("*.json", b"{", b"[", "does not describe"),
+        ("*.npy", b"NUMPY", b"NUMPI", "checksum"),
+        ("*.pkd", b"PKD", b"PKE", "cannot load"),
+    ],
+)
+def test_a_damaged_folder_is_refused(client, tmp_path, pattern, old, new, cause):
+    pkdtree.dask.KDTree(np.eye(3)).save(tmp_path)
+    path = next(tmp_path.glob(pattern))
+    path.write_bytes(path.read_bytes().replace(old, new))
+    with pytest.raises(ValueError, match=cause):
+        pkdtree.dask.KDTree.load(tmp_path)
+
+
+def test_format_1_folders_open(client):
+    single = pkdtree.KDTree(np.arange(120).reshape(60, 2) * 7 % 61 / 64)
+    single.delete([3, 59])
+    check_same(pkdtree.dask.KDTree.load(ref.FIXTURES / "dask-1"), single, single.points(range(3)))

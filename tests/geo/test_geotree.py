@@ -76,3 +76,10 @@ def test_the_globe_pads_copies_and_refuses():
         tree.insert([2.4, 151.2], [48.9, -33.9])
     with pytest.raises(ValueError, match="lon must be finite"):
         tree.query(0, np.nan)
+
+
+def test_a_latitude_rounded_past_the_pole_is_the_pole():
+    tree = GeoTree([90.00000000000256, -90.00000000000256], [12, 0])
+    assert (tree.query(90, 77), tree.query(-90.000001, 5)) == ((0, 0), (0, 1))
+    with pytest.raises(ValueError, match="between -90 and 90"):
+        tree.query(90.001, 0)

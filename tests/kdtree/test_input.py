@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference as ref
+import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from pkdtree import KDTree
@@ -82,14 +83,18 @@ BAD_CALLS = [
         "row 1 holds <NA>",
     ),
     (lambda t: t.delete(np.array([True, 2, 1], object)), TypeError, "not a mixture"),
-    (lambda t: KDTree(MASKED), ValueError, "data has masked entries.*row 1"),
-    (lambda t: KDTree(list(MASKED)), ValueError, "data has masked entries.*row 1"),
+    (lambda t: t.insert(list(MASKED)), ValueError, "points has masked entries.*row 1"),
+    (lambda t: KDTree(scipy.sparse.eye_array(3)), TypeError, r"sparse dia_array.*data\.toarray"),
+    (lambda t: KDTree(zip([1], [2], strict=True)), TypeError, r"data is a zip.*list\(data\)"),
+    (lambda t: t.query({1: [0, 0]}), TypeError, r"x is a dict.*list\(x\.values"),
+    (lambda t: KDTree(np.array([["NaT"]], "M8[s]")), ValueError, "data must be finite"),
+    (lambda t: t.query_pairs(1, p=0), ValueError, "p must be greater than 0"),
     (lambda t: KDTree([[1]], leafsize=0), ValueError, "leafsize must be at least 1"),
-    (lambda t: KDTree([[1]], leafsize=1.5), TypeError, "leafsize must be an integer"),
+    (lambda t: KDTree([[1]], leafsize=[4]), TypeError, "leafsize must be an integer"),
     (lambda t: KDTree([[1]], alpha=0.6), ValueError, "alpha must be between"),
     (lambda t: KDTree([[1]], workers=0), ValueError, "Invalid number of workers"),
     (lambda t: t.query([0, 0, 0]), ValueError, "x must consist of vectors of length 2"),
-    (lambda t: t.query(MASKED[1]), ValueError, "x has masked entries"),
+    (lambda t: t.query_radius(MASKED[1], 1), ValueError, "x has masked entries"),
     (lambda t: t.query([0.0, np.nan]), ValueError, "must be finite"),
     (lambda t: t.query([0, 0], k=0), ValueError, "k must be at least 1"),
     (lambda t: t.query([0, 0], k=[1, -1]), ValueError, "k must be at least 1"),
@@ -139,3 +144,29 @@ def test_a_bad_call_names_its_cause_and_changes_nothing(call, error, message):
     with pytest.raises(error, match=message):
         call(tree)
     ref.check_contents(tree, ref.Model(points))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        set,
+        lambda rows: dict(enumerate(rows)).values(),
+        lambda rows: [[set(rows)]],
+        lambda rows: [*rows, [1]],
+    ],
+)
+def test_a_message_stays_short_however_large_the_input(make):
+    with pytest.raises((TypeError, ValueError), match=r"^.{20,300}$"):
+        KDTree(make([(i, i) for i in range(100_000)]))
+
+
+def test_sets_of_ids_and_masks_of_objects_are_taken_as_meant():
+    tree = KDTree([[0], [1], [2], [3]])
+    assert tree.query([0], mask=np.array([False, np.False_, True, True], object))[1] == 2
+    assert (tree.delete({1, 2}), tree.delete({0: "a"}.keys()), tree.delete(set())) == (2, 1, 0)
+    assert tree.ids.tolist() == [3]
+
+
+@pytest.mark.parametrize("form", [np.ndarray.tolist, lambda a: list(a), np.asfortranarray])
+def test_data_that_is_not_the_callers_array_is_read_only(form):
+    assert not KDTree(form(np.eye(3))).data.flags.writeable

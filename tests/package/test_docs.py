@@ -1,17 +1,20 @@
 """The examples in docstrings, in the manual and in examples/ all run."""
 
 import doctest
-import functools
 import inspect
 import re
-import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import reference as ref
 
 import pkdtree
+
+pytestmark = pytest.mark.resources
 
 ROOT = Path(__file__).parents[2]
 MODULES = [pkdtree, pkdtree.cluster, pkdtree.pim, pkdtree.dask, pkdtree.plot, pkdtree.sklearn]
@@ -47,34 +50,49 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def run_script(path):
+    """As a reader would: in a new process, with nothing supplied."""
+    done = subprocess.run([sys.executable, path], capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
 @pytest.mark.parametrize("item", public_objects())
-def test_docstring(item, request):
-    if "dask" in getattr(item, "__module__", ""):
-        request.getfixturevalue("client")
+def test_docstring(item):
     assert item.__doc__
     example = doctest.DocTestParser().get_doctest(item.__doc__, dict(NAMES), "example", None, None)
-    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
-    assert not failed
-    assert attempted or isinstance(item, property | functools.cached_property)
+    assert example.examples or not callable(item)
+    if "dask" in getattr(item, "__module__", ""):
+        # These start clusters, which end with the process.
+        code = """
+            import doctest
+            example = doctest.DocTestParser().get_doctest(sys.argv[1], globals(), "", None, None)
+            sys.exit(doctest.DocTestRunner().run(example).failed)
+        """
+        ref.run_python(code, item.__doc__)
+    else:
+        assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
+    "page",
+    [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))],
+    ids=lambda path: path.name,
 )
-def test_page(page, request):
+def test_page(page):
     text = page.read_text(encoding="utf-8")
-    if "import dask" in text:
-        request.getfixturevalue("client")
     for link in re.findall(r"\]\(([^):#]+)[)#]", text):
         assert (page.parent / link).exists()
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    if blocks := re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        Path("page.py").write_text("\n".join(blocks), encoding="utf-8")
+        run_script("page.py")
 
 
-def test_the_clustering_example_draws():
-    runpy.run_path(str(ROOT / "examples" / "clusters.py"))
-    assert Path("clusters.png").stat().st_size > 10_000
+@pytest.mark.parametrize("name", ["clusters"])
+def test_an_example_draws(name):
+    run_script(ROOT / "examples" / f"{name}.py")
+    assert Path(f"{name}.png").stat().st_size > 10_000
 
 
-def test_quickstart(capsys):
-    runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
-    assert "after inserting the queries: (0.0, " in capsys.readouterr().out
+def test_quickstart():
+    assert "after inserting the queries: (0.0, " in run_script(ROOT / "examples" / "quickstart.py")

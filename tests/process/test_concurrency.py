@@ -1,5 +1,6 @@
 """Python threads, fork, and living beside other libraries."""
 
+import glob
 import os
 import shutil
 import subprocess
@@ -139,20 +140,29 @@ def test_threads_are_made_only_as_allowed_and_no_setting_changes():
 
 @pytest.mark.resources
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's namespaces")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, "elsewhere"])
 def test_a_cgroup_quota_limits_the_default(tmp_path, version):
     """The quota is a mock-up, mounted where only the child process sees it."""
     files = {
         1: {"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"},
         2: {"cpu.max": "100000 100000"},
+        # As in a container: the mount shows only its own part, under a name of the host's choosing.
+        "elsewhere": {
+            "cpuacct,cpu/job/cpu.cfs_quota_us": "50000",
+            "cpuacct,cpu/job/cpu.cfs_period_us": "100000",
+        },
     }[version]
     for name, text in {
         **files,
-        "groups": "3:cpu,cpuacct:/\n" if version == 1 else "0::/a/b\n",
+        "groups": {1: "3:cpu,cpuacct:/\n", 2: "0::/a/b\n"}.get(
+            version, "4:cpuset:/\n3:cpuacct,cpu:/box/job\n"
+        ),
+        "mounts": "9 8 0:7 /box /sys/fs/cgroup/cpuacct,cpu ro - cgroup none rw,cpuacct,cpu\n",
     }.items():
-        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     mounts = 'mount --bind "$1" /sys/fs/cgroup && mount --bind "$1/groups" /proc/$$/cgroup'
+    mounts += ' && mount --bind "$1/mounts" /proc/$$/mountinfo'
     command = ["unshare", "--mount", "--map-root-user", "sh", "-c"]
     if not shutil.which("unshare") or subprocess.run([*command, mounts, "sh", tmp_path]).returncode:
         pytest.skip("cannot make a mount namespace")
@@ -213,3 +223,49 @@ def test_a_team_that_keeps_coming_late_is_seldom_called():
     """
     # An idle helper that spins is what takes the caller's CPU.
     assert int(ref.run_python(code, OMP_WAIT_POLICY="active", OMP_NUM_THREADS="2")) < 100
+
+
+@pytest.mark.resources
+@pytest.mark.parametrize(
+    "call",
+    ["tree.query(points)", "tree.query_radius(points[0], 0.1)",
+     "tree.delete_points(points[tree.insert(points[:9]) % 9])",
+     "pkdtree.KDTree(points[:99], backend=pkdtree.pim.Machine(2)).n"],
+)  # fmt: skip
+def test_a_daemon_thread_may_be_in_a_call_at_exit(call):
+    code = f"""
+        import threading, time
+        points = rng.random((2000, 3))
+        tree = pkdtree.KDTree(points)
+        def loop():
+            while True:
+                {call}
+        class Slow:  # keeps the interpreter exiting until the threads want the GIL
+            def __del__(self, sleep=time.sleep):
+                sleep(0.1)
+        sys.modules["slow"] = Slow()
+        for _ in range(2):
+            threading.Thread(target=loop, daemon=True).start()
+        time.sleep(0.05)
+        print("done")
+    """
+    assert ref.run_python(code) == "done"
+
+
+LIBOMP = glob.glob("/usr/lib/llvm-*/lib/libomp.so.5")
+
+
+@pytest.mark.resources
+@pytest.mark.skipif(not LIBOMP, reason="needs LLVM's OpenMP runtime")
+def test_fork_with_llvms_runtime_in_place_of_gccs():
+    code = """
+        import os, warnings
+        warnings.simplefilter("ignore")
+        points = rng.random((50_000, 3))
+        work = lambda: int(pkdtree.KDTree(points, workers=2).query(points, workers=2)[1][9])
+        work()
+        if (child := os.fork()) == 0:
+            os._exit(work())
+        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), work())
+    """
+    assert ref.run_python(code, timeout=30, LD_PRELOAD=LIBOMP[0]) == "9 9"

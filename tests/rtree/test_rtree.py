@@ -84,7 +84,7 @@ def test_no_precision_is_lost(rng, backend, offset):
 @EVERY_BACKEND
 @pytest.mark.parametrize(
     ("row", "message"),
-    [([1, 0, 0, 1], "inverted"), ([0, 0, 1, np.inf], "finite"), ([0, np.nan, 1, 1], "finite")],
+    [([1, 0, 0, 1], "inverted"), ([0, np.inf, 1, np.inf], "finite"), ([0, np.nan, 1, 1], "finite")],
 )
 def test_a_bad_box_is_named(backend, row, message):
     with pytest.raises(ValueError, match=f"{message}.*row 1"):
@@ -142,3 +142,22 @@ def test_more_modules_take_less_time(rng):
         RTree(lo, lo + 1e-3, backend=machine).count_box(queries, queries + 0.01)
         times.append(machine.last.pim_time)
     assert times[1] < times[0] / 3
+
+
+@EVERY_BACKEND
+def test_infinite_sides_are_stored(rng, backend):
+    lo = rng.normal(size=(3000, 2))
+    hi = lo + 0.1
+    lo[::7, 0], hi[::5, 0], lo[::40], hi[::60] = -np.inf, np.inf, -np.inf, np.inf
+    queries = 3 * rng.normal(size=(40, 2))
+    check(RTree(lo, hi, backend=backend(8)), lo, hi, queries, queries + 0.1)
+
+
+@EVERY_BACKEND
+def test_an_empty_geometry_in_a_join_meets_nothing(backend):
+    tree = RTree([[-np.inf, -np.inf], [0, 0]], [[np.inf, np.inf], [1, 1]], backend=backend(2))
+    bounds = shapely.bounds([shapely.Polygon(), shapely.Point(1, 1), None])
+    assert tree.query_box(bounds[:, :2], bounds[:, 2:]).counts.tolist() == [0, 2, 0]
+    assert tree.count_box(bounds[0, :2], bounds[0, 2:]) == 0
+    with pytest.raises(ValueError, match="lo must not be NaN"):
+        tree.count_box([np.nan, 0], [1, 1])

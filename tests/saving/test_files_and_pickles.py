@@ -198,3 +198,13 @@ def test_a_mapped_tree_reads_little_of_its_file(rng, tmp_path):
         int(ref.run_python(code, tmp_path / "large.pkd"))
         < (tmp_path / "large.pkd").stat().st_size / 3
     )
+
+
+@pytest.mark.skipif(
+    not hasattr(os, "geteuid") or os.geteuid() != 0, reason="only root gives files away"
+)
+def test_saving_over_a_file_keeps_its_owner_and_group(saved):
+    os.chown(saved, 1234, 5678)
+    KDTree([[0]]).save(saved)
+    assert (os.stat(saved).st_uid, os.stat(saved).st_gid) == (1234, 5678)
+    assert len(KDTree.load(saved)) == 1

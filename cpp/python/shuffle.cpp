@@ -1,0 +1,54 @@
+// The two passes over every row that the distributed tree makes outside its native trees.
+
+#include "kdtree/sieve.hpp"
+#include "python/bindings.hpp"
+
+namespace pkd::python {
+namespace {
+
+// The cuts are a skeleton's slots. Returns each bucket's offset, the rows' numbers and the rows.
+py::tuple sieve_rows(const py::array& points, const Array<int64_t>& axes,
+                     const Array<double>& splits) {
+  Skeleton skeleton(size_t(std::countr_zero(size_t(splits.size()))));
+  std::ranges::copy(as_span(splits), skeleton.split);
+  std::ranges::copy(as_span(axes), skeleton.axis);
+  return std::visit(
+      [&]<class T>(Rows<T> rows) -> py::tuple {
+        Buffer<T> out(rows.size * rows.dims);
+        Buffer<Id> numbers(rows.size);
+        const BucketOffsets offsets =
+            without_gil([&] { return sieve_untagged(skeleton, rows, out.data(), numbers.data()); });
+        py::list starts;
+        for (size_t bucket = 0; bucket <= skeleton.buckets(); ++bucket)
+          starts.append(offsets[bucket]);
+        return py::make_tuple(starts, to_array(std::move(numbers)),
+                              to_array(std::move(out), {points.shape(), 2}));
+      },
+      as_any_rows(points, size_t(points.shape(1))));
+}
+
+// out[rows] = values, several times as fast as NumPy has it.
+template <class In, class Out>
+void place_rows(Array<Out> out, const Array<Id>& rows, const Array<In>& values) {
+  without_gil([to = out.mutable_data(), from = values.data(), places = as_span(rows),
+               width = size_t(out.shape(1))] {
+    for (size_t i = 0; i < places.size(); ++i) {
+      if (i + kGatherAhead < places.size())
+        simd::prefetch(to + size_t(places[i + kGatherAhead]) * width);
+      std::copy_n(from + i * width, width, to + size_t(places[i]) * width);
+    }
+  });
+}
+
+}  // namespace
+
+void bind_shuffle(py::module_& module) {
+  module.attr("sieve_levels") = Skeleton::kMaxLevels;
+  module.def("sieve", &sieve_rows);
+  const auto as_given = [] { return py::arg().noconvert(); };
+  module.def("place_rows", &place_rows<double, double>, as_given(), py::arg(), as_given());
+  module.def("place_rows", &place_rows<int32_t, Id>, as_given(), py::arg(), as_given());
+  module.def("place_rows", &place_rows<Id, Id>, as_given(), py::arg(), as_given());
+}
+
+}  // namespace pkd::python
