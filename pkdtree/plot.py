@@ -70,6 +70,8 @@ def decision_graph(density_peaks: _DensityPeaks, ax: Any = None) -> Any:
 def module_load(cost: _Cost, ax: Any = None) -> Any:
     """Plot each module's words and work as multiples of the mean, so that 1 is perfect balance.
 
+    The title gives the host's share of all the work.
+
     >>> machine = pim.Machine(16)
     >>> tree = KDTree(np.random.default_rng(0).random((500, 2)), backend=machine)
     >>> ax = pkdtree.plot.module_load(machine.last)
@@ -79,6 +81,11 @@ def module_load(cost: _Cost, ax: Any = None) -> Any:
         ax.stairs(
             load / (load.mean() or 1), baseline=None, label=f"{name} (mean {load.mean():,.0f})"
         )
+    share = cost.cpu_work / (cost.cpu_work + cost.pim_work or 1)
+    ax.set_title(
+        f"host: {cost.cpu_work:,} work ({share:.0%} of all), {cost.host_words:,} words held",
+        fontsize="medium",
+    )
     ax.set(xlabel="module", ylabel="load / mean load", ylim=(0, 1.25 * ax.get_ylim()[1]))
     ax.legend(loc="upper right", ncols=2)
     return ax

@@ -3,6 +3,7 @@
 
 #include <atomic>
 #include <cstddef>
+#include <cstdint>
 
 namespace pkd {
 
@@ -14,6 +15,17 @@ struct Work {
 };
 
 inline Work work_done;
+
+// The steps that this thread's large sorts have taken: comparisons, and items read by a radix pass.
+inline thread_local uint64_t sort_steps = 0;
+
+// A comparison that counts its calls.
+inline auto counting(uint64_t& calls) {
+  return [&calls](const auto& a, const auto& b) {
+    ++calls;
+    return a < b;
+  };
+}
 
 // One thread's part of a count, which is added when the thread is done.
 class Tally {

@@ -4,6 +4,7 @@
 
 #include "base/columns.hpp"
 #include "base/radix_sort.hpp"
+#include "base/work.hpp"
 
 namespace pkd {
 namespace {
@@ -40,7 +41,7 @@ class Strips {
   uint64_t number_by_sorting() {
     std::vector<std::pair<double, size_t>> sorted(points_.size);
     for (size_t i = 0; i < sorted.size(); ++i) sorted[i] = {at(i), i};
-    std::ranges::sort(sorted);
+    std::ranges::sort(sorted, counting(sort_steps));
     numbers_.resize(sorted.size());
     uint64_t number = 2;
     double start = lowest_;

@@ -1,6 +1,7 @@
 #include "cluster/density_peaks.hpp"
 
 #include <atomic>
+#include "base/work.hpp"
 
 #include "geometry/coordinate_checks.hpp"
 #include "search/knn/nearest.hpp"
@@ -185,6 +186,7 @@ Buffer<uint32_t> rank_by_density(std::span<const int64_t> density, size_t thread
       total += std::exchange(next[part * values + value], total);
   }
   Buffer<uint32_t> ranks(n);
+  sort_steps += 2 * n + next.size();
   parallel_blocks(n, chunk, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
     uint32_t* mine = &next[begin / chunk * values];
     for (size_t i = begin; i < end; ++i) ranks[i] = mine[density[i]]++;

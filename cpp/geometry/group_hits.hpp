@@ -3,6 +3,7 @@
 
 #include <numeric>
 
+#include "base/work.hpp"
 #include "geometry/ragged_result.hpp"
 
 namespace pkd {
@@ -13,14 +14,21 @@ struct Hit {
   double distance = 0;
 };
 
-// Rows are in order of id, or are cut to their `nearest` hits, in order, if that is not 0.
+// Rows are in order of id, or are cut to their `nearest` hits, in order, if that is not 0. With
+// `steps`, the sorting is done by comparisons, which are added to it.
 inline Hits group_hits(const std::vector<Hit>& hits, size_t queries, HitsFormat format,
-                       size_t nearest = 0) {
+                       size_t nearest = 0, uint64_t* steps = nullptr) {
   std::vector<size_t> ends(queries + 1);
   for (const Hit& hit : hits) ++ends[hit.query + 1];
   std::partial_sum(ends.begin(), ends.end(), ends.begin());
   const Buffer<const Hit*> grouped(hits.size());
   for (const Hit& hit : hits) grouped[ends[hit.query]++] = &hit;
+  for (size_t query = 0, begin = 0; steps && query < queries; begin = ends[query++]) {
+    *steps += ends[query] - begin;
+    std::ranges::sort(
+        grouped.data() + begin, grouped.data() + ends[query], counting(*steps),
+        [&](const Hit* hit) { return std::pair(nearest ? hit->distance : 0, hit->id); });
+  }
   return HitSink::collect(queries, 1, format, [&](HitSink& sink) {
     HitList row;
     for (size_t query = 0, at = 0; query < queries; ++query) {

@@ -93,6 +93,18 @@ void Tree::finish_update(size_t points_rebuilt, Workers workers) noexcept {
   }
 }
 
+void require_distinct(std::span<const Id> ids) {
+  const IdSet set(ids);
+  if (set.size() == ids.size()) return;
+  std::vector<bool> seen(set.size());
+  for (size_t i = 0;; ++i) {
+    if (seen[set.rank(ids[i])])
+      throw std::invalid_argument("ids[" + std::to_string(i) + "] repeats id " +
+                                  std::to_string(ids[i]));
+    seen[set.rank(ids[i])] = true;
+  }
+}
+
 void require_issued(std::span<const Id> ids, Id issued, Workers workers) {
   if (const auto [least, greatest] = id_range(ids, workers); least >= 0 && greatest < issued)
     return;

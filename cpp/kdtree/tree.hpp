@@ -80,5 +80,7 @@ inline std::out_of_range deleted_id(Id id) {
 
 // Throws std::out_of_range unless every id is in [0, issued).
 void require_issued(std::span<const Id> ids, Id issued, Workers workers = {1});
+// Throws std::invalid_argument if an id is repeated.
+void require_distinct(std::span<const Id> ids);
 
 }  // namespace pkd

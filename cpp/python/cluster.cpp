@@ -34,10 +34,15 @@ void bind_cluster(py::module_& module) {
                           to_array(std::move(graph.delta)));
   });
   module.def("label_peaks", [](const Array<Id>& parent, const Array<int64_t>& density,
-                               const Array<Id>& centres, double min_density, Workers workers) {
-    return to_array(without_gil([&] {
-      return label_peaks(as_span(parent), as_span(density), as_span(centres), min_density, workers);
-    }));
+                               const Array<Id>& centres, double min_density,
+                               const DevicePtr& device, Workers workers) {
+    const auto label = [&] {
+      return device ? pim::label_peaks(device->machine, as_span(parent), as_span(density),
+                                       as_span(centres), min_density, workers)
+                    : label_peaks(as_span(parent), as_span(density), as_span(centres), min_density,
+                                  workers);
+    };
+    return to_array(device ? device->call(label, true) : without_gil(label));
   });
 }
 

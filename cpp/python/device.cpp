@@ -12,9 +12,19 @@ Array<int64_t> copy_of(const Values& values) {
   return array;
 }
 
-py::tuple fields_of(const pim::Cost& c) {
-  return py::make_tuple(c.rounds, c.communication_time, c.pim_time, c.cpu_work,
-                        copy_of(c.module_words), copy_of(c.module_work));
+// Each phase's name, and the fields of its Cost.
+py::list phases_of(const pim::Costs& costs) {
+  using namespace py::literals;
+  py::list phases;
+  for (const pim::Cost& c : costs) {
+    phases.append(py::make_tuple(
+        c.phase, py::dict("rounds"_a = c.rounds, "communication_time"_a = c.communication_time,
+                          "pim_time"_a = c.pim_time, "cpu_work"_a = c.cpu_work,
+                          "module_words"_a = copy_of(c.module_words),
+                          "module_work"_a = copy_of(c.module_work),
+                          "broadcast_words"_a = c.broadcast_words, "host_words"_a = c.host_words)));
+  }
+  return phases;
 }
 
 }  // namespace
@@ -36,9 +46,11 @@ WideRows::WideRows(const AnyRows& rows) {
 void bind_machine(py::module_& module) {
   py::class_<Device, DevicePtr>(module, "Machine", py::module_local())
       .def(py::init([](size_t modules, size_t words, bool subtree, size_t cached_groups,
-                       bool push_pull, bool exact_counters, uint64_t seed) {
-        return std::make_shared<Device>(
-            pim::Config{modules, words, subtree, cached_groups, push_pull, exact_counters, seed});
+                       bool push_pull, bool exact_counters, size_t chunk, size_t host_words,
+                       uint64_t seed) {
+        return std::make_shared<Device>(pim::Config{modules, words, subtree, cached_groups,
+                                                    push_pull, exact_counters, chunk, host_words,
+                                                    seed});
       }))
       .def("words_stored",
            [](Device& self) {
@@ -46,10 +58,13 @@ void bind_machine(py::module_& module) {
              return copy_of(
                  self.look([&] { return std::vector<size_t>(stored.begin(), stored.end()); }));
            })
-      .def("totals", [](Device& self) {
-        const auto [before, now] =
-            self.look([&] { return std::pair(self.before_last, self.machine->total); });
-        return py::make_tuple(fields_of(before), fields_of(now));
+      .def("phases", [](Device& self, bool all_calls) {
+        return phases_of(self.look([&] {
+          const pim::Ledger& ledger = self.machine->ledger;
+          pim::Costs costs = all_calls ? ledger.earlier() : pim::Costs{};
+          costs.insert(costs.end(), ledger.last().begin(), ledger.last().end());
+          return costs;
+        }));
       });
 }
 

@@ -14,15 +14,14 @@ namespace pkd::python {
 
 class Device {
  public:
-  explicit Device(const pim::Config& config)
-      : machine(std::make_shared<pim::Machine>(config)), before_last(machine->total) {}
+  explicit Device(const pim::Config& config) : machine(std::make_shared<pim::Machine>(config)) {}
 
-  // A call whose cost is counted.
+  // A call whose cost is counted. One that `continues` the latest adds to its cost.
   template <class F>
-  auto call(const F& f) {
+  auto call(const F& f, bool continues = false) {
     return without_gil([&] {
       const std::scoped_lock lock(mutex_);
-      before_last = machine->total;
+      if (!continues) machine->ledger.start_call();
       return f();
     });
   }
@@ -36,7 +35,6 @@ class Device {
   }
 
   const std::shared_ptr<pim::Machine> machine;
-  pim::Cost before_last;
 
  private:
   std::recursive_mutex mutex_;
@@ -59,7 +57,8 @@ std::unique_ptr<TreeEngine> pim_tree(const DevicePtr& device, const AnyRows& poi
                                      const Settings& settings, Workers workers);
 std::unique_ptr<BoxEngine> pim_rtree(const DevicePtr& device, Boxes boxes, bool allow_empty,
                                      Workers workers);
-// The tree must be on a machine.
+// For these, the tree must be on a machine.
+std::vector<size_t> groups(TreeEngine& tree);
 Buffer<Id> leaf_search(TreeEngine& tree, const AnyRows& queries, Workers workers);
 
 }  // namespace pkd::python

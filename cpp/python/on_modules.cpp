@@ -109,6 +109,9 @@ class PimTree final : public OnModules<TreeEngine, pim::KdTree> {
     call(workers, [&] { index_->erase_box(box, deliver); });
   }
 
+  std::vector<size_t> groups() {
+    return device_->look([&] { return index_->groups(); });
+  }
   Buffer<Id> leaf_search(const AnyRows& queries, Workers workers) {
     return call(workers, [&] { return index_->leaf_search(WideRows(queries)); });
   }
@@ -195,6 +198,8 @@ std::unique_ptr<BoxEngine> pim_rtree(const DevicePtr& device, Boxes boxes, bool 
       [&] { return std::make_unique<pim::RTree>(device->machine, boxes, allow_empty, workers); });
   return std::make_unique<OnModules<BoxEngine, pim::RTree>>(device, std::move(tree), boxes.dims);
 }
+
+std::vector<size_t> groups(TreeEngine& tree) { return dynamic_cast<PimTree&>(tree).groups(); }
 
 Buffer<Id> leaf_search(TreeEngine& tree, const AnyRows& queries, Workers workers) {
   return dynamic_cast<PimTree&>(tree).leaf_search(queries, workers);

@@ -160,6 +160,11 @@ void bind_inspection(TreeClass& tree) {
                     "tied_nodes"_a = s.tied_nodes, "nbytes"_a = s.bytes,
                     "max_imbalance"_a = s.max_imbalance, "points_rebuilt"_a = s.points_rebuilt);
   });
+  tree.def("groups", [](TreeEngine& self) {
+    py::list sizes;
+    for (const size_t size : groups(self)) sizes.append(size);
+    return sizes;
+  });
   tree.def("leaf_search", [](TreeEngine& self, const py::array& x, Workers workers) {
     return to_array(leaf_search(self, as_any_rows(x, self.dims()), workers));
   });

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "base/radix_sort.hpp"
+#include "base/work.hpp"
 
 namespace pkd {
 namespace {
@@ -41,9 +42,11 @@ struct Slicer {
 
   void sort_by_centre(std::span<Keyed> items) const {
     for (Keyed& item : items) item.key = std::bit_cast<uint64_t>(centre(item));
-    std::ranges::sort(items, {}, [](const Keyed& item) {
+    uint64_t steps = 0;
+    std::ranges::sort(items, counting(steps), [](const Keyed& item) {
       return std::pair(std::bit_cast<double>(item.key), item.index);
     });
+    sort_steps += steps;
   }
 
   // Returns false if the centres are all the same.

@@ -86,7 +86,9 @@ class DensityPeaks(Clusterer):
             _largest(np.where(dense, density * delta, -1), count) if count else delta > min_delta
         )
         self.centers_ = np.flatnonzero(chosen & dense)
-        self.labels_ = core.label_peaks(parent, density, self.centers_, min_density, workers)
+        self.labels_ = core.label_peaks(
+            parent, density, self.centers_, min_density, device, workers
+        )
         self.density_, self.parent_, self.delta_ = density, parent, delta
         self._note_features(X, points)
         return self

@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
 
 from .. import _checks as checks
 from .._checks import Ints
+from ._hardware import UPMEM, Hardware, Seconds
+
+_COUNTS = ("rounds", "communication_time", "pim_time", "cpu_work", "module_words", "module_work")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -26,11 +33,17 @@ class Cost:
     pim_time: int
     """The work of each round's busiest module, summed."""
     cpu_work: int
-    """Tasks, records and points that the host handled."""
+    """Tasks, records and points that the host handled, and the steps of its sorts."""
     module_words: Ints
     """The 8-byte words that each module received and sent."""
     module_work: Ints
-    """The records, boxes and points that each module examined or wrote."""
+    """The records, boxes and points that each module examined, and the words that it wrote."""
+    broadcast_words: int = 0
+    """Those of ``words`` that were part of a broadcast."""
+    host_words: int = 0
+    """The most words of the modules' records that the host held at once."""
+    phases: dict[str, Cost] = field(default_factory=dict)
+    """The cost of each phase, under the paper's name for it. They add up to this one."""
 
     @property
     def words(self) -> int:
@@ -42,9 +55,38 @@ class Cost:
         """The work of all modules."""
         return int(self.module_work.sum())
 
+    def seconds(self, hardware: Hardware = UPMEM) -> Seconds:
+        """An estimate of the time: a named tuple of ``transfers`` and ``modules``.
+
+        It leaves out the host's own work. The manual gives its error.
+
+        >>> machine = pim.Machine(4)
+        >>> tree = KDTree([[0, 0], [1, 1]], backend=machine)
+        >>> transfers, modules = machine.last.seconds()
+        >>> transfers > modules > 0
+        True
+        """
+        if not isinstance(hardware, Hardware):
+            raise TypeError(f"hardware must be a pkdtree.pim.Hardware, not {hardware!r}")
+        transfers = (
+            hardware.setup_seconds * ("construction" in self.phases)
+            + hardware.word_seconds * (self.words - self.broadcast_words)
+            + hardware.broadcast_word_seconds * self.broadcast_words
+        )
+        return Seconds(transfers, hardware.work_seconds * self.pim_time)
+
     def _combine(self, other: Cost, sign: int) -> Cost:
-        names = [field.name for field in fields(self)]
-        return Cost(**{name: getattr(self, name) + sign * getattr(other, name) for name in names})
+        """A peak cannot be taken back, so a difference keeps the greater too."""
+        names, zero = (*_COUNTS, "broadcast_words"), _nothing(len(self.module_words))
+        phases = {
+            name: self.phases.get(name, zero)._combine(other.phases.get(name, zero), sign)
+            for name in self.phases | other.phases
+        }
+        return Cost(
+            **{name: getattr(self, name) + sign * getattr(other, name) for name in names},
+            host_words=max(self.host_words, other.host_words),
+            phases={name: cost for name, cost in phases.items() if cost != zero},
+        )
 
     def __add__(self, other: Cost) -> Cost:
         return self._combine(other, 1)
@@ -54,11 +96,34 @@ class Cost:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Cost) and all(
-            checks.same(getattr(self, field.name), getattr(other, field.name))
-            for field in fields(self)
+            checks.same(getattr(self, name), getattr(other, name)) for name in _COUNTS
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"phases": {}} | state)  # the first release's pickles have none
 
     def __repr__(self) -> str:
         names = ("rounds", "words", "communication_time", "pim_work", "pim_time", "cpu_work")
-        lines = [f"  {name:<20}{getattr(self, name):>16,}" for name in names]
+        lines = [f"  {name:<20}{getattr(self, name):>16,}" for name in (*names, "host_words")]
+        if len(self.phases) > 1:
+            lines.append(f"  {'phase':<24}{'words':>12}{'pim_work':>14}{'cpu_work':>14}")
+            lines += [
+                f"  {name:<24}{cost.words:>12,}{cost.pim_work:>14,}{cost.cpu_work:>14,}"
+                for name, cost in self.phases.items()
+            ]
         return "\n".join([f"Cost on {len(self.module_words):,} modules", *lines])
+
+
+def _nothing(modules: int) -> Cost:
+    words, work = np.zeros((2, modules), np.int64)
+    return Cost(
+        rounds=0, communication_time=0, pim_time=0, cpu_work=0, module_words=words, module_work=work
+    )
+
+
+def sum_of_phases(modules: int, phases: Iterable[tuple[str, dict[str, Any]]]) -> Cost:
+    total = _nothing(modules)
+    for name, counts in phases:
+        cost = Cost(**counts)
+        total += replace(cost, phases={name: cost})
+    return total

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
 from typing import Any, NoReturn
 
 from .. import _checks as checks
 from .._checks import Ints
 from .._engine import core
-from ._cost import Cost
+from ._cost import Cost, sum_of_phases
 
 _MAX_MODULES = 2**16  # a node's handle has 16 bits for its module
 _ALL_GROUPS = 64  # more than log* of any number of modules
+_HOST_BYTES = (
+    1024  # times P log P: that many nodes may be pulled in a round, and a 3-D leaf is 1 KB
+)
 
 
 class Machine:
@@ -31,6 +33,10 @@ class Machine:
         Pull a node to the host when too many queries want it.
     counters : {"approximate", "exact"}
         How updates keep the sizes of subtrees.
+    chunk : int
+        Join up to this many nodes into one, which shares a module (section 5 of the paper).
+    host_bytes : int, optional
+        The most that the host may keep of what a search pulls; by default, P log P kilobytes.
     seed : int
         Of the hashes and the counters' coins. Counts are the same on every run with one seed.
 
@@ -51,6 +57,8 @@ class Machine:
         cached_groups: int | None = None,
         push_pull: bool = True,
         counters: str = "approximate",
+        chunk: int = 1,
+        host_bytes: int | None = None,
         seed: int = 0,
     ) -> None:
         modules = checks.positive(modules, "modules")
@@ -61,6 +69,10 @@ class Machine:
         )
         if groups < 0:
             raise ValueError(f"cached_groups must not be negative, but is {groups}")
+        usual = _HOST_BYTES * modules * max(1, (modules - 1).bit_length())
+        room = usual if host_bytes is None else checks.integer(host_bytes, "host_bytes")
+        if room < 0:
+            raise ValueError(f"host_bytes must not be negative, but is {room}")
         self._core = core.Machine(
             modules,
             checks.positive(module_bytes, "module_bytes") // 8,
@@ -68,6 +80,8 @@ class Machine:
             min(groups, _ALL_GROUPS),
             bool(push_pull),
             checks.choice(counters, "counters", "approximate", "exact") == "exact",
+            checks.positive(chunk, "chunk"),
+            min(room, checks.HUGE) // 8,
             checks.integer(seed, "seed") % 2**64,
         )
         self._settings: dict[str, Any] = {
@@ -77,6 +91,8 @@ class Machine:
             "cached_groups": cached_groups,
             "push_pull": push_pull,
             "counters": counters,
+            "chunk": chunk,
+            "host_bytes": host_bytes,
             "seed": seed,
         }
 
@@ -88,19 +104,12 @@ class Machine:
     @property
     def last(self) -> Cost:
         """The cost of the latest call that used this machine."""
-        before, now = self._totals()
-        return now - before
+        return sum_of_phases(self.modules, self._core.phases(False))
 
     @property
     def total(self) -> Cost:
         """The cost of all calls so far."""
-        return self._totals()[1]
-
-    def _totals(self) -> list[Cost]:
-        """The total before the latest call, and now."""
-        names = [field.name for field in fields(Cost)]
-        totals: tuple[Any, Any] = self._core.totals()
-        return [Cost(**dict(zip(names, total, strict=True))) for total in totals]
+        return sum_of_phases(self.modules, self._core.phases(True))
 
     @property
     def words_stored(self) -> Ints:

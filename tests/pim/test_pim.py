@@ -170,12 +170,12 @@ def test_overfilling_names_the_module_and_changes_nothing(rng):
 
 
 def test_delayed_caches_are_built_once_enough_have_gathered(rng):
-    machine = pim.Machine(64)
+    machine = pim.Machine(128)
     tree = KDTree(rng.random((5000, 1)), 1, alpha=0.5, backend=machine)
     growth = []
-    for _ in range(130):
+    for _ in range(80):
         before = machine.words_stored.sum()
-        tree.insert(rng.random() + 1e-7 * rng.random((250, 1)))
+        tree.insert(rng.random() + 1e-7 * rng.random((1000, 1)))
         growth.append(machine.words_stored.sum() - before)
     tree.validate()
     assert max(growth) > 5 * np.median(growth)

@@ -8,10 +8,14 @@
 namespace pkd::pim {
 
 // The options must suit the grid.
-Clustering dbscan(std::shared_ptr<Machine> machine, Rows<double> points,
+Clustering dbscan(const std::shared_ptr<Machine>& machine, Rows<double> points,
                   const DbscanOptions& options, Workers workers);
 
 DecisionGraph decision_graph(const std::shared_ptr<Machine>& machine, Rows<double> points,
                              double d_cut, Workers workers);
+
+Buffer<Id> label_peaks(const std::shared_ptr<Machine>& machine, std::span<const Id> parent,
+                       std::span<const int64_t> density, std::span<const Id> centres,
+                       double min_density, Workers workers);
 
 }  // namespace pkd::pim

@@ -2,11 +2,15 @@
 // must meet, the host pulls one and pushes it to the other's module; it is the lighter of the two,
 // or one too light to be all core, so no module is sent more than a multiple of what it holds.
 
+#include <map>
+#include <set>
+
 #include "base/columns.hpp"
 #include "cluster/emptiness.hpp"
 #include "geometry/coordinate_checks.hpp"
 #include "geometry/metric.hpp"
 #include "pim/cluster/clustering.hpp"
+#include "pim/machine/components.hpp"
 #include "pim/machine/record_patches.hpp"
 
 namespace pkd::pim {
@@ -35,7 +39,9 @@ void send_points(Module& module) {
   }
 }
 
-// Keeps the points that a bit mask marks as core.
+constexpr Word kCoresOnly = Word{1} << 63;  // in a key: only the core points of the piece
+
+// Copies the points that a bit mask marks as core.
 void keep_cores(Module& module) {
   while (!module.inbox.done()) {
     const Word key = module.inbox.get();
@@ -51,7 +57,7 @@ void keep_cores(Module& module) {
     }
     Message cores;
     put_points(cores, {x.data(), y.data(), x.size()});
-    module.store.put(key, cores);
+    module.write(key | kCoresOnly, cores);
   }
 }
 
@@ -102,21 +108,22 @@ struct Meeting {
 class PimDbscan {
  public:
   PimDbscan(Memory& memory, Rows<double> points, const DbscanOptions& options)
-      : memory_(memory),
-        options_(options),
-        grid_(points, options.eps, 1),
-        core_(points.size),
-        sets_(grid_.cells(), 1) {}
-
-  Clustering run() {
+      : memory_(memory), options_(options), grid_(points, options.eps, 1), core_(points.size) {
     distribute();
+  }
+
+  Clustering run(const std::shared_ptr<Machine>& machine) {
     mark_cores();
-    connect_cells();
-    return label();
+    return label(connected_components(machine, grid_.cells(), cell_graph(), memory_.workers));
   }
 
  private:
-  static Word key(size_t piece) { return piece + 1; }
+  enum class Among : uint8_t { kAll, kCores };
+
+  [[nodiscard]] Word key(size_t piece, Among among = Among::kAll) const {
+    const bool same = pieces_[piece].cores == pieces_[piece].size && options_.weights.empty();
+    return (piece + 1) | (among == Among::kAll || same ? 0 : kCoresOnly);
+  }
   [[nodiscard]] size_t module_of(size_t piece) const { return memory_.module_of(key(piece)); }
   [[nodiscard]] double weight(size_t at) const {
     return options_.weights.empty() ? 1 : options_.weights[size_t(grid_.ids[at])];
@@ -140,7 +147,7 @@ class PimDbscan {
         record.put(weight(piece.begin + j));
       patches.put(module_of(i), key(i), record);
     }
-    memory_.add_cpu_work(2 * n);
+    memory_.add_cpu_work(n);
     patches.send();
     // From here on, the host sees coordinates only when it pulls them.
     grid_.x = {};
@@ -159,10 +166,9 @@ class PimDbscan {
     const Buffer<double>& minor = wide ? grid_.y : grid_.x;
     for (size_t at = begin; at < end; ++at)
       points.emplace_back(major[at], minor[at], grid_.ids[at]);
-    std::ranges::sort(points);
+    std::ranges::sort(points, counting(memory_.cpu_work()));
     for (size_t at = begin; at < end; ++at)
       std::tie(major[at], minor[at], grid_.ids[at]) = points[at - begin];
-    memory_.add_cpu_work(end - begin);
     divide(cell, begin, (begin + end) / 2, limit);
     divide(cell, (begin + end) / 2, end, limit);
   }
@@ -188,41 +194,52 @@ class PimDbscan {
     });
   }
 
-  // The points that the modules now hold for each visitor, pulled once however many want them.
-  Mail pull(const std::vector<Meeting>& meetings) {
-    Mail mail = memory_.mail();
-    std::vector<bool> asked(pieces_.size());
-    for (const Meeting& meeting : meetings) {
-      if (!asked[meeting.visitor]) mail[module_of(meeting.visitor)].put(key(meeting.visitor));
-      asked[meeting.visitor] = true;
-    }
-    const Mail replies = memory_.round(send_points, mail);
-    Mail pulled(pieces_.size());
-    for (size_t module = 0; module < mail.size(); ++module) {
-      Reader reply(replies[module]);
-      for (const Word asked_key : mail[module])
-        put_points(pulled[asked_key - 1], get_points(reply));
-    }
-    return pulled;
-  }
-
+  // Each visitor is pulled once for as many meetings as the host has room for; a piece too large
+  // for that room goes alone.
   template <class Hear>
-  void push(Program program, const std::vector<Meeting>& meetings, const Mail& visitors,
+  void hold(Program program, std::span<const Meeting> meetings, Among visitors, Among residents,
             const Hear& hear) {
-    Mail mail = memory_.mail();
-    for (const auto [visitor, resident] : meetings) {
-      Message& inbox = mail[module_of(resident)];
-      if (inbox.empty()) inbox.put(options_.eps);
-      inbox.put(key(resident));
-      inbox.put_all(visitors[visitor].data(), visitors[visitor].size());
+    while (!meetings.empty()) {
+      std::map<size_t, WordSpan> pulled;
+      Mail mail = memory_.mail();
+      size_t count = 0;
+      size_t words = 0;
+      for (; count < meetings.size(); ++count) {
+        const size_t piece = meetings[count].visitor;
+        if (pulled.contains(piece)) continue;
+        const size_t more =
+            1 + 2 * (visitors == Among::kAll ? pieces_[piece].size : pieces_[piece].cores);
+        if (count > 0 && words + more > memory_.config().host_words) break;
+        words += more;
+        pulled[piece] = {};
+        mail[module_of(piece)].put(key(piece, visitors));
+      }
+      memory_.note_held(words);
+      const Mail points = memory_.round(send_points, mail);
+      for (size_t module = 0; module < mail.size(); ++module) {
+        Reader reply(points[module]);
+        for (const Word asked : mail[module])
+          pulled[(asked & ~kCoresOnly) - 1] = reply.get_all(1 + 2 * Reader(reply).get());
+      }
+
+      mail = memory_.mail();
+      for (const auto [visitor, resident] : meetings.first(count)) {
+        Message& inbox = mail[module_of(resident)];
+        if (inbox.empty()) inbox.put(options_.eps);
+        inbox.put(key(resident, residents));
+        inbox.put_all(pulled[visitor].data(), pulled[visitor].size());
+      }
+      const Mail replies = memory_.round(program, mail);
+      std::vector<Reader> answers = readers(replies);
+      for (const Meeting& meeting : meetings.first(count))
+        hear(meeting, answers[module_of(meeting.resident)]);
+      memory_.add_cpu_work(count);
+      meetings = meetings.subspan(count);
     }
-    const Mail replies = memory_.round(program, mail);
-    std::vector<Reader> answers = readers(replies);
-    for (const Meeting& meeting : meetings) hear(meeting, answers[module_of(meeting.resident)]);
-    memory_.add_cpu_work(meetings.size());
   }
 
   void mark_cores() {
+    const Phase phase = memory_.phase("core marking");
     const bool monotonic = options_.monotonic();
     std::vector<double> sums(core_.size());
     std::vector<bool> light(grid_.cells());
@@ -237,8 +254,7 @@ class PimDbscan {
         for_each_close_pair(cell, other,
                             [&](size_t a, size_t b, double) { light_meetings_.push_back({a, b}); });
     });
-    light_points_ = pull(light_meetings_);
-    push(meet<Question::kWeigh>, light_meetings_, light_points_,
+    hold(meet<Question::kWeigh>, light_meetings_, Among::kAll, Among::kAll,
          [&](Meeting meeting, Reader& reply) {
            for (size_t i = 0; i < pieces_[meeting.visitor].size; ++i)
              sums[pieces_[meeting.visitor].begin + i] += reply.get<double>();
@@ -253,7 +269,7 @@ class PimDbscan {
         mask[j / 64] |= Word{core} << j % 64;
         piece.cores += core;
       }
-      if (piece.cores == piece.size && options_.weights.empty()) continue;
+      if (piece.cores == 0 || key(i, Among::kCores) == key(i)) continue;
       mail[module_of(i)].put(key(i));
       mail[module_of(i)].put_all(mask.data(), mask.size());
     }
@@ -262,7 +278,12 @@ class PimDbscan {
 
   // Two heavy cells have many pairs of pieces. The closest go first, and twice as many each round
   // while the cells are still apart.
-  void connect_cells() {
+  std::vector<Edge> cell_graph() {
+    const Phase phase = memory_.phase("cell graph");
+    std::set<Edge> edges;
+    const auto edge_of = [&](Meeting meeting) {
+      return Edge(std::minmax(pieces_[meeting.visitor].cell, pieces_[meeting.resident].cell));
+    };
     struct Candidate {
       size_t turn;
       Meeting meeting;
@@ -276,25 +297,29 @@ class PimDbscan {
         if (pieces_[a].cores > pieces_[b].cores) std::swap(a, b);
         if (pieces_[a].cores > 0) close.emplace_back(gap, a, b);
       });
-      std::ranges::sort(close);
+      std::ranges::sort(close, counting(memory_.cpu_work()));
       for (size_t turn = 0; turn < close.size(); ++turn)
         candidates.push_back({turn, {std::get<1>(close[turn]), std::get<2>(close[turn])}});
     });
     for (size_t turns = 1; !candidates.empty(); turns *= 2) {
       std::vector<Meeting> meetings;
       std::erase_if(candidates, [&](const Candidate& next) {
-        if (sets_.joined(pieces_[next.meeting.visitor].cell, pieces_[next.meeting.resident].cell))
-          return true;
+        if (edges.contains(edge_of(next.meeting))) return true;
         if (next.turn < turns) meetings.push_back(next.meeting);
         return next.turn < turns;
       });
-      push(meet<Question::kTouch>, meetings, pull(meetings), [&](Meeting meeting, Reader& reply) {
-        if (reply.get()) sets_.unite(pieces_[meeting.visitor].cell, pieces_[meeting.resident].cell);
-      });
+      hold(meet<Question::kTouch>, meetings, Among::kCores, Among::kCores,
+           [&](Meeting meeting, Reader& reply) {
+             if (reply.get()) edges.insert(edge_of(meeting));
+           });
     }
+    return {edges.begin(), edges.end()};
   }
 
-  Clustering label() {
+  Clustering label(std::span<const size_t> components) {
+    const Phase phase = memory_.phase("border points");
+    const UnionFind sets(grid_.cells(), 1);
+    for (size_t cell = 0; cell < grid_.cells(); ++cell) sets.unite(cell, components[cell]);
     std::vector<Id> labels(grid_.cells(), kNoise);
     const auto lower = [](Id& label, Id other) {
       label = Id(std::min(uint64_t(label), uint64_t(other)));
@@ -303,7 +328,7 @@ class PimDbscan {
       for (size_t at = piece.begin; at < piece.begin + piece.size; ++at)
         lower(labels[piece.cell], core_[at] ? grid_.ids[at] : kNoise);
     }
-    number_clusters(sets_, labels, 1);
+    number_clusters(sets, labels, 1);
     Clustering result(core_.size());
     for (const Piece& piece : pieces_) {
       for (size_t at = piece.begin; at < piece.begin + piece.size; ++at)
@@ -311,13 +336,13 @@ class PimDbscan {
     }
     memory_.add_cpu_work(core_.size() + grid_.cells());
 
-    // Border points lie in light cells, and the modules now hold only core points.
+    // Border points lie in light cells.
     std::erase_if(light_meetings_, [&](Meeting meeting) {
       const Piece& visitor = pieces_[meeting.visitor];
       return visitor.cores == visitor.size || pieces_[meeting.resident].cores == 0 ||
              uint64_t(labels[pieces_[meeting.resident].cell]) >= uint64_t(labels[visitor.cell]);
     });
-    push(meet<Question::kWeigh>, light_meetings_, light_points_,
+    hold(meet<Question::kWeigh>, light_meetings_, Among::kAll, Among::kCores,
          [&](Meeting meeting, Reader& reply) {
            const Piece& visitor = pieces_[meeting.visitor];
            for (size_t at = visitor.begin; at < visitor.begin + visitor.size; ++at) {
@@ -332,24 +357,27 @@ class PimDbscan {
   const DbscanOptions& options_;
   Grid grid_;
   std::vector<bool> core_;
-  UnionFind sets_;
   std::vector<Piece> pieces_;
   std::vector<size_t> first_piece_;  // of each cell
   std::vector<Meeting> light_meetings_;
-  Mail light_points_;
 };
 
 }  // namespace
 
-Clustering dbscan(std::shared_ptr<Machine> machine, Rows<double> points,
+Clustering dbscan(const std::shared_ptr<Machine>& machine, Rows<double> points,
                   const DbscanOptions& options, Workers workers) {
   require_finite(points, "X", workers);
   if (!options.suits_grid(points.dims)) {
     throw std::invalid_argument("on the PIM backend, DBSCAN needs eps between 1e-150 and 1e150");
   }
-  Memory memory(std::move(machine));
+  Memory memory(machine);
   memory.workers = workers;
-  return PimDbscan(memory, points, options).run();
+  std::optional<PimDbscan> steps;
+  {
+    const Phase phase = memory.phase("grid");
+    steps.emplace(memory, points, options);
+  }
+  return steps->run(machine);
 }
 
 }  // namespace pkd::pim

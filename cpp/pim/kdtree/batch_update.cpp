@@ -16,9 +16,8 @@ void append_to_leaves(Module& module) {
     const size_t count = module.inbox.get();
     const Rows<double> added = tagged_rows(module.inbox.get_all(count * (dims + 1)), dims);
     const LeafRecord& leaf = LeafRecord::in(module.store.find(handle));
-    std::vector<Id> ids(leaf.ids().begin(), leaf.ids().end());
-    std::vector<double> rows(leaf.point(0, dims),
-                             leaf.point(0, dims) + (leaf.heavy ? 1 : ids.size()) * dims);
+    std::vector<Id> ids(leaf.ids(dims).begin(), leaf.ids(dims).end());
+    std::vector<double> rows(leaf.rows(dims).begin(), leaf.rows(dims).end());
     bool fits = leaf.heavy || ids.size() + count <= shape.leaf_size;
     for (size_t i = 0; i < count; ++i, ++module.work) {
       ids.push_back(added.id(i));
@@ -28,29 +27,48 @@ void append_to_leaves(Module& module) {
         rows.insert(rows.end(), added[i], added[i] + dims);
       }
     }
-    if (fits) {
-      module.store.put(handle, LeafRecord::make(leaf.parent, leaf.heavy, ids, rows));
-    } else {
+    if (!fits) {
       module.reply.put(handle);
+      continue;
     }
+    // Only the new words are written, and in a heavy leaf the ids that they displace.
+    module.work += count * (leaf.heavy ? 0 : dims + 1);
+    if (leaf.heavy) {
+      const auto middle = ids.end() - ptrdiff_t(count);
+      std::sort(middle, ids.end(), counting(module.work));
+      module.work += size_t(ids.end() - std::lower_bound(ids.begin(), middle, *middle));
+      std::inplace_merge(ids.begin(), middle, ids.end());
+    }
+    module.store.put(handle, LeafRecord::make(leaf.parent, leaf.heavy, ids, rows));
   }
 }
 
-// Removes ids, which ascend, from leaves.
+// Removes ids from leaves.
 void remove_from_leaves(Module& module) {
   const size_t dims = Shape::of(module.store).dims;
   while (!module.inbox.done()) {
     const Handle handle = module.inbox.get();
-    const std::span<const Id> doomed = module.inbox.get_all<Id>(module.inbox.get());
+    const std::span<const Id> listed = module.inbox.get_all<Id>(module.inbox.get());
+    std::vector<Id> doomed(listed.begin(), listed.end());
+    std::ranges::sort(doomed, counting(module.work));
     const LeafRecord& leaf = LeafRecord::in(module.store.find(handle));
     std::vector<Id> ids;
     std::vector<double> rows(leaf.point(0, dims), leaf.point(0, dims) + (leaf.heavy ? dims : 0));
     for (size_t i = 0; i < leaf.size; ++i, ++module.work) {
-      if (std::ranges::binary_search(doomed, leaf.ids()[i])) continue;
-      ids.push_back(leaf.ids()[i]);
+      if (std::ranges::binary_search(doomed, leaf.ids(dims)[i])) continue;
+      ids.push_back(leaf.ids(dims)[i]);
       if (!leaf.heavy) rows.insert(rows.end(), leaf.point(i, dims), leaf.point(i, dims) + dims);
     }
-    module.store.put(handle, LeafRecord::make(leaf.parent, leaf.heavy, ids, rows));
+    module.write(handle, LeafRecord::make(leaf.parent, leaf.heavy, ids, rows));
+  }
+}
+
+void put_rows(Mail& mail, Handle leaf, Rows<double> points, std::span<const size_t> rows) {
+  Message& inbox = mail[master_of(leaf)];
+  inbox.put(leaf, rows.size());
+  for (const size_t row : rows) {
+    inbox.put_all(points[row], points.dims);
+    inbox.put(points.id(row));
   }
 }
 
@@ -69,26 +87,27 @@ void BatchUpdate::build(Rows<double> points, std::span<const Id> ids) {
 
 void BatchUpdate::insert(Rows<double> points) {
   anchor_.size += points.size;
-  RowsByLeaf by_leaf = route(points, true);
+  RowsByLeaf refused = append(points, route(points, true));
+  rebuild(points, refused);
+  publish(points.size);
+}
+
+// Returns the rows that their leaves cannot take.
+BatchUpdate::RowsByLeaf BatchUpdate::append(Rows<double> points, RowsByLeaf by_leaf) {
+  const Phase phase = memory_.phase("leaf update");
   RowsByLeaf refused;
   Mail mail = memory_.mail();
   for (auto& [leaf, rows] : by_leaf) {
     if (rows.size() > shape_.leaf_size) {
       refused[leaf] = std::move(rows);  // they would crowd one module only to be sent back
-      continue;
-    }
-    Message& inbox = mail[master_of(leaf)];
-    inbox.put(leaf, rows.size());
-    for (const size_t row : rows) {
-      inbox.put_all(points[row], points.dims);
-      inbox.put(points.id(row));
+    } else {
+      put_rows(mail, leaf, points, rows);
     }
   }
   for (const Message& reply : memory_.round(append_to_leaves, mail)) {
     for (const Handle leaf : reply) refused[leaf] = std::move(by_leaf[leaf]);
   }
-  rebuild(points, refused);
-  publish(points.size);
+  return refused;
 }
 
 void BatchUpdate::erase(Rows<double> points) {
@@ -98,10 +117,13 @@ void BatchUpdate::erase(Rows<double> points) {
     Message& inbox = mail[master_of(leaf)];
     inbox.put(leaf, rows.size());
     for (const size_t row : rows) inbox.put(points.id(row));
-    std::sort(inbox.end() - ptrdiff_t(rows.size()), inbox.end());
   }
-  memory_.round(remove_from_leaves, mail);
-  rebuild(points, {});
+  {
+    const Phase phase = memory_.phase("leaf update");
+    memory_.round(remove_from_leaves, mail);
+  }
+  RowsByLeaf none;
+  rebuild(points, none);
   publish(points.size);
 }
 
@@ -110,50 +132,53 @@ BatchUpdate::RowsByLeaf BatchUpdate::route(Rows<double> points, bool inserting) 
   const Config& config = memory_.config();
   const double log_n = std::log2(double(std::max<size_t>(anchor_.size, 2)));
   Tracking tracking{{config.exact_counters ? 0 : shape_.alpha / log_n},
-                    mix(config.seed + mix(anchor_.version + 1))};
+                    mix(config.seed + mix(2 * anchor_.version + inserting + 1))};
   RowsByLeaf by_leaf;
   const std::vector<Handle> leaves = leaf_search(memory_, shape_words_, anchor_, points, &tracking);
-  for (size_t row = 0; row < leaves.size(); ++row) by_leaf[leaves[row]].push_back(row);
-
-  std::vector<Handle> touched;
-  std::map<std::pair<Handle, size_t>, size_t> heads;
-  for (const LinkEvent& event : tracking.events) {
-    touched.push_back(event.node);
-    if (event.counted) ++heads[{event.node, event.side}];
+  const Phase phase = memory_.phase("counter update");
+  counted_ =
+      move_counters(memory_, shape_, replicas_, tracking.counters, tracking.paths, inserting);
+  for (size_t row = 0; row < leaves.size(); ++row) {
+    by_leaf[leaves[row]].push_back(row);
+    for (const Passage passage : tracking.paths[row]) {
+      if (!passage.outside) continue;
+      Link& link = replicas_.inner(passage.node).link(shape_, passage.side);
+      link.box(shape_.dims).include(points[row], shape_.dims);
+    }
   }
-  replicas_.fetch(touched);
-  for (const LinkEvent& event : tracking.events) {
-    if (event.outside)
-      replicas_.inner(event.node)
-          .link(shape_, event.side)
-          .box(shape_.dims)
-          .include(points[event.row], shape_.dims);
-  }
-  for (const auto& [place, times] : heads) {
-    Inner& node = replicas_.inner(place.first);
-    uint64_t& count = node.link(shape_, place.second).count;
-    const uint64_t change = times * tracking.counters.step(count);
-    count = inserting ? count + change : count - std::min(count, change);
-    node.grace -= std::min(node.grace, change);
-    counted_.push_back(place.first);
-  }
-  sort_unique(counted_);
   for (const Handle handle : counted_) {
     const Inner& node = replicas_.inner(handle);
-    // The host knows the true size, which catches counters that have drifted as the tree shrank.
-    const bool drifted = handle == anchor_.root && node.count(shape_) > 2 * anchor_.size;
-    if (drifted || shape_.balance().needs_rebuild(node.link(shape_, 0).count,
-                                                  node.link(shape_, 1).count, node.grace > 0, 0)) {
+    if (shape_.balance().needs_rebuild(node.link(shape_, 0).count, node.link(shape_, 1).count,
+                                       node.grace > 0, 0)) {
       unbalanced_.push_back(handle);
     }
   }
   return by_leaf;
 }
 
+// A leaf that stays put takes the refused rows that equal its point after all.
+void BatchUpdate::append_copies(Rows<double> points, RowsByLeaf& refused) {
+  Mail mail = memory_.mail();
+  for (auto& [handle, rows] : refused) {
+    const LeafRecord& leaf = replicas_.leaf(handle);
+    if (!stays_put(leaf, shape_)) continue;
+    const auto copies = std::ranges::partition(rows, [&](size_t row) {
+      return !std::equal(points[row], points[row] + points.dims, leaf.point(0, points.dims));
+    });
+    if (copies.empty()) continue;
+    put_rows(mail, handle, points, copies);
+    replicas_.note_appended(handle, copies.size());
+    rows.erase(copies.begin(), copies.end());
+  }
+  memory_.round(append_to_leaves, mail);
+}
+
 // Stage 2: rebuilds the unbalanced subtrees, and the leaves that refused their points.
-void BatchUpdate::rebuild(Rows<double> points, const RowsByLeaf& refused) {
+void BatchUpdate::rebuild(Rows<double> points, RowsByLeaf& refused) {
+  const Phase phase = memory_.phase("partial reconstruction");
   for (const auto& entry : refused) unbalanced_.push_back(entry.first);
   const std::vector<Handle> tops = retire(unbalanced_);
+  append_copies(points, refused);
   std::vector<BuildJob> jobs;
   std::vector<Handle> parents;
   for (const Handle top : tops) {
@@ -177,8 +202,10 @@ void BatchUpdate::rebuild(Rows<double> points, const RowsByLeaf& refused) {
       continue;
     }
     Inner& parent = replicas_.inner(parents[i]);
-    std::ranges::copy(links[i], reinterpret_cast<Word*>(
-                                    &parent.link(shape_, parent.link(shape_, 1).node == tops[i])));
+    Link& link = parent.link(shape_, parent.link(shape_, 1).node == tops[i]);
+    const uint64_t count = link.count;  // the parent's master holds the error of this value
+    std::ranges::copy(links[i], reinterpret_cast<Word*>(&link));
+    link.count = count;
   }
 }
 
@@ -209,8 +236,12 @@ BuildJob BatchUpdate::gather(Handle top, Rows<double> points, const RowsByLeaf& 
       continue;
     }
     const LeafRecord& leaf = replicas_.leaf(handle);
-    for (size_t i = 0; i < leaf.size; ++i)
-      job.add(leaf.point(i, shape_.dims), shape_.dims, leaf.ids()[i]);
+    if (stays_put(leaf, shape_)) {
+      job.add_staying(handle, leaf, shape_);
+    } else {
+      for (size_t i = 0; i < leaf.size; ++i)
+        job.add(leaf.point(i, shape_.dims), shape_.dims, leaf.ids(shape_.dims)[i]);
+    }
     if (const auto extra = refused.find(handle); extra != refused.end()) {
       for (const size_t row : extra->second) job.add(points[row], shape_.dims, points.id(row));
     }
@@ -232,8 +263,9 @@ void BatchUpdate::regroup() {
     if (replicas_.erased(handle)) continue;
     const Inner& node = replicas_.inner(handle);
     const size_t count = node.count(shape_);
-    const uint16_t group = group_of(count, memory_.modules());
-    if (group >= node.group && group_of(2 * count, memory_.modules()) <= node.group) continue;
+    const uint16_t group = group_of(count, shape_, memory_.config());
+    if (group >= node.group && group_of(2 * count, shape_, memory_.config()) <= node.group)
+      continue;
     moves.emplace_back(handle, group);
     affected.insert(affected.end(),
                     {handle, node.parent, node.link(shape_, 0).node, node.link(shape_, 1).node});
@@ -245,6 +277,7 @@ void BatchUpdate::regroup() {
 // Delayed construction: a subtree's caches wait if they would unbalance a batch of this size,
 // until enough have gathered to balance one another.
 void BatchUpdate::publish(size_t batch) {
+  const Phase phase = memory_.phase("replication");
   const auto log_p = size_t(std::bit_width(memory_.modules()));
   const size_t enough = memory_.modules() * log_p;
   replicas_.publish(std::max(log_p, batch / enough));

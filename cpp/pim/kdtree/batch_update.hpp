@@ -29,7 +29,9 @@ class BatchUpdate {
   using RowsByLeaf = std::map<Handle, std::vector<size_t>>;
 
   RowsByLeaf route(Rows<double> points, bool inserting);
-  void rebuild(Rows<double> points, const RowsByLeaf& refused);
+  RowsByLeaf append(Rows<double> points, RowsByLeaf by_leaf);
+  void append_copies(Rows<double> points, RowsByLeaf& refused);
+  void rebuild(Rows<double> points, RowsByLeaf& refused);
   std::vector<Handle> retire(std::vector<Handle> tops);
   BuildJob gather(Handle top, Rows<double> points, const RowsByLeaf& refused);
   void regroup();

@@ -80,7 +80,7 @@ class Sketch {
     memory_.add_cpu_work(points.size());
     const auto coordinate = [&](const double* point) { return point[axis]; };
     const auto pivot = points.begin() + ptrdiff_t(points.size() * (buckets / 2) / buckets);
-    std::ranges::nth_element(points, pivot, {}, coordinate);
+    std::ranges::nth_element(points, pivot, counting(memory_.cpu_work()), coordinate);
     const double split = coordinate(*pivot) > bounds.lo[axis]
                              ? coordinate(*pivot)
                              : std::nextafter(bounds.lo[axis], INFINITY);
@@ -105,7 +105,7 @@ class Assembler {
   Message assemble(const BuildJob& job, const Sketch& sketch, std::span<const size_t> builders,
                    std::vector<Reader>& replies) {
     made_.clear();
-    open_.assign(1, {job.parent, kNoSide});
+    open_.assign(1, {job.parent, kNoSide, 0});
     for (const Sketch::Entry& entry : sketch.entries) {
       if (entry.right) {
         add_inner(entry.axis, entry.split, std::nullopt);
@@ -133,12 +133,20 @@ class Assembler {
   struct Place {
     Handle parent;
     size_t side;
+    size_t room;  // how many nodes from here down belong to the parent's chunk
   };
 
   Handle name(std::optional<size_t> builder, bool leaf) {
     const uint64_t serial = ++anchor_.serial;
-    const Handle handle = make_handle(
-        serial, memory_.config().subtree && builder ? *builder : memory_.module_of(serial), leaf);
+    // A leaf has no copies, so it lives with its parent, and a search goes on from it at once.
+    const Place place = open_.back();
+    const bool joins = place.room || (leaf && place.parent != kNoNode);
+    size_t master = joins ? master_of(place.parent) : memory_.module_of(serial);
+    if (memory_.config().subtree && builder) master = *builder;
+    return fill(make_handle(serial, master, leaf));
+  }
+
+  Handle fill(Handle handle) {
     made_.emplace_back(handle, open_.back());
     open_.pop_back();
     return handle;
@@ -150,10 +158,11 @@ class Assembler {
     // Under subtree placement the sketch is Group 0 and the rest Group 1; otherwise size decides.
     *reinterpret_cast<Inner*>(record.data()) = {open_.back().parent, split, uint32_t(axis),
                                                 builder.has_value(), 0,     0};
+    const size_t room = (open_.back().room ? open_.back().room : memory_.config().chunk) - 1;
     const Handle handle = name(builder, false);
     replicas_.add(handle, std::move(record));
-    open_.push_back({handle, 1});
-    open_.push_back({handle, 0});
+    open_.push_back({handle, 1, room / 2});
+    open_.push_back({handle, 0, room - room / 2});
   }
 
   void add_built(Reader& reply, size_t module) {
@@ -161,9 +170,13 @@ class Assembler {
     if (axis >= 0) return add_inner(size_t(axis), reply.get<double>(), module);
     const bool heavy = axis == Node::kHeavy;
     const std::span<const Id> ids = reply.get_all<Id>(reply.get());
-    Message record =
-        LeafRecord::make(open_.back().parent, heavy, ids,
-                         reply.get_all<double>((heavy ? 1 : ids.size()) * shape_.dims));
+    const std::span<const double> rows =
+        reply.get_all<double>((heavy ? 1 : ids.size()) * shape_.dims);
+    if (heavy && !shape_.prioritized && Word(ids.back()) & BuildJob::kStandIn) {
+      const Handle parent = open_.back().parent;
+      return replicas_.restore(fill(Word(ids.back()) & kHandleBits), parent);
+    }
+    Message record = LeafRecord::make(open_.back().parent, heavy, ids, rows);
     replicas_.add(name(module, true), std::move(record));
   }
 
@@ -174,9 +187,10 @@ class Assembler {
       const LeafRecord& leaf = replicas_.leaf(handle);
       link.count = leaf.size;
       link.box(dims).clear(dims);
-      for (size_t i = 0; i < leaf.size; ++i) link.box(dims).include(leaf.point(i, dims), dims);
+      for (size_t i = 0; i < (leaf.heavy ? 1 : leaf.size); ++i)
+        link.box(dims).include(leaf.point(i, dims), dims);
       if (shape_.prioritized)
-        link.set_least(dims, leaf.size ? std::ranges::min(leaf.ids()) : INT64_MAX);
+        link.set_least(dims, leaf.size ? std::ranges::min(leaf.ids(dims)) : INT64_MAX);
       return;
     }
     Inner& node = replicas_.inner(handle);
@@ -186,7 +200,7 @@ class Assembler {
     link.box(dims).enclose(left.box(dims), right.box(dims), dims);
     if (shape_.prioritized) link.set_least(dims, std::min(left.least(dims), right.least(dims)));
     node.grace = shape_.balance().grace(left.count, right.count);
-    if (!memory_.config().subtree) node.group = group_of(link.count, memory_.modules());
+    if (!memory_.config().subtree) node.group = group_of(link.count, shape_, memory_.config());
   }
 
   Memory& memory_;
@@ -205,8 +219,8 @@ std::vector<Message> construct(Memory& memory, const Shape& shape, Anchor& ancho
   const bool subtree = memory.config().subtree;
   size_t total = 0;
   for (const BuildJob& job : jobs) total += tagged_rows(job.points, dims).size;
-  // Each module gets an even share of the whole batch, but never less than a few leaves.
-  // A module's share is at least a few leaves, or the sketch would be most of the tree.
+  // Each module gets an even share of the whole batch, but at least a few leaves, or the sketch
+  // would be most of the tree.
   constexpr size_t kLeastLeaves = 4;
   constexpr size_t kLeastPoints = 32;
   const size_t least = std::max(kLeastLeaves * shape.leaf_size, kLeastPoints);

@@ -17,6 +17,15 @@ struct BuildJob {
     points.put_all(point, dims);
     points.put(id);
   }
+
+  // Just enough copies of the point to make a heavy leaf again. Their ids are above all others, and
+  // the highest names the leaf.
+  static constexpr Word kStandIn = Word{1} << 62;
+  void add_staying(Handle handle, const LeafRecord& leaf, const Shape& shape) {
+    for (size_t i = 0; i < shape.leaf_size; ++i)
+      add(leaf.point(0, shape.dims), shape.dims, Id(kStandIn - 1));
+    add(leaf.point(0, shape.dims), shape.dims, Id(kStandIn | handle));
+  }
 };
 
 // Adds a subtree for each job to `replicas`, in one round, and returns the links to them.

@@ -10,44 +10,38 @@ namespace {
 // One nearest-neighbour query between rounds.
 class Nearest {
  public:
-  struct Candidate {
-    double distance;
-    Id id;
-    double reduced;
-    auto operator<=>(const Candidate&) const = default;
-  };
-
   Nearest(double limit, Task home) : bound(limit), frontier_{{-1, home}} {}
 
   // Adds the `budget` nearest nodes that could still matter.
-  void take_tasks(size_t budget, std::vector<Task>& tasks) {
+  void take_tasks(size_t budget, std::vector<Task>& tasks, uint64_t& work) {
     std::erase_if(frontier_, [&](const Lead& lead) { return lead.distance > bound; });
-    std::ranges::sort(frontier_, std::greater{},
-                      [](const Lead& lead) { return std::pair(lead.distance, lead.task.node); });
+    std::ranges::sort(frontier_, counting(work),
+                      [](const Lead& lead) { return std::pair(-lead.distance, lead.task.node); });
     for (; budget > 0 && !frontier_.empty(); --budget, frontier_.pop_back())
       tasks.push_back(frontier_.back().task);
   }
 
-  void hear(size_t query, Reader& reply, const AnyMetric& metric, size_t k, bool swap_halves) {
+  void hear(size_t query, Reader& reply, const AnyMetric& metric, size_t k, uint64_t& work) {
     const auto head = reply.get<ReplyHead>();
+    work += head.nodes;
     for (size_t i = 0; i < head.nodes; ++i) {
       const Word node = reply.get();
       frontier_.push_back(node & kClimb ? Lead{-1, {query, node & ~kClimb, reply.get()}}
                                         : Lead{reply.get<double>(), {query, node}});
     }
     for (size_t i = 0; i < head.hits; ++i) {
-      const auto id = Id(std::rotl(reply.get(), swap_halves ? 32 : 0));
+      const Id id = reply.get<Id>();
       const auto reduced = reply.get<double>();
       best.push_back({metric.root(reduced), id, reduced});
     }
-    if (head.hits == 0 || best.size() < k) return;
-    std::ranges::nth_element(best, best.begin() + ptrdiff_t(k - 1));
+    std::ranges::inplace_merge(best, best.end() - ptrdiff_t(head.hits), counting(work));
+    if (best.size() < k) return;
     best.resize(k);
     bound = simd::min(metric.tied(best.back().reduced), bound);
   }
 
   double bound;
-  std::vector<Candidate> best;
+  std::vector<Neighbour> best;  // in order
 
  private:
   struct Lead {
@@ -63,7 +57,7 @@ PushPull KdTree::start(Search search) {
   search.exact_counts = counts_are_exact();
   Message constants;
   constants.put_all(reinterpret_cast<const Word*>(&search), sizeof search / 8);
-  return {memory_, shape_, search_module, constants};
+  return {memory_, shape_, search_module, constants, search.k};
 }
 
 Buffer<double> KdTree::checked_queries(Rows<double> queries) const {
@@ -103,11 +97,12 @@ std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
   for (const Handle home : pim::leaf_search(memory_, shape_, anchor_, queries)) {
     states.emplace_back(limit(states.size()), Task{states.size(), home, home});
   }
+  const Phase phase = memory_.phase("backtracking");
   PushPull search = start({Search::kNearest, Search::kDistances, false, 0, uint32_t(k), options.p,
                            std::min(metric.reduce(1 + options.eps), DBL_MAX)});
   for (size_t budget = 1;; budget = std::min(2 * budget, SIZE_MAX / 2)) {
     std::vector<Task> tasks;
-    for (Nearest& state : states) state.take_tasks(budget, tasks);
+    for (Nearest& state : states) state.take_tasks(budget, tasks, memory_.cpu_work());
     if (tasks.empty()) break;
     search.step(
         tasks,
@@ -119,18 +114,15 @@ std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
           if (shape().prioritized) inbox.put(ceilings[task.query]);
         },
         [&](const Task& task, Reader& reply) {
-          const size_t before = reply.left();
-          states[task.query].hear(task.query, reply, metric, k, shape().prioritized);
-          memory_.add_cpu_work((before - reply.left()) / 2);
+          states[task.query].hear(task.query, reply, metric, k, memory_.cpu_work());
         });
   }
 
   std::vector<Hit> hits;
   for (size_t row = 0; row < queries.size; ++row) {
-    std::vector<Nearest::Candidate> best = std::move(states[row].best);
-    std::ranges::sort(best);
+    const std::vector<Neighbour> best = std::move(states[row].best);
     if (best.size() < k) require_no_overflow(metric, limit(row), queries[row]);
-    for (const Nearest::Candidate& found : best) hits.push_back({row, found.id, found.distance});
+    for (const Neighbour& found : best) hits.push_back({row, found.id, found.distance});
   }
   return hits;
 }
@@ -177,6 +169,8 @@ KnnResult KdTree::knn_self(const KnnOptions& options) {
 
 KdTree::Found KdTree::search_range(Search search, size_t queries,
                                    FunctionRef<void(size_t, Message&)> ask) {
+  const Phase phase = memory_.phase("range search");
+  std::vector<Task> tallies;
   Found found{Buffer<int64_t>(queries), {}};
   std::ranges::fill(found.counts, 0);
   std::vector<Task> tasks;
@@ -192,7 +186,8 @@ KdTree::Found KdTree::search_range(Search search, size_t queries,
         },
         [&](const Task& task, Reader& reply) {
           const auto head = reply.get<ReplyHead>();
-          for (const Word node : reply.get_all(head.nodes)) tasks.push_back({task.query, node});
+          for (const Word node : reply.get_all(head.nodes))
+            (node & kTally ? tallies : tasks).push_back({task.query, node});
           found.counts[task.query] += int64_t(head.hits);
           for (size_t i = 0; i < head.hits && search.output != Search::kCount; ++i) {
             found.hits.push_back({task.query, reply.get<Id>(),
@@ -200,7 +195,10 @@ KdTree::Found KdTree::search_range(Search search, size_t queries,
           }
         });
   }
-  memory_.add_cpu_work(found.hits.size());
+  std::vector<Word> links;
+  for (const Task& tally : tallies) links.push_back(tally.node ^ kTally);
+  const std::vector<uint64_t> counts = exact_counts(memory_, links);
+  for (size_t i = 0; i < counts.size(); ++i) found.counts[tallies[i].query] += int64_t(counts[i]);
   return found;
 }
 
@@ -225,8 +223,8 @@ KdTree::Found KdTree::search_balls(Rows<double> queries, const RadiusOptions& op
   return found;
 }
 
-KdTree::Found KdTree::search_boxes(Boxes boxes, Search::Output output) {
-  return search_range({Search::kBox, output, false, 0, 0, 2, 1}, boxes.size,
+KdTree::Found KdTree::search_boxes(Boxes boxes, Search::Output output, size_t heavy_ids) {
+  return search_range({Search::kBox, output, false, 0, uint32_t(heavy_ids), 2, 1}, boxes.size,
                       [&](size_t row, Message& inbox) {
                         inbox.put_all(boxes[row].lo, dims());
                         inbox.put_all(boxes[row].hi, dims());
@@ -240,18 +238,22 @@ Hits KdTree::query_radius(Rows<double> queries, const RadiusOptions& options) {
     return group_hits(search_nearest(queries, options.most, options, limit, {}), queries.size,
                       options.format, options.most);
   }
+  const Phase phase = memory_.phase("range search");
   const bool ranked = options.order == HitOrder::kByDistance;
   Found found = search_balls(
       queries, options, ranked || options.format.distances ? Search::kDistances : Search::kIds);
-  return group_hits(found.hits, queries.size, options.format, ranked ? options.most : 0);
+  return group_hits(found.hits, queries.size, options.format, ranked ? options.most : 0,
+                    &memory_.cpu_work());
 }
 
 Buffer<int64_t> KdTree::count_radius(Rows<double> queries, const RadiusOptions& options) {
   return search_balls(queries, options, Search::kCount).counts;
 }
 
-Hits KdTree::query_box(Boxes boxes) {
-  return group_hits(search_boxes(boxes, Search::kIds).hits, boxes.size, {});
+Hits KdTree::query_box(Boxes boxes, size_t heavy_ids) {
+  const Phase phase = memory_.phase("range search");
+  return group_hits(search_boxes(boxes, Search::kIds, heavy_ids).hits, boxes.size, {}, 0,
+                    &memory_.cpu_work());
 }
 
 Buffer<int64_t> KdTree::count_box(Boxes boxes) {

@@ -1,5 +1,6 @@
 // Statistics and invariants, read straight from the modules' memories.
 
+#include "pim/kdtree/counters.hpp"
 #include "pim/kdtree/tree.hpp"
 
 namespace pkd::pim {
@@ -62,12 +63,23 @@ Stats KdTree::stats() const {
   return result;
 }
 
+std::vector<size_t> KdTree::groups() const {
+  std::vector<size_t> sizes;
+  for_each_master([&](Handle handle, size_t /*depth*/, const Side* /*sides*/) {
+    if (is_leaf(handle)) return;
+    const size_t group = Inner::in(master(handle)).group;
+    sizes.resize(std::max(sizes.size(), group + 1));
+    ++sizes[group];
+  });
+  return sizes;
+}
+
 void KdTree::validate_leaf(Handle handle) const {
   const LeafRecord& leaf = LeafRecord::in(master(handle));
-  expect(leaf.heavy ? std::ranges::is_sorted(leaf.ids()) : leaf.size <= shape().leaf_size,
+  expect(leaf.heavy ? std::ranges::is_sorted(leaf.ids(dims())) : leaf.size <= shape().leaf_size,
          "a leaf is small, or heavy with ascending ids");
   for (size_t i = 0; i < leaf.size; ++i) {
-    const Word key = directory_key(leaf.ids()[i]);
+    const Word key = directory_key(leaf.ids(dims())[i]);
     const WordSpan listed = memory_.inspect(memory_.module_of(key)).find(key);
     expect(listed.data() && std::equal(leaf.point(i, dims()), leaf.point(i, dims()) + dims(),
                                        reinterpret_cast<const double*>(listed.data())),
@@ -84,7 +96,11 @@ void KdTree::validate_inner(Handle handle, const Side* sides) const {
     expect(master(link.node)[0] == handle, "a child knows its parent");
     expect(sides[side].size == 0 || contains(link.box(dims()), sides[side].box, dims()),
            "a box holds its points");
-    expect(link.count == sides[side].size || !counts_are_exact(), "exact counters are right");
+    const int64_t error = error_of(memory_.inspect(master_of(handle)), handle, side);
+    expect(link.count + uint64_t(error) == sides[side].size, "a master knows its counters' errors");
+    expect(double(std::abs(error)) <=
+               (counts_are_exact() ? 0 : counter_tolerance(shape()) * double(sides[side].size)),
+           "a counter is within its tolerance");
     if (is_leaf(link.node)) continue;
     const Inner& child = Inner::in(master(link.node));
     expect(child.group != node.group || child.unfinished == node.unfinished,
@@ -108,7 +124,7 @@ void KdTree::validate() const {
           memory_.inspect(holders.everywhere ? i : holders.modules[i]).find(handle);
       expect(std::ranges::equal(replica, master(handle)), "each replica equals its master");
     }
-    records += copies;
+    records += copies + !memory_.inspect(master_of(handle)).find(error_key(handle)).empty();
     expect(handle != anchor_.root || holders.everywhere == anchor_.root_everywhere,
            "the host knows where the root is");
   });

@@ -6,11 +6,6 @@
 namespace pkd::pim {
 namespace {
 
-// An event is a handle with these flags; a word with neither of the last two ends a task's reply.
-constexpr Word kRight = Word{1} << 61;
-constexpr Word kCounted = Word{1} << 62;
-constexpr Word kOutside = Word{1} << 63;
-
 // Descends for as long as the nodes are in this module's memory.
 template <bool Track>
 void descend(Module& module) {
@@ -26,10 +21,10 @@ void descend(Module& module) {
       const size_t side = Inner::in(record).side_of(point);
       const Link& link = Inner::in(record).link(shape, side);
       if constexpr (Track) {
-        const Word flags =
-            (coins.below(counters.step(link.count)) == 0 ? kCounted : 0) |
-            (contains(link.box(shape.dims), {point, point}, shape.dims) ? 0 : kOutside);
-        if (flags) module.reply.put(handle | flags | (side ? kRight : 0));
+        module.reply.put(Passage{handle & kHandleBits, Inner::in(record).group & 15U, side != 0,
+                                 coins.below(counters.step(link.count)) == 0,
+                                 !contains(link.box(shape.dims), {point, point}, shape.dims),
+                                 true});
       }
       handle = link.node;
     }
@@ -41,6 +36,8 @@ void descend(Module& module) {
 
 std::vector<Handle> leaf_search(Memory& memory, WordSpan shape, const Anchor& anchor,
                                 Rows<double> rows, Tracking* tracking) {
+  const Phase phase = memory.phase("leaf search");
+  if (tracking) tracking->paths.resize(rows.size);
   std::vector<Handle> leaves(rows.size, anchor.root);
   std::vector<Task> tasks;
   for (size_t row = 0; row < rows.size && !is_leaf(anchor.root); ++row) {
@@ -59,10 +56,8 @@ std::vector<Handle> leaf_search(Memory& memory, WordSpan shape, const Anchor& an
         },
         [&](const Task& task, Reader& reply) {
           Word word = reply.get();
-          for (; word & (kCounted | kOutside); word = reply.get()) {
-            tracking->events.push_back({task.query, word & kHandleBits, (word & kRight) != 0,
-                                        (word & kCounted) != 0, (word & kOutside) != 0});
-          }
+          for (; std::bit_cast<Passage>(word).passed; word = reply.get())
+            tracking->paths[task.query].push_back(std::bit_cast<Passage>(word));
           leaves[task.query] = word;
           if (!is_leaf(word)) tasks.push_back({task.query, word});
         });

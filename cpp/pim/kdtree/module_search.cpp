@@ -54,15 +54,16 @@ class Explorer {
   // Uses the bottom-up cache, and then Group 0.
   void climb(Handle node, Handle from) {
     if (is_leaf(node)) {
-      const LeafRecord& leaf = LeafRecord::in(module_.store.find(node));
-      scan(leaf);
-      from = std::exchange(node, leaf.parent);
+      const WordSpan record = module_.store.find(node);
+      scan(node, record);
+      from = std::exchange(node, LeafRecord::in(record).parent);
     }
     for (WordSpan record; node != kNoNode && (record = module_.store.find(node)).data();
          ++module_.work) {
       const Inner& inner = Inner::in(record);
-      consider(inner.link(shape_, inner.link(shape_, 0).node == from));
-      from = std::exchange(node, inner.parent);
+      const size_t other = inner.link(shape_, 0).node == from;
+      consider(node, inner, other);
+      from = std::exchange(node, holds_ball(inner) ? kNoNode : inner.parent);
     }
     std::ranges::reverse(waiting_);
     if (node == kNoNode) return;
@@ -70,15 +71,28 @@ class Explorer {
     ++next_count_;
   }
 
+  // Then no point outside the node can be within the bound.
+  [[nodiscard]] bool holds_ball(const Inner& inner) const {
+    constexpr double kBelowRounding = 1 - 1e-9;
+    const Box left = inner.link(shape_, 0).box(dims_);
+    const Box right = inner.link(shape_, 1).box(dims_);
+    double gap = shape_.periodic ? 0 : kInfinity;
+    for (size_t d = 0; d < dims_; ++d) {
+      gap = std::min({gap, query_.lo[d] - std::min(left.lo[d], right.lo[d]),
+                      std::max(left.hi[d], right.hi[d]) - query_.lo[d]});
+    }
+    return gap > 0 && metric_.reduce(gap * kBelowRounding) > bound_;
+  }
+
   // Uses the top-down cache.
   void descend(Handle handle, double distance = 0) {
     for (;; ++module_.work) {
       const WordSpan record = module_.store.find(handle);
       if (!record.data()) return refer(handle, distance);
-      if (is_leaf(handle)) return scan(LeafRecord::in(record));
+      if (is_leaf(handle)) return scan(handle, record);
       const size_t before = waiting_.size();
-      consider(Inner::in(record).link(shape_, 0));
-      consider(Inner::in(record).link(shape_, 1));
+      consider(handle, Inner::in(record), 0);
+      consider(handle, Inner::in(record), 1);
       if (waiting_.size() == before) return;
       if (waiting_.size() == before + 2 && waiting_[before].distance < waiting_.back().distance) {
         std::swap(waiting_[before], waiting_.back());
@@ -89,7 +103,8 @@ class Explorer {
     }
   }
 
-  void consider(const Link& link) {
+  void consider(Handle handle, const Inner& inner, size_t side) {
+    const Link& link = inner.link(shape_, side);
     const Box box = link.box(dims_);
     if (box.lo[0] > box.hi[0] || (shape_.prioritized && link.least(dims_) >= ceiling_)) return;
     const bool by_box = search_.kind == Search::kBox;
@@ -97,11 +112,14 @@ class Explorer {
     const double distance =
         by_box ? 0 : simd::min(min_distance(metric_, query_.lo, box) * search_.slack, DBL_MAX);
     if (distance > bound_) return;
-    if (search_.output == Search::kCount && search_.exact_counts &&
-        (by_box ? contains(query_, box, dims_) : max_distance(metric_, query_, box) <= bound_)) {
+    if (search_.output != Search::kCount ||
+        !(by_box ? contains(query_, box, dims_) : max_distance(metric_, query_, box) <= bound_)) {
+      waiting_.push_back({distance, link.node});
+    } else if (search_.exact_counts) {
       count_ += link.count;
     } else {
-      waiting_.push_back({distance, link.node});
+      next_.put(handle | kTally | (side ? kRight : 0));
+      ++next_count_;
     }
   }
 
@@ -111,20 +129,29 @@ class Explorer {
     ++next_count_;
   }
 
-  void scan(const LeafRecord& leaf) {
-    const std::span<const Id> ids = leaf.ids();
+  void scan(Handle handle, WordSpan record) {
+    const LeafRecord& leaf = LeafRecord::in(record);
+    const std::span<const Id> ids = leaf.ids(dims_);
     const bool nearest = search_.kind == Search::kNearest;
-    const size_t end = leaf.heavy && nearest ? std::min<size_t>(search_.k, ids.size()) : ids.size();
+    const bool listing = search_.output != Search::kCount;
+    const size_t end =
+        leaf.heavy && search_.k ? std::min<size_t>(search_.k, ids.size()) : ids.size();
+    if (listing && record.size() < leaf.words(dims_, end)) {
+      next_.put(handle | kPush);
+      ++next_count_;
+      return;
+    }
     for (size_t i = 0; i < end; ++i) {
       ++module_.work;
       const double* point = leaf.point(i, dims_);
       const double found = search_.kind != Search::kBox ? distance(metric_, point, query_.lo)
                            : contains(query_, {point, point}, dims_) ? 0
                                                                      : kInfinity;
-      if (found > bound_ || ids[i] >= ceiling_) {
+      if (found > bound_ || (listing && ids[i] >= ceiling_)) {
         if (leaf.heavy) break;
-      } else if (search_.output != Search::kCount) {
-        hits_.emplace_back(found, ids[i]);
+      } else if (listing) {
+        const auto id = Id(std::rotl(Word(ids[i]), shape_.prioritized ? 32 : 0));
+        hits_.push_back({nearest ? metric_.root(found) : 0, id, found});
       } else if (leaf.heavy) {
         count_ += end;
         break;
@@ -132,11 +159,11 @@ class Explorer {
         ++count_;
       }
     }
-    if (!nearest || hits_.size() < search_.k) return;
-    const auto kth = hits_.begin() + search_.k - 1;
-    std::ranges::nth_element(hits_, kth);
-    bound_ = simd::min(metric_.tied(kth->first), bound_);
-    std::erase_if(hits_, [&](const auto& hit) { return hit.first > bound_; });
+    if (!nearest) return;
+    std::ranges::sort(hits_, counting(module_.work));
+    if (hits_.size() < search_.k) return;
+    hits_.resize(search_.k);
+    bound_ = simd::min(metric_.tied(hits_.back().reduced), bound_);
   }
 
   void reply() {
@@ -146,9 +173,9 @@ class Explorer {
       require_memory(kHostBytesPerWord * double(words));
     out.put(next_count_ | (count_ + hits_.size()) << 24);
     out.put_all(next_.data(), next_.size());
-    for (const auto& [distance, id] : hits_) {
-      out.put(id);
-      if (search_.output == Search::kDistances) out.put(distance);
+    for (const Neighbour& hit : hits_) {
+      out.put(hit.id);
+      if (search_.output == Search::kDistances) out.put(hit.reduced);
     }
   }
 
@@ -162,7 +189,7 @@ class Explorer {
   Id ceiling_ = 0;
   size_t count_ = 0;
   std::vector<Waiting> waiting_;
-  std::vector<std::pair<double, Id>> hits_;
+  std::vector<Neighbour> hits_;
   Message next_;
   size_t next_count_ = 0;
 };

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "geometry/metric.hpp"
+#include "pim/kdtree/counters.hpp"
 #include "pim/kdtree/push_pull.hpp"
 
 namespace pkd::pim {
@@ -17,7 +18,7 @@ struct Search {
   Output output;
   bool exact_counts;  // no update has made the counters approximate
   uint8_t unused;
-  uint32_t k;
+  uint32_t k;  // or, if not 0, the most that a box lists of a heavy leaf
   double p;
   double slack;  // (1 + eps) as a reduced distance
 };
@@ -25,8 +26,19 @@ struct Search {
 // On a handle: search the node's other side and go on upward. On a leaf: scan it and go upward.
 inline constexpr Word kClimb = Word{1} << 63;
 
+// On a link: it is wholly in range, but only its master knows its true count.
+inline constexpr Word kTally = Word{1} << 57;
+
+// In the order of the results, which ties in the root of `reduced` are part of.
+struct Neighbour {
+  double distance;
+  Id id;
+  double reduced;
+  auto operator<=>(const Neighbour&) const = default;
+};
+
 // A reply is two counts, then the nodes to visit next (for kNearest, each with its distance, or
-// with its child if kClimb is set), then the hits.
+// with its child if kClimb is set), then the hits (for kNearest, in order).
 struct ReplyHead {
   Word nodes : 24;
   Word hits : 40;

@@ -4,14 +4,29 @@
 
 namespace pkd::pim {
 
-PushPull::PushPull(Memory& memory, WordSpan shape, Program program, Message constants)
-    : memory_(memory), program_(program), constants_(std::move(constants)) {
-  pulled_.put(Shape::kKey, shape);
+PushPull::PushPull(Memory& memory, WordSpan shape, Program program, Message constants,
+                   size_t heavy_ids)
+    : memory_(memory),
+      shape_(shape),
+      heavy_ids_(heavy_ids),
+      program_(program),
+      constants_(std::move(constants)) {
+  forget_pulled();
+}
+
+void PushPull::forget_pulled() {
+  pulled_ = {};
+  pulled_.put(Shape::kKey, shape_);
+  pulled_words_ = 0;
 }
 
 bool PushPull::serve_pulls(Module& module) {
-  for (const Handle handle : module.inbox.get_all(module.inbox.get())) {
-    const WordSpan record = module.store.find(handle);
+  const WordSpan handles = module.inbox.get_all(module.inbox.get());
+  const size_t heavy_ids = handles.empty() ? 0 : module.inbox.get();
+  for (const Handle handle : handles) {
+    WordSpan record = module.store.find(handle);
+    if (is_leaf(handle))
+      record = record.first(LeafRecord::in(record).words(Shape::of(module.store).dims, heavy_ids));
     module.reply.put(record.size());
     module.reply.put_all(record.data(), record.size());
     ++module.work;
@@ -19,29 +34,61 @@ bool PushPull::serve_pulls(Module& module) {
   return !module.inbox.done();
 }
 
+size_t PushPull::most_words(Handle handle) const {
+  const Shape& shape = Shape::of(pulled_);
+  if (!is_leaf(handle)) return Inner::words(shape);
+  return 2 + std::max(shape.leaf_size * (shape.dims + 1), shape.dims + heavy_ids_);
+}
+
+// The nodes that would unbalance the round, most wanted first, as far as the host has room.
+std::vector<Handle> PushPull::choose_pulls(const std::vector<Task>& tasks) {
+  const Config& config = memory_.config();
+  if (!config.push_pull) return {};
+  std::unordered_map<Handle, size_t> demand;
+  for (const Task& task : tasks) {
+    if (task.node <= kHandleBits) ++demand[task.node];
+  }
+  // Lemma 3.8: the fan-out times the height of Group 1. A leaf stands for as many nodes as it may
+  // have points. And loads below 1 / log P of a module's share are balanced by hashing.
+  const double log_p = std::max(1.0, std::ceil(std::log2(double(config.modules))));
+  const double fanout = double(config.chunk) + 1;
+  const double least = fanout * std::max(1.0, log_p / std::log2(fanout));
+  const double harmless = double(tasks.size()) / (double(config.modules) * log_p);
+  std::vector<std::pair<size_t, Handle>> hot;
+  size_t words = pulled_words_;
+  for (const auto& [handle, count] : demand) {
+    const auto nodes = double(is_leaf(handle) ? Shape::of(pulled_).leaf_size : 1);
+    if (double(count) <= std::max(least * nodes, harmless)) continue;
+    hot.emplace_back(count, handle);
+    words += pulled_.find(handle).data() ? 0 : most_words(handle);
+  }
+  if (words > config.host_words) forget_pulled();
+  std::ranges::sort(hot, std::greater{});
+  std::vector<Handle> pulls;
+  words = pulled_words_;
+  for (const auto& [count, handle] : hot) {
+    if (pulled_.find(handle).data() || words + most_words(handle) > config.host_words) continue;
+    words += most_words(handle);
+    pulls.push_back(handle);
+  }
+  return pulls;
+}
+
 void PushPull::step(const std::vector<Task>& tasks, FunctionRef<void(const Task&, Message&)> ask,
                     FunctionRef<void(const Task&, Reader&)> hear) {
   const size_t modules = memory_.modules();
   const size_t host = modules;
-  // Lemma 3.8: the fan-out times the height of Group 1.
-  const size_t threshold = 2 * size_t(std::bit_width(std::max<size_t>(modules - 1, 1)));
-  std::unordered_map<Handle, size_t> demand;
   Mail pulls = memory_.mail();
-  for (const Task& task : tasks) {
-    if (!memory_.config().push_pull || task.node & kAnywhere) continue;
-    if (++demand[task.node] == threshold + 1 && !pulled_.find(task.node).data())
-      pulls[master_of(task.node)].put(task.node);
+  for (const Handle handle : choose_pulls(tasks)) {
+    pulls[master_of(handle)].put(handle);
+    pulled_.put(handle, {});  // until it arrives
   }
 
   std::vector<std::vector<const Task*>> routed(modules + 1);
   for (const Task& task : tasks) {
-    size_t place = master_of(task.node);
-    if (task.node & kAnywhere) {
-      place = next_module_++ % modules;
-    } else if (memory_.config().push_pull &&
-               (demand[task.node] > threshold || pulled_.find(task.node).data())) {
-      place = host;
-    }
+    const size_t place = task.node & kAnywhere            ? next_module_++ % modules
+                         : pulled_.find(task.node).data() ? host
+                                                          : master_of(task.node);
     routed[place].push_back(&task);
   }
   const auto write_inbox = [&](size_t place, const Message& wanted) {
@@ -49,6 +96,7 @@ void PushPull::step(const std::vector<Task>& tasks, FunctionRef<void(const Task&
     if (wanted.empty() && routed[place].empty()) return inbox;
     inbox.put(wanted.size());
     inbox.put_all(wanted.data(), wanted.size());
+    if (!wanted.empty()) inbox.put(heavy_ids_);
     if (!routed[place].empty()) inbox.put_all(constants_.data(), constants_.size());
     Interrupt::check();
     for (const Task* task : routed[place]) ask(*task, inbox);
@@ -64,9 +112,14 @@ void PushPull::step(const std::vector<Task>& tasks, FunctionRef<void(const Task&
   for (size_t module = 0; module < modules; ++module) {
     Interrupt::check();
     Reader reply(replies[module]);
-    for (const Handle handle : pulls[module]) pulled_.put(handle, reply.get_all(reply.get()));
+    for (const Handle handle : pulls[module]) {
+      const WordSpan record = reply.get_all(reply.get());
+      pulled_.put(handle, record);
+      pulled_words_ += record.size();
+    }
     for (const Task* task : routed[module]) hear(*task, reply);
   }
+  memory_.note_held(pulled_words_);
   if (host_inbox.empty()) return;
   const Message answers = memory_.run_on_host(program_, pulled_, host_inbox);
   Reader reply(answers);

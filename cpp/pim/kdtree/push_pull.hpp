@@ -8,10 +8,12 @@ namespace pkd::pim {
 
 // Set on a handle in a reply when every module has that node, so that any can take the next step.
 inline constexpr Word kAnywhere = Word{1} << 60;
+// Set when only the master will do, because the host has just the start of a heavy leaf.
+inline constexpr Word kPush = Word{1} << 59;
 
 struct Task {
   size_t query;
-  Word node;              // a handle, perhaps with kAnywhere
+  Word node;              // a handle, perhaps with one of those flags
   Handle from = kNoNode;  // for a step up: the child that has been searched
 };
 
@@ -23,8 +25,10 @@ inline Word reported(const Store& store, const Shape& shape, Handle handle) {
 
 class PushPull {
  public:
-  // `constants` open each inbox; the program then answers the tasks in order.
-  PushPull(Memory& memory, WordSpan shape, Program program, Message constants);
+  // `constants` open each inbox; the program then answers the tasks in order. A heavy leaf is
+  // pulled with only its first `heavy_ids` ids.
+  PushPull(Memory& memory, WordSpan shape, Program program, Message constants,
+           size_t heavy_ids = 0);
 
   // One round. ask() writes a task's operands, and hear() reads its answer.
   void step(const std::vector<Task>& tasks, FunctionRef<void(const Task&, Message&)> ask,
@@ -34,10 +38,17 @@ class PushPull {
   static bool serve_pulls(Module& module);
 
  private:
+  [[nodiscard]] size_t most_words(Handle handle) const;
+  std::vector<Handle> choose_pulls(const std::vector<Task>& tasks);
+  void forget_pulled();
+
   Memory& memory_;
+  WordSpan shape_;
+  size_t heavy_ids_;
   Program program_;
   Message constants_;
-  Store pulled_;  // lasts for one call
+  Store pulled_;  // lasts for one call, or until it is full
+  size_t pulled_words_ = 0;
   size_t next_module_ = 0;
 };
 

@@ -19,7 +19,7 @@ namespace pkd::pim {
 // bits are free for the flags of a message.
 using Handle = Word;
 inline constexpr Handle kNoNode = 0;
-inline constexpr Word kHandleBits = (Word{1} << 60) - 1;
+inline constexpr Word kHandleBits = (Word{1} << 56) - 1;
 
 constexpr Handle make_handle(uint64_t serial, size_t module, bool leaf) {
   return serial << 17 | module << 1 | Word{leaf};
@@ -35,6 +35,15 @@ inline Rows<double> tagged_rows(WordSpan words, size_t dims) {
 // Each id has a record of its coordinates, on the module that this key hashes to.
 constexpr Word directory_key(Id id) { return Word(id) | Word{1} << 63; }
 constexpr bool is_directory_key(Word key) { return key >> 63; }
+
+// The master of a node alone keeps, for each link, the true count minus the approximate one. There
+// is no record while both are 0.
+constexpr Word error_key(Handle handle) { return handle | Word{1} << 62; }
+
+inline int64_t error_of(const Store& store, Handle handle, size_t side) {
+  const WordSpan errors = store.find(error_key(handle));
+  return errors.data() ? int64_t(errors[side]) : 0;
+}
 
 // What every module knows about the tree; the first record that it is sent.
 struct Shape {
@@ -60,7 +69,7 @@ struct Shape {
 // Followed by the child's box.
 struct Link {
   Handle node;
-  uint64_t count;  // approximate, once updates have passed
+  uint64_t count;  // approximate, once updates have passed: see counters.hpp
 
   [[nodiscard]] Box box(size_t dims) const { return const_cast<Link*>(this)->box(dims); }
   BoxRef box(size_t dims) {
@@ -105,7 +114,8 @@ struct Inner {
   }
 };
 
-// Followed by the ids, then the points as rows. A heavy leaf has ascending ids and a single row.
+// Followed by the points as rows, then their ids. A heavy leaf has a single row and ascending ids,
+// so the start of its record serves most purposes.
 struct LeafRecord {
   Handle parent;
   uint64_t size : 63;
@@ -115,11 +125,18 @@ struct LeafRecord {
     return *reinterpret_cast<const LeafRecord*>(record.data());
   }
 
-  [[nodiscard]] std::span<const Id> ids() const {
-    return {reinterpret_cast<const Id*>(this + 1), size};
-  }
   [[nodiscard]] const double* point(size_t i, size_t dims) const {
-    return reinterpret_cast<const double*>(this + 1) + size + (heavy ? 0 : i * dims);
+    return reinterpret_cast<const double*>(this + 1) + (heavy ? 0 : i * dims);
+  }
+  [[nodiscard]] std::span<const double> rows(size_t dims) const {
+    return {point(0, dims), (heavy ? 1 : size) * dims};
+  }
+  [[nodiscard]] std::span<const Id> ids(size_t dims) const {
+    return {reinterpret_cast<const Id*>(this + 1) + rows(dims).size(), size};
+  }
+  // The length of the record, if a heavy leaf's is cut after this many ids.
+  [[nodiscard]] size_t words(size_t dims, size_t most_ids = SIZE_MAX) const {
+    return 2 + rows(dims).size() + (heavy ? std::min<size_t>(size, most_ids) : size);
   }
 
   static Message make(Handle parent, bool heavy, std::span<const Id> ids,
@@ -127,18 +144,22 @@ struct LeafRecord {
     Message record;
     record.reserve(2 + ids.size() + rows.size());
     record.put(parent, ids.size() | Word{heavy} << 63);
-    record.put_all(ids.data(), ids.size());
     record.put_all(rows.data(), rows.size());
+    record.put_all(ids.data(), ids.size());
     return record;
   }
 };
 
-// The log-star decomposition: Group 0 holds subtrees of at least P points, and Group j those of at
-// least log^(j) P.
-inline uint16_t group_of(size_t count, size_t modules) {
+// The log-star decomposition of a subtree with this many points: Group 0 holds those of at least P
+// nodes, and Group j those of at least log^(j) P. A chunk of C nodes counts as one, and makes the
+// base of the logarithms C + 1 (section 5).
+inline uint16_t group_of(size_t count, const Shape& shape, const Config& config) {
+  constexpr double kLeafFill = 0.75;  // halving leaves them between half full and full
+  const double leaves = double(count) / std::max(1.0, kLeafFill * double(shape.leaf_size));
+  const double nodes = std::max(3.0, 2 * leaves - 1) / double(config.chunk);
   uint16_t group = 0;
-  auto least = double(modules);
-  for (; double(count) < least && least > 1; ++group) least = std::log2(least);
+  for (auto least = double(config.modules); nodes < least && least > 1; ++group)
+    least = std::log2(least) / std::log2(double(config.chunk) + 1);
   return group;
 }
 

@@ -5,6 +5,8 @@
 namespace pkd::pim {
 namespace {
 
+constexpr size_t kModulesPerWord = 4;
+
 // A master knows from its own two caches which modules hold its copies.
 void send_with_holders(Module& module) {
   const Shape& shape = Shape::of(module.store);
@@ -14,12 +16,17 @@ void send_with_holders(Module& module) {
   };
   while (!module.inbox.done()) {
     const Handle handle = module.inbox.get();
-    const WordSpan record = module.store.find(handle);
+    WordSpan record = module.store.find(handle);
+    if (is_leaf(handle) && stays_put(LeafRecord::in(record), shape))
+      record = record.first(LeafRecord::in(record).words(shape.dims, 0));
     const Holders holders = holders_of(handle, shape, find);
     ++module.work;
     module.reply.put(record.size() << 20 | holders.modules.size());
     module.reply.put_all(record.data(), record.size());
-    module.reply.put_all(holders.modules.data(), holders.modules.size());
+    for (size_t i = 0; i < holders.modules.size(); ++i) {
+      if (i % kModulesPerWord == 0) module.reply.put(Word{0});
+      module.reply.back() |= holders.modules[i] << 16 * (i % kModulesPerWord);
+    }
   }
 }
 
@@ -42,8 +49,12 @@ void Replicas::fetch(const std::vector<Handle>& handles) {
       const Word sizes = reply.get();
       entry.before.put_all(reply.get_all(sizes >> 20).data(), sizes >> 20);
       entry.now = entry.before;
-      const std::span<const size_t> modules = reply.get_all<size_t>(sizes & 0xfffff);
-      entry.holders = {modules.empty(), {modules.begin(), modules.end()}};
+      const size_t count = sizes & 0xfffff;
+      const WordSpan packed = reply.get_all(ceil_div(count, kModulesPerWord));
+      entry.holders.everywhere = count == 0;
+      for (size_t i = 0; i < count; ++i)
+        entry.holders.modules.push_back(packed[i / kModulesPerWord] >> 16 * (i % kModulesPerWord) &
+                                        0xffff);
     }
   }
   memory_.add_cpu_work(handles.size());
@@ -53,6 +64,17 @@ void Replicas::add(Handle handle, Message record) {
   Entry& entry = entries_[handle];
   entry.now = std::move(record);
   entry.reshaped = true;
+}
+
+void Replicas::note_appended(Handle handle, size_t count) {
+  Entry& entry = entries_.at(handle);
+  entry.before[1] = entry.now[1] += count;
+}
+
+void Replicas::restore(Handle handle, Handle parent) {
+  Entry& entry = entries_.at(handle);
+  entry.erased = false;
+  entry.now[0] = parent;
 }
 
 const Inner* Replicas::find_inner(Handle handle) const {
@@ -152,8 +174,11 @@ void Replicas::publish(size_t delay_above) {
   mark_unfinished(delay_above);
   tell_ancestors();
   Patches patches(memory_);
+  size_t held = 0;
   for (const auto& [handle, entry] : entries_) {
     Interrupt::check();
+    held += entry.now.size();
+    if (entry.erased && !is_leaf(handle)) patches.erase(master_of(handle), error_key(handle));
     const std::vector<size_t> before = destinations(entry.holders);
     std::vector<size_t> after;
     if (!entry.erased) {
@@ -179,6 +204,7 @@ void Replicas::publish(size_t delay_above) {
     if (handle == anchor_.root) anchor_.root_everywhere = everywhere;
     memory_.add_cpu_work(1 + after.size());
   }
+  memory_.note_held(held);
   entries_ = {};
   patches.send();
 }

@@ -21,6 +21,11 @@ struct Anchor {
   std::set<Handle> unfinished;  // the roots of Group 1 subtrees that have no caches yet
 };
 
+// A heavy leaf this large is fetched without its ids, and outlives the rebuilds around it.
+inline bool stays_put(const LeafRecord& leaf, const Shape& shape) {
+  return leaf.heavy && leaf.size > 2 * shape.leaf_size;
+}
+
 class Replicas {
  public:
   Replicas(Memory& memory, const Shape& shape, Anchor& anchor)
@@ -34,6 +39,9 @@ class Replicas {
 
   void add(Handle handle, Message record);
   void erase(Handle handle) { entries_.at(handle).erased = true; }
+  // For a leaf that stays put: its module has added ids to it; it was not erased after all.
+  void note_appended(Handle handle, size_t count);
+  void restore(Handle handle, Handle parent);
   [[nodiscard]] bool erased(Handle handle) const {
     const auto found = entries_.find(handle);
     return found != entries_.end() && found->second.erased;

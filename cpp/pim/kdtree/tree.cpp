@@ -2,6 +2,8 @@
 
 #include "pim/kdtree/tree.hpp"
 
+#include <unordered_set>
+
 #include "geometry/coordinate_checks.hpp"
 #include "pim/kdtree/batch_update.hpp"
 #include "pim/machine/record_patches.hpp"
@@ -10,6 +12,7 @@ namespace pkd::pim {
 namespace {
 
 void add_to_directory(Memory& memory, Rows<double> points) {
+  const Phase phase = memory.phase("directory");
   Patches patches(memory);
   for (size_t i = 0; i < points.size; ++i) {
     const Word key = directory_key(points.id(i));
@@ -77,6 +80,7 @@ KdTree::KdTree(std::shared_ptr<Machine> machine, Rows<double> points, const Sett
   shape_.put(points.dims, settings.balance.leaf_size, settings.balance.alpha, cached,
              size_t{!priorities.empty()}, settings.period.size());
   shape_.put_all(settings.period.data(), settings.period.size());
+  const Phase phase = memory_.phase("construction");
   memory_.transact([&] {
     Patches setup(memory_);
     setup.put(Patches::kEveryModule, Shape::kKey, shape_);
@@ -119,6 +123,30 @@ size_t KdTree::erase(std::span<const Id> ids) {
   return count;
 }
 
+void KdTree::move(std::span<const Id> ids, Rows<double> points) {
+  require_issued(ids, issued());
+  require_distinct(ids);
+  require_finite(points, "points", memory_.workers);
+  require_in_period(points, shape().period(), "points");
+  if (ids.empty()) return;
+  BuildJob moved;
+  for (size_t i = 0; i < ids.size(); ++i) moved.add(points[i], dims(), ids[i]);
+  Anchor next = anchor_;
+  memory_.transact([&] {
+    const Message found = locate(ids, true);
+    const Buffer<Id> live = sorted_by_id(found, dims()).ids;
+    for (const Id id : ids) {
+      if (!std::ranges::binary_search(live, id)) throw deleted_id(id);
+    }
+    BatchUpdate(memory_, shape_, next).erase(tagged_rows(found, dims()));
+    BatchUpdate(memory_, shape_, next).insert(tagged_rows(moved.points, dims()));
+    add_to_directory(memory_, tagged_rows(moved.points, dims()));
+  });
+  ++next.version;
+  anchor_ = std::move(next);
+  for (size_t i = 0; i < points.size; ++i) extent().include(points[i], dims());
+}
+
 void KdTree::erase_points(Rows<double> points, Deliver deliver) {
   require_finite(points, "points", memory_.workers);
   // Each distinct point is asked for once, and its ids are handed out in order.
@@ -130,7 +158,10 @@ void KdTree::erase_points(Rows<double> points, Deliver deliver) {
     if (added) distinct.insert(distinct.end(), points[i], points[i] + dims());
     number_of.push_back(at->second);
   }
-  const Hits equal = query_box({distinct.data(), distinct.data(), numbers.size(), dims()});
+  std::vector<size_t> repeats(numbers.size());
+  size_t most = 1;
+  for (const size_t number : number_of) most = std::max(most, ++repeats[number]);
+  const Hits equal = query_box({distinct.data(), distinct.data(), numbers.size(), dims()}, most);
   std::vector<int64_t> next(equal.offsets.begin(), equal.offsets.end());
   Buffer<Id> matches(points.size);
   std::vector<Id> doomed;
@@ -153,7 +184,11 @@ void KdTree::erase_box(Box box, Deliver deliver) {
 
 Message KdTree::locate(std::span<const Id> ids, bool remove) {
   Mail mail = memory_.mail();
-  for (const Id id : IdSet(ids).sorted()) mail[memory_.module_of(directory_key(id))].put(id);
+  const Phase phase = memory_.phase("directory");
+  std::unordered_set<Id> asked;
+  for (const Id id : ids) {
+    if (asked.insert(id).second) mail[memory_.module_of(directory_key(id))].put(id);
+  }
   memory_.add_cpu_work(ids.size());
   return joined(memory_.round(remove ? look_up<true> : look_up<false>, mail));
 }
@@ -171,6 +206,7 @@ Buffer<double> KdTree::points(std::span<const Id> ids) {
 }
 
 Points KdTree::download() {
+  const Phase phase = memory_.phase("directory");
   Message start;
   start.put(Word{0});
   memory_.add_cpu_work(size());

@@ -31,6 +31,7 @@ class KdTree {
 
   Id insert(Rows<double> points);
   size_t erase(std::span<const Id> ids);
+  void move(std::span<const Id> ids, Rows<double> points);
   void erase_points(Rows<double> points, Deliver deliver);
   void erase_box(Box box, Deliver deliver);
   Buffer<double> points(std::span<const Id> ids);
@@ -44,12 +45,15 @@ class KdTree {
   KnnResult knn_self(const KnnOptions& options);
   Hits query_radius(Rows<double> queries, const RadiusOptions& options);
   Buffer<int64_t> count_radius(Rows<double> queries, const RadiusOptions& options);
-  Hits query_box(Boxes boxes);
+  // Of a heavy leaf, only the lowest `heavy_ids` are listed, unless that is 0.
+  Hits query_box(Boxes boxes, size_t heavy_ids = 0);
   Buffer<int64_t> count_box(Boxes boxes);
 
   // These look straight into the modules' memories, and are not counted.
   [[nodiscard]] Points inspect_points() const;
   [[nodiscard]] Stats stats() const;
+  // How many inner nodes each group has.
+  [[nodiscard]] std::vector<size_t> groups() const;
   // Also compares every replica with its master.
   void validate() const;
 
@@ -78,7 +82,7 @@ class KdTree {
                                   FunctionRef<double(size_t)> limit, std::span<const Id> ceilings);
   Found search_range(Search search, size_t queries, FunctionRef<void(size_t, Message&)> ask);
   Found search_balls(Rows<double> queries, const RadiusOptions& options, Search::Output output);
-  Found search_boxes(Boxes boxes, Search::Output output);
+  Found search_boxes(Boxes boxes, Search::Output output, size_t heavy_ids = 0);
   // The live points among these ids, as tagged rows.
   Message locate(std::span<const Id> ids, bool remove);
   template <class F>

@@ -7,10 +7,17 @@ namespace {
 
 // A write is a header, a key and `length` words.
 struct Header {
-  enum Kind : uint8_t { kPut, kErase, kPatch };
+  enum Kind : uint8_t { kPut, kErase, kPatch, kShort };
   Word kind : 2;
   Word length : 38;
   Word offset : 24;
+};
+
+// Or, for the commonest write, a counter, it is this and one word.
+struct ShortHeader {
+  Word kind : 2;
+  Word offset : 6;
+  Word key : 56;
 };
 
 void apply_patches(Module& module) {
@@ -18,8 +25,11 @@ void apply_patches(Module& module) {
   for (Reader* in : {&module.broadcast, &module.inbox}) {
     for (; !in->done(); ++module.work) {
       const auto header = in->get<Header>();
-      const Word key = in->get();
-      const WordSpan words = in->get_all(header.length);
+      const auto brief = std::bit_cast<ShortHeader>(header);
+      const bool is_short = header.kind == Header::kShort;
+      const Word key = is_short ? brief.key : in->get();
+      const WordSpan words = in->get_all(is_short ? 1 : header.length);
+      module.work += words.size();
       if (header.kind == Header::kPut) {
         module.store.put(key, words);
       } else if (header.kind == Header::kErase) {
@@ -27,7 +37,7 @@ void apply_patches(Module& module) {
       } else {
         const WordSpan record = module.store.find(key);
         patched.assign(record.begin(), record.end());
-        std::ranges::copy(words, patched.data() + header.offset);
+        std::ranges::copy(words, patched.data() + (is_short ? brief.offset : header.offset));
         module.store.put(key, patched);
       }
     }
@@ -35,6 +45,8 @@ void apply_patches(Module& module) {
 }
 
 void add(Message& message, Header::Kind kind, Word key, WordSpan words, size_t offset = 0) {
+  if (kind == Header::kPatch && words.size() == 1 && offset < 64 && key >> 56 == 0)
+    return message.put(Header::kShort | offset << 2 | key << 8, words[0]);
   message.put(kind | words.size() << 2 | offset << 40, key);
   message.put_all(words.data(), words.size());
 }

@@ -11,10 +11,8 @@ ModuleOverflow::ModuleOverflow(size_t module, const char* memory, size_t needed_
                std::to_string(8 * (needed_words - held_words)) + " bytes: it needs " +
                std::to_string(8 * needed_words) + " and has " + std::to_string(8 * held_words)) {}
 
-Machine::Machine(const Config& settings) : config(settings), words_stored(settings.modules) {
-  total.module_words.resize(config.modules);
-  total.module_work.resize(config.modules);
-}
+Machine::Machine(const Config& settings)
+    : config(settings), ledger(settings.modules), words_stored(settings.modules) {}
 
 Memory::Memory(std::shared_ptr<Machine> machine)
     : machine_(std::move(machine)), stores_(config().modules), reported_(config().modules) {}
@@ -50,7 +48,7 @@ Mail Memory::round(Program program, const Mail& mail, const Message& broadcast) 
                    require_memory(kHostBytesPerWord * double(after));
                });
 
-  Cost& total = machine_->total;
+  Cost& total = machine_->ledger.now();
   uint64_t most_words = 0;
   for (size_t module = 0; module < modules(); ++module) {
     const uint64_t words = broadcast.size() + mail[module].size() + replies[module].size();
@@ -60,6 +58,7 @@ Mail Memory::round(Program program, const Mail& mail, const Message& broadcast) 
     report_size(module);
   }
   ++total.rounds;
+  total.broadcast_words += broadcast.size() * modules();
   total.communication_time += most_words;
   total.pim_time += std::ranges::max(work);
 

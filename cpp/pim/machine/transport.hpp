@@ -10,6 +10,8 @@
 #include <string>
 
 #include "base/parallel.hpp"
+#include "base/work.hpp"
+#include "pim/machine/ledger.hpp"
 #include "pim/machine/module_memory.hpp"
 
 namespace pkd::pim {
@@ -23,16 +25,9 @@ struct Config {
   size_t cached_groups;  // how many groups of the log-star decomposition are replicated
   bool push_pull;
   bool exact_counters;
+  size_t chunk;       // how many nodes share a master
+  size_t host_words;  // the most that the host may keep of what a search pulls
   uint64_t seed;
-};
-
-struct Cost {
-  uint64_t rounds = 0;
-  uint64_t communication_time = 0;
-  uint64_t pim_time = 0;
-  uint64_t cpu_work = 0;
-  std::vector<uint64_t> module_words;
-  std::vector<uint64_t> module_work;
 };
 
 class ModuleOverflow : public std::bad_alloc {
@@ -49,7 +44,7 @@ class Machine {
   explicit Machine(const Config& settings);
 
   const Config config;
-  Cost total;
+  Ledger ledger;
   // Atomic, since a structure may be dropped by another thread during a call.
   std::vector<std::atomic<size_t>> words_stored;
 };
@@ -63,7 +58,12 @@ struct Module {
   Reader broadcast;
   Reader inbox;
   Message& reply;
-  uint64_t work = 0;  // one for each record, box or point that is examined or written
+  uint64_t work = 0;  // records, boxes and points examined, comparisons, and words written
+
+  void write(Word key, WordSpan record) {
+    store.put(key, record);
+    work += record.size();
+  }
 };
 
 // A plain function, so that it can capture nothing of the host's.
@@ -86,7 +86,14 @@ class Memory {
   Mail round(Program program, const Mail& mail, const Message& broadcast = {});
   // Runs a program on the host, over records that it has pulled.
   Message run_on_host(Program program, Store& store, const Message& inbox);
-  void add_cpu_work(size_t work) const { machine_->total.cpu_work += work; }
+  [[nodiscard]] Phase phase(std::string_view name) const { return {machine_->ledger, name}; }
+  [[nodiscard]] uint64_t& cpu_work() const { return machine_->ledger.now().cpu_work; }
+  void add_cpu_work(size_t work) const { cpu_work() += work; }
+  // Says that the host now holds this many words of the modules' records.
+  void note_held(size_t words) const {
+    uint64_t& most = machine_->ledger.now().host_words;
+    most = std::max<uint64_t>(most, words);
+  }
 
   // Runs `change`; if that throws, every module is left as it was.
   void transact(FunctionRef<void()> change);

@@ -187,13 +187,14 @@ void load_subtrees(Patches& patches, Boxes boxes, std::span<const Id> ids, Rows<
 RTree::RTree(std::shared_ptr<Machine> machine, Boxes boxes, bool allow_empty, Workers workers)
     : memory_(std::move(machine)), dims_(boxes.dims), size_(boxes.size) {
   memory_.workers = workers;
+  const Phase phase = memory_.phase("construction");
   const Buffer<Id> ids = checked_ids(boxes, allow_empty);
   if (ids.size() == 0) return;
   const Buffer<double> centres = centres_of(boxes, ids.span(), 1);
   Patches patches(memory_);
   (memory_.config().subtree ? load_subtrees : load_broadcast)(
       patches, boxes, ids.span(), {centres.data(), ids.size(), dims_}, memory_.modules());
-  memory_.add_cpu_work(ids.size() * (dims_ + 1));  // a pass for each axis, and one to pack
+  memory_.add_cpu_work(ids.size());  // to pack them; the sorts count themselves
   memory_.transact([&] { patches.send(); });
 }
 
@@ -215,16 +216,18 @@ void RTree::search(Boxes queries, bool report, FunctionRef<void(size_t, size_t, 
 }
 
 Hits RTree::query_box(Boxes queries) {
+  const Phase phase = memory_.phase("range search");
   std::vector<Hit> hits;
   search(queries, true, [&](size_t query, size_t count, Reader& reply) {
     if (hits.size() + count > hits.capacity())
       require_memory(3.0 * sizeof(Hit) * double(hits.size() + count));
     for (const Id id : reply.get_all<Id>(count)) hits.push_back({query, id});
   });
-  return group_hits(hits, queries.size, {});
+  return group_hits(hits, queries.size, {}, 0, &memory_.cpu_work());
 }
 
 Buffer<int64_t> RTree::count_box(Boxes queries) {
+  const Phase phase = memory_.phase("range search");
   Buffer<int64_t> counts(queries.size);
   std::ranges::fill(counts, 0);
   search(queries, false,

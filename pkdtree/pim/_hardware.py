@@ -1,0 +1,47 @@
+"""What turns counts into an estimate of time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hardware:
+    """The seconds that each count takes on some machine, and where those figures come from.
+
+    >>> import dataclasses
+    >>> faster = dataclasses.replace(pim.UPMEM, work_seconds=1e-7, work_source="a guess")
+    """
+
+    setup_seconds: float
+    """Paid once by a cost that includes a construction."""
+    word_seconds: float
+    """A word to or from one module."""
+    broadcast_word_seconds: float
+    """A word of a broadcast, for each module that receives it."""
+    work_seconds: float
+    """One unit of a module's work."""
+    transfer_source: str = ""
+    """The source of the first three."""
+    work_source: str = ""
+    """The source of ``work_seconds``."""
+
+
+class Seconds(NamedTuple):
+    transfers: float
+    modules: float
+
+    def __float__(self) -> float:
+        return self.transfers + self.modules
+
+
+# `python3 dev.py figures pim_seconds` derives these, and prints their errors.
+UPMEM = Hardware(
+    setup_seconds=0.59,
+    word_seconds=2.0e-8,
+    broadcast_word_seconds=1.1e-9,
+    work_seconds=2.43e-6,
+    transfer_source="fitted to Sports and Lakes in Table III of the PIM R-tree paper (2,540 DPUs)",
+    work_source="calibrated on its Table IV: 24.58 billion records in 23.48 s on 2,540 DPUs",
+)
