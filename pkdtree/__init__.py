@@ -36,8 +36,8 @@ del sys
 
 
 def __getattr__(name: str) -> object:
-    """The modules that have optional dependencies are imported on first use."""
-    if name in ("dask", "plot", "sklearn"):
+    """The modules that serve other libraries are imported on first use."""
+    if name in ("dask", "plot", "pykdtree", "sklearn"):
         import importlib
 
         return importlib.import_module(f".{name}", __name__)

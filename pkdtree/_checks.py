@@ -340,20 +340,6 @@ def scipy_radii(value: ArrayLike) -> Coordinates:
     return np.where(np.isnan(array), -1.0, array)
 
 
-_NORMS = {
-    **dict.fromkeys(("euclidean", "l2"), 2.0),
-    **dict.fromkeys(("manhattan", "cityblock", "l1"), 1.0),
-    **dict.fromkeys(("chebyshev", "infinity"), math.inf),
-}
-
-
-def metric(name: str, p: float | None) -> float:
-    """The norm that one of scikit-learn's metric names stands for."""
-    if choice(name, "metric", *_NORMS, "minkowski", "p") in _NORMS:
-        return _NORMS[name]
-    return 2.0 if p is None else norm(p)
-
-
 def choice(value: object, name: str, *allowed: str) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(

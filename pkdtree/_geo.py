@@ -120,6 +120,18 @@ class GeoTree:
         """
         return self._tree.insert(_vectors(lat, lon).reshape(-1, 3), workers=workers)
 
+    def move(
+        self, ids: ArrayLike, lat: ArrayLike, lon: ArrayLike, *, workers: int | None = None
+    ) -> None:
+        """Give points new places, as :meth:`KDTree.move` does.
+
+        >>> ships = GeoTree([0, 10], [0, 10])
+        >>> ships.move([0], [50], [50])
+        >>> int(ships.query(49, 49)[1])
+        0
+        """
+        self._tree.move(ids, _vectors(lat, lon).reshape(-1, 3), workers=workers)
+
     def delete(self, ids: ArrayLike, *, workers: int | None = None) -> int:
         """Remove points by id, and return how many went.
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TypeVar
+import math
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from . import _checks as checks
 from ._box_queries import BoxQueries
 from ._checks import Coordinates
 from ._engine import core
+from ._hits import Hits
 from ._saving import Path, Stored
 from .pim._machine import Machine, device_of
 
@@ -22,11 +24,11 @@ def _corners(value: ArrayLike, name: str) -> Coordinates:
 
 
 class RTree(BoxQueries, Stored[core.BoxEngine]):
-    """A static index of boxes, which finds those that meet a query box. Touching counts.
+    """A static index of boxes, which finds those that meet a box or are near a point.
 
-    ``lo`` and ``hi`` are ``(n, m)`` arrays of corners, and a box's id is its row. A box may have no
-    width, or infinite sides; an inverted one or a NaN raises ValueError. A query box of nothing but
-    NaN, an empty geometry, meets nothing.
+    Touching counts. ``lo`` and ``hi`` are ``(n, m)`` arrays of corners, and a box's id is its row.
+    A box may have no width, or infinite sides; an inverted one or a NaN raises ValueError. A query
+    box of nothing but NaN, an empty geometry, meets nothing.
 
     >>> tree = RTree([[0, 0], [5, 5]], [[2, 2], [6, 6]])
     >>> tree.query_box([2, 2], [3, 3])[0]
@@ -80,6 +82,55 @@ class RTree(BoxQueries, Stored[core.BoxEngine]):
         <RTree: 1 boxes in 2-D>
         """
         return cls._load(path, False, workers)
+
+    def query(
+        self,
+        x: ArrayLike,
+        k: ArrayLike = 1,
+        *,
+        distance_upper_bound: float = math.inf,
+        workers: int | None = None,
+    ) -> tuple[Any, Any]:
+        """The distances and ids of the boxes nearest to each point in ``x``.
+
+        The distance is Euclidean, and 0 inside a box. Shapes, padding and ties are as for
+        :meth:`KDTree.query`.
+
+        >>> RTree([[0, 0], [5, 5]], [[2, 2], [6, 6]]).query([2, 1], k=2)
+        (array([0., 5.]), array([0, 1]))
+        """
+        bound = distance_upper_bound
+        found = self._core.query(x, k, 0, 2, bound, None, "auto", workers, True, 0)
+        if found is None:
+            rows, (most, ranks) = checks.shaped_queries(x, self.m), checks.ranks(k)
+            options = 0, 2, checks.number(bound, "distance_upper_bound"), None, "auto"
+            wanted, threads = ranks if len(ranks) else most, checks.workers(workers)
+            return checks.taken(self._core.query(rows, wanted, *options, threads, True, 0))
+        return found
+
+    def query_radius(
+        self,
+        x: ArrayLike,
+        r: ArrayLike,
+        *,
+        return_distance: bool = False,
+        sort: bool = False,
+        workers: int | None = None,
+    ) -> Hits:
+        """The boxes within ``r`` of each point in ``x``, as from :meth:`KDTree.query_radius`.
+
+        >>> RTree([[0, 0], [5, 5]], [[2, 2], [6, 6]]).query_radius([2, 1], 4)[0]
+        array([0])
+        """
+        options = 2, bool(return_distance), bool(sort), None, None
+        found = self._core.query_radius(x, r, *options, workers, 0)
+        if found is None:
+            rows = checks.shaped_queries(x, self.m)
+            balls = rows, checks.radii(r, rows.shape[:-1])
+            found = checks.taken(
+                self._core.query_radius(*balls, *options, checks.workers(workers), 0)
+            )
+        return Hits(*found)
 
     def _corners(self, lo: ArrayLike, hi: ArrayLike) -> tuple[Coordinates, Coordinates]:
         low, high = checks.real_array(lo, "lo"), checks.real_array(hi, "hi")

@@ -1,5 +1,7 @@
 #include "base/id_set.hpp"
 
+#include <numeric>
+
 #include "base/columns.hpp"
 
 namespace pkd {
@@ -11,6 +13,11 @@ std::pair<Id, Id> id_range(std::span<const Id> ids, Workers workers) {
 
 IdSet::IdSet(std::span<const Id> ids, Workers workers) {
   if (ids.empty()) return;
+  if (std::ranges::adjacent_find(ids, [](Id a, Id b) { return a + 1 != b; }) == ids.end()) {
+    first_ = ids[0];
+    size_ = span_ = ids.size();
+    return;
+  }
   Id last = 0;
   std::tie(first_, last) = id_range(ids, workers);
   first_ -= first_ % 64;  // so that an id's bit within its word is the same in every set
@@ -48,13 +55,15 @@ IdSet::IdSet(std::span<const Id> ids, Workers workers) {
 IdSet IdSet::below(Id end) {
   IdSet all(std::span<const Id>{});
   all.size_ = all.span_ = size_t(end);
-  all.words_.assign(all.span_ / 64, ~uint64_t{0});
-  all.words_.push_back((uint64_t{1} << end % 64) - 1);
   return all;
 }
 
 Buffer<Id> IdSet::sorted() const {
   Buffer<Id> ids(size_);
+  if (is_run()) {
+    std::iota(ids.begin(), ids.end(), first_);
+    return ids;
+  }
   Id* out = std::ranges::copy(list_, ids.data()).out;
   for (size_t w = 0; w < words_.size(); ++w) {
     for (uint64_t word = words_[w]; word; word &= word - 1) {
@@ -67,8 +76,11 @@ Buffer<Id> IdSet::sorted() const {
 // With 16 bits a member, about one stranger in 16 passes the folded set.
 constexpr size_t kMembersPerFoldedWord = 4;
 
-IdFilter::IdFilter(const IdSet& set)
-    : set_(set), folded_(std::bit_ceil(set.size() / kMembersPerFoldedWord + 1)) {
+IdFilter::IdFilter(const IdSet& set) : set_(set) {
+  constexpr size_t kLeastFold = 8;  // shrinking it less does not repay the second test
+  const size_t words = std::bit_ceil(set.size() / kMembersPerFoldedWord + 1);
+  if (set.list_.empty() && set.words_.size() < kLeastFold * words) return;
+  folded_.resize(words);
   const size_t wrap = folded_.size() - 1;
   for (size_t w = 0; w < set.words_.size(); ++w)
     folded_[(w + size_t(set.first_) / 64) & wrap] |= set.words_[w];
@@ -76,21 +88,35 @@ IdFilter::IdFilter(const IdSet& set)
 }
 
 uint64_t IdFilter::members(const Id* ids, size_t count) const {
-  const uint64_t* folded = folded_.data();
-  const size_t wrap = folded_.size() - 1;
-  uint64_t likely = 0;
-  for (size_t base = 0; base < count; base += 8) {
-    uint64_t eight = 0;
-#pragma GCC unroll 8
-    for (size_t i = 8; i-- > 0;) {
-      const auto bit = uint64_t(ids[base + i]);
-      eight = 2 * eight + (folded[bit / 64 & wrap] >> bit % 64 & 1);
+  if (set_.is_run()) {
+    uint64_t found = 0;
+    for (size_t i = 0; i < count; i += simd::kLanes) {
+      const simd::Longs some = simd::load(ids + i);
+      found |= uint64_t{simd::bits((some >= set_.first_) & (some < set_.first_ + Id(set_.size_)))}
+               << i;
     }
-    likely |= eight << base;
+    return found & simd::low_bits(count);
   }
+  const auto test = [&](const uint64_t* words, const auto& bit_of) {
+    uint64_t mask = 0;
+    for (size_t base = 0; base < count; base += 8) {
+      uint64_t eight = 0;
+      unrolled<8>([&](auto i) PKD_LAMBDA {
+        const uint64_t bit = bit_of(uint64_t(ids[base + 7 - i]));
+        eight = 2 * eight + (words[bit / 64] >> bit % 64 & 1);
+      });
+      mask |= eight << base;
+    }
+    return mask & simd::low_bits(count);
+  };
+  if (folded_.empty()) {
+    return test(set_.words_.data(), [first = uint64_t(set_.first_), span = set_.span_](
+                                        uint64_t id) { return std::min(id - first, span); });
+  }
+  const uint64_t likely =
+      test(folded_.data(), [wrap = 64 * folded_.size() - 1](uint64_t id) { return id & wrap; });
   uint64_t found = 0;
-  for_each_bit(likely & simd::low_bits(count),
-               [&](size_t i) { found |= uint64_t{set_.contains(ids[i])} << i; });
+  for_each_bit(likely, [&](size_t i) { found |= uint64_t{set_.contains(ids[i])} << i; });
   return found;
 }
 

@@ -16,8 +16,9 @@ using Id = int64_t;
 // The least and the greatest of some ids.
 std::pair<Id, Id> id_range(std::span<const Id> ids, Workers workers);
 
-// A fixed set of non-negative ids that knows each member's rank. It is a bitmap when the ids are
-// dense enough and a sorted list otherwise, so its size follows their number, not their range.
+// A fixed set of non-negative ids that knows each member's rank. It is just two ends if the ids
+// count up one by one, a bitmap if they are dense enough, and a sorted list otherwise, so its size
+// follows their number, not their range.
 class IdSet {
  public:
   // In any order, repeats allowed.
@@ -30,7 +31,7 @@ class IdSet {
   [[nodiscard]] Buffer<Id> sorted() const;
 
   [[nodiscard]] bool contains(Id id) const {
-    if (size_ == span_) return uint64_t(id - first_) < span_;
+    if (is_run()) return uint64_t(id - first_) < span_;
     if (words_.empty()) return std::binary_search(list_.begin(), list_.end(), id);
     const uint64_t bit = std::min(uint64_t(id - first_), span_);
     return words_[bit / 64] >> (bit % 64) & 1;
@@ -38,15 +39,17 @@ class IdSet {
 
   // How many members are lower than this member.
   [[nodiscard]] size_t rank(Id id) const {
-    if (words_.empty()) return size_t(std::ranges::lower_bound(list_, id) - list_.begin());
     const auto bit = uint64_t(id - first_);
-    if (size_ == span_) return bit;
+    if (is_run()) return bit;
+    if (words_.empty()) return size_t(std::ranges::lower_bound(list_, id) - list_.begin());
     const uint64_t below = words_[bit / 64] & ((uint64_t{1} << (bit % 64)) - 1);
     return ranks_[bit / 64] + size_t(std::popcount(below));
   }
 
  private:
   friend class IdFilter;
+
+  [[nodiscard]] bool is_run() const { return size_ == span_; }
 
   size_t size_ = 0;
   Id first_ = 0;
@@ -56,8 +59,8 @@ class IdSet {
   std::vector<Id> list_;
 };
 
-// Tests many ids against a set. A large bitmap would miss the cache on most tests, so it is folded
-// into a small one first, and only the few ids that pass that are looked up.
+// Tests many ids against a set. A large, sparse bitmap would miss the cache on most tests, so it is
+// folded into a small one first, and only the few ids that pass that are looked up.
 class IdFilter {
  public:
   explicit IdFilter(const IdSet& set);
@@ -67,7 +70,7 @@ class IdFilter {
 
  private:
   const IdSet& set_;
-  std::vector<uint64_t> folded_;  // a power of two long
+  std::vector<uint64_t> folded_;  // a power of two long; empty if the set is tested directly
 };
 
 }  // namespace pkd

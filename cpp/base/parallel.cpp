@@ -1,6 +1,8 @@
 #include "base/parallel.hpp"
 
 #include <atomic>
+#include <cstdlib>
+#include <cstring>
 #include <exception>
 #include <thread>
 
@@ -26,7 +28,7 @@ double parallel_seconds() { return 1e-9 * double(parallel_nanoseconds); }
 #ifdef _OPENMP
 namespace {
 
-#if defined(__linux__) && !defined(KMP_VERSION_MAJOR)
+#ifdef __linux__
 extern "C" void GOMP_parallel(void (*)(void*), void*, unsigned, unsigned);
 
 // LLVM's runtime can stand in for GCC's, even under its name, so the one that runs our regions is
@@ -40,11 +42,18 @@ bool runtime_is_llvms() {
   return llvms;
 }
 
-// A forked child would wait for ever on libgomp's pool, whose threads it does not inherit.
-// Dropping the pool first makes both sides start a new one. LLVM's runtime handles fork itself, and
-// hangs if it is paused there.
+// LLVM's runtime handles fork itself, unless it is told not to, as scikit-learn does on import.
+bool runtime_handles_fork() {
+  if (!runtime_is_llvms()) return false;
+  omp_get_max_threads();  // it reads the setting now, and any handlers of its own come before ours
+  const char* setting = std::getenv("KMP_INIT_AT_FORK");
+  return !setting || !*setting || std::strchr("tTyY1", *setting);
+}
+
+// A forked child would wait for ever on a pool whose threads it does not inherit. Dropping the pool
+// first makes both sides start a new one.
 [[maybe_unused]] const int kForkHandler =
-    runtime_is_llvms()
+    runtime_handles_fork()
         ? 0
         : pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
 #endif

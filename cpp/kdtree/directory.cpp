@@ -1,5 +1,7 @@
 #include "kdtree/directory.hpp"
 
+#include "base/columns.hpp"
+
 namespace pkd {
 
 IdSet collect_ids(const Storage& storage, Workers workers) {
@@ -34,6 +36,13 @@ bool Directory::append(Rows<double> points) noexcept {
   std::copy_n(points.data, points.size * dims_, &rows_[used_ * dims_]);
   used_ += points.size;
   return true;
+}
+
+void Directory::move(std::span<const Id> ids, Rows<double> points) noexcept {
+  for (size_t i = 0; i < ids.size(); ++i) {
+    if (i + kGatherAhead < ids.size()) prefetch(ids[i + kGatherAhead]);
+    std::copy_n(points[i], dims_, &rows_[slot(ids[i]) * dims_]);
+  }
 }
 
 }  // namespace pkd

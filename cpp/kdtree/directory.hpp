@@ -38,6 +38,7 @@ class Directory {
     return used_ <= kMostRowsPerPoint * live + kSpare;
   }
 
+  void move(std::span<const Id> ids, Rows<double> points) noexcept;
   void erase(std::span<const Id> ids) noexcept {
     for (const Id id : ids) deleted_[slot(id)] = true;
   }

@@ -83,14 +83,19 @@ void Storage::copy_leaf(const Storage& source, const Node& from, Node& to, size_
   });
 }
 
-void Storage::copy_nth_point(size_t place, double* out) const {
+std::pair<const Node*, size_t> Storage::find_nth(size_t place) const {
   const Node* node = root_;
   while (!node->is_leaf()) {
     const size_t below = left(*node).size;
     node = place < below ? &left(*node) : &right(*node);
     place -= place < below ? 0 : below;
   }
-  copy_point(*node, place, out);
+  return {node, place};
+}
+
+void Storage::copy_nth_point(size_t place, double* out) const {
+  const auto [node, slot] = find_nth(place);
+  copy_point(*node, slot, out);
 }
 
 Storage Storage::copy(bool single, Workers workers) const {

@@ -139,7 +139,8 @@ class Storage {
     });
   }
 
-  // The same for the point that has this many to its left.
+  // The leaf and the slot of the point that has this many to its left.
+  [[nodiscard]] std::pair<const Node*, size_t> find_nth(size_t place) const;
   void copy_nth_point(size_t place, double* out) const;
 
   // Writes some of a leaf's points as tagged rows.

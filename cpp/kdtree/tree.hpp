@@ -35,7 +35,7 @@ class Tree {
   [[nodiscard]] size_t dims() const { return storage_.dims(); }
   [[nodiscard]] size_t size() const { return storage_.size(); }
   [[nodiscard]] Id issued() const { return issued_; }
-  // Rises whenever points come or go.
+  // Rises whenever points come, go or move.
   [[nodiscard]] uint64_t version() const { return version_; }
   [[nodiscard]] size_t points_rebuilt() const { return points_rebuilt_; }
   [[nodiscard]] size_t bytes() const;
@@ -44,6 +44,8 @@ class Tree {
   Id insert(Rows<double> points, Workers workers);
   // Returns how many were removed.
   size_t erase(std::span<const Id> ids, Workers workers);
+  // Gives live, distinct ids these coordinates, a row each.
+  void move(std::span<const Id> ids, Rows<double> points, Workers workers);
   // These hand their result over before they commit, so that a failure to take it loses no point.
   // The id that each row removes, or -1:
   void erase_points(Rows<double> points, Workers workers, Deliver deliver);
@@ -62,7 +64,10 @@ class Tree {
   friend void validate(const Tree& tree);
 
   [[nodiscard]] const Directory& directory(Workers workers) const;
-  size_t finish_erase(class TwoRoundDelete& deletion, Workers workers) noexcept;
+  // Runs a deletion of these ids, whose set may be given, on the storage or on a copy of it.
+  void pick_ids(const Storage& storage, std::span<const Id> ids, const IdSet* set,
+                class TwoRoundDelete& deletion, Workers workers);
+  size_t finish_erase(TwoRoundDelete& deletion, Workers workers) noexcept;
   void finish_update(size_t points_rebuilt, Workers workers) noexcept;
 
   Storage storage_;
@@ -70,6 +75,7 @@ class Tree {
   Id issued_ = 0;
   uint64_t version_ = 0;
   size_t points_rebuilt_ = 0;
+  size_t avoidable_sweeps_ = 0;
   mutable std::mutex directory_mutex_;  // queries that run side by side may each need it built
   mutable std::optional<Directory> directory_;
 };

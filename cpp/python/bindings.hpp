@@ -12,7 +12,7 @@ void bind_signals(py::module_& module);
 void bind_machine(py::module_& module);
 void bind_rtree(py::module_& module);
 TreeClass bind_tree(py::module_& module);
-void bind_queries(TreeClass& tree);
+void bind_queries(py::handle boxes, TreeClass& tree);
 void bind_pairs(TreeClass& tree);
 void bind_shuffle(py::module_& module);
 void bind_cluster(py::module_& module);

@@ -34,15 +34,6 @@ void unsupported(const char* what) {
   throw py::error_already_set();
 }
 
-WideRows::WideRows(const AnyRows& rows) {
-  if (const auto* narrow = std::get_if<Rows<float>>(&rows)) {
-    copy_ = widen(*narrow);
-    rows_ = {copy_.data(), narrow->size, narrow->dims};
-  } else {
-    rows_ = std::get<Rows<double>>(rows);
-  }
-}
-
 void bind_machine(py::module_& module) {
   py::class_<Device, DevicePtr>(module, "Machine", py::module_local())
       .def(py::init([](size_t modules, size_t words, bool subtree, size_t cached_groups,

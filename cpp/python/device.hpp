@@ -42,17 +42,6 @@ class Device {
 
 using DevicePtr = std::shared_ptr<Device>;
 
-// The modules hold float64 alone.
-class WideRows {
- public:
-  explicit WideRows(const AnyRows& rows);
-  operator Rows<double>() const { return rows_; }
-
- private:
-  Buffer<double> copy_;
-  Rows<double> rows_;
-};
-
 std::unique_ptr<TreeEngine> pim_tree(const DevicePtr& device, const AnyRows& points,
                                      const Settings& settings, Workers workers);
 std::unique_ptr<BoxEngine> pim_rtree(const DevicePtr& device, Boxes boxes, bool allow_empty,

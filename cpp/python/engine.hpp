@@ -7,9 +7,28 @@
 #include "search/knn/knn.hpp"
 #include "search/pairs/count_pairs.hpp"
 #include "search/pairs/find_pairs.hpp"
+#include "search/range/kernel_density.hpp"
 #include "search/range/radius.hpp"
 
 namespace pkd::python {
+
+// For the indexes that hold float64 alone.
+class WideRows {
+ public:
+  explicit WideRows(const AnyRows& rows) {
+    if (const auto* narrow = std::get_if<Rows<float>>(&rows)) {
+      copy_ = widen(*narrow);
+      rows_ = {copy_.data(), narrow->size, narrow->dims};
+    } else {
+      rows_ = std::get<Rows<double>>(rows);
+    }
+  }
+  operator Rows<double>() const { return rows_; }
+
+ private:
+  Buffer<double> copy_;
+  Rows<double> rows_;
+};
 
 class BoxEngine {
  public:
@@ -22,6 +41,10 @@ class BoxEngine {
   virtual Id issued() { return Id(size()); }
   virtual Hits query_box(Boxes boxes, Workers workers) = 0;
   virtual Buffer<int64_t> count_box(Boxes boxes, Workers workers) = 0;
+  virtual void knn(const AnyRows& queries, const KnnOptions& options, double* distances, Id* ids,
+                   Workers workers) = 0;
+  virtual Hits query_radius(const AnyRows& queries, const RadiusOptions& options,
+                            Workers workers) = 0;
   virtual Buffer<uint64_t> image(Workers workers) = 0;
 
  private:
@@ -46,16 +69,15 @@ class TreeEngine : public BoxEngine {
 
   virtual Id insert(Rows<double> points, Workers workers) = 0;
   virtual size_t erase(std::span<const Id> ids, Workers workers) = 0;
+  virtual void move(std::span<const Id> ids, Rows<double> points, Workers workers) = 0;
   virtual void erase_points(Rows<double> points, Workers workers, Deliver deliver) = 0;
   virtual void erase_box(Box box, Workers workers, Deliver deliver) = 0;
 
-  virtual void knn(const AnyRows& queries, const KnnOptions& options, double* distances, Id* ids,
-                   Workers workers) = 0;
   virtual KnnResult knn_self(const KnnOptions& options, Workers workers) = 0;
-  virtual Hits query_radius(const AnyRows& queries, const RadiusOptions& options,
-                            Workers workers) = 0;
   virtual Buffer<int64_t> count_radius(const AnyRows& queries, const RadiusOptions& options,
                                        Workers workers) = 0;
+  virtual Buffer<double> log_kernel_sums(const AnyRows& queries, const DensityOptions& options,
+                                         Workers workers) = 0;
   virtual Buffer<double> node_weights(std::span<const double> weights) = 0;
 
   // Searches of `first` against `second`, of which this is one: see leader().

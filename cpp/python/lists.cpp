@@ -76,6 +76,25 @@ py::object to_set_of_pairs(std::span<const Id> ids) {
   return set;
 }
 
+py::object to_views(const py::array& values, std::span<const int64_t> offsets) {
+  const auto rows = py::ssize_t(offsets.size()) - 1;
+  require_memory(double(kObjectBytesPerPair) * double(rows));  // a view costs about as much
+  py::object array = new_array<PyObject*>({&rows, 1});
+  const auto& numpy = py::detail::npy_api::get();
+  const auto* whole = py::detail::array_proxy(values.ptr());
+  const py::ssize_t width = values.itemsize();
+  for (size_t row = 0; row < size_t(rows); ++row) {
+    Py_intptr_t length = offsets[row + 1] - offsets[row];
+    PyObject* view = numpy.PyArray_NewFromDescr_(
+        numpy.PyArray_Type_, Py_NewRef(whole->descr), 1, &length, nullptr,
+        whole->data + width * offsets[row], py::detail::npy_api::NPY_ARRAY_WRITEABLE_, nullptr);
+    data_of<PyObject*>(array)[row] = view;
+    if (!view || numpy.PyArray_SetBaseObject_(view, Py_NewRef(values.ptr())) < 0)
+      throw py::error_already_set();
+  }
+  return array;
+}
+
 py::object to_object_array(const py::list& items, std::span<const py::ssize_t> shape) {
   py::object array = new_array<PyObject*>(shape);
   PyObject** slot = data_of<PyObject*>(array);

@@ -3,6 +3,7 @@
 #include "base/knobs.hpp"
 #include "base/work.hpp"
 #include "python/bindings.hpp"
+#include "python/lists.hpp"
 
 PYBIND11_MODULE(PKDTREE_MODULE, module, pybind11::mod_gil_not_used()) {
   using namespace pkd::python;
@@ -31,8 +32,11 @@ PYBIND11_MODULE(PKDTREE_MODULE, module, pybind11::mod_gil_not_used()) {
   bind_machine(module);
   bind_rtree(module);
   TreeClass tree = bind_tree(module);
-  bind_queries(tree);
+  bind_queries(module.attr("BoxEngine"), tree);
   bind_pairs(tree);
+  module.def("views", [](const py::array& values, const Array<int64_t>& offsets) {
+    return to_views(values, as_span(offsets));
+  });
   bind_shuffle(module);
   bind_cluster(module);
 }

@@ -40,6 +40,20 @@ class OnModules : public Engine {
   std::unique_ptr<Index> index_;
 };
 
+class PimRTree final : public OnModules<BoxEngine, pim::RTree> {
+ public:
+  using OnModules::OnModules;
+
+  void knn(const AnyRows& /*queries*/, const KnnOptions& /*options*/, double* /*distances*/,
+           Id* /*ids*/, Workers /*workers*/) override {
+    unsupported("RTree.query");
+  }
+  Hits query_radius(const AnyRows& /*queries*/, const RadiusOptions& /*options*/,
+                    Workers /*workers*/) override {
+    unsupported("RTree.query_radius");
+  }
+};
+
 void require_plain(const SearchOptions& options, Strategy strategy = Strategy::kAuto) {
   if (options.mask) unsupported("mask");
   if (strategy != Strategy::kAuto) unsupported("a strategy other than 'auto'");
@@ -89,6 +103,10 @@ class PimTree final : public OnModules<TreeEngine, pim::KdTree> {
   Outline outline(bool /*with_points*/) override {
     unsupported("the tree and indices views: the host keeps no copy of the nodes");
   }
+  Buffer<double> log_kernel_sums(const AnyRows& /*queries*/, const DensityOptions& /*options*/,
+                                 Workers /*workers*/) override {
+    unsupported("kernel densities");
+  }
   Buffer<double> node_weights(std::span<const double> /*weights*/) override {
     unsupported("weights of nodes: the host keeps no copy of them");
   }
@@ -101,6 +119,9 @@ class PimTree final : public OnModules<TreeEngine, pim::KdTree> {
   }
   size_t erase(std::span<const Id> ids, Workers workers) override {
     return call(workers, [&] { return index_->erase(ids); });
+  }
+  void move(std::span<const Id> ids, Rows<double> points, Workers workers) override {
+    call(workers, [&] { index_->move(ids, points); });
   }
   void erase_points(Rows<double> points, Workers workers, Deliver deliver) override {
     call(workers, [&] { index_->erase_points(points, deliver); });
@@ -196,7 +217,7 @@ std::unique_ptr<BoxEngine> pim_rtree(const DevicePtr& device, Boxes boxes, bool 
                                      Workers workers) {
   auto tree = device->call(
       [&] { return std::make_unique<pim::RTree>(device->machine, boxes, allow_empty, workers); });
-  return std::make_unique<OnModules<BoxEngine, pim::RTree>>(device, std::move(tree), boxes.dims);
+  return std::make_unique<PimRTree>(device, std::move(tree), boxes.dims);
 }
 
 std::vector<size_t> groups(TreeEngine& tree) { return dynamic_cast<PimTree&>(tree).groups(); }

@@ -36,7 +36,7 @@ KnnOptions read_knn_options(Arguments& read, Given<6> given) {
 }
 
 // (x, the options, workers, whether a lone id is a NumPy integer, the sphere's radius or 0)
-py::object query(TreeEngine& self, Given<10> given) {
+py::object query(BoxEngine& self, Given<10> given) {
   Arguments read;
   const Shaped x = read.points(given[0], self.dims());
   KnnOptions options = read_knn_options(read, given.subspan<1, 6>());
@@ -76,7 +76,7 @@ py::object query_self(TreeEngine& self, Given<7> given) {
 }
 
 // (x, r, p, return_distance, sort, max_neighbors, mask, workers, the sphere's radius or 0)
-py::object query_radius(TreeEngine& self, Given<9> given) {
+py::object query_radius(BoxEngine& self, Given<9> given) {
   Arguments read;
   const Shaped x = read.points(given[0], self.dims());
   const RadiusOptions options{
@@ -116,11 +116,20 @@ py::object query_ball_point(TreeEngine& self, Given<6> given) {
 
 }  // namespace
 
-void bind_queries(TreeClass& tree) {
-  add_method<query>(tree, "query");
+void bind_queries(py::handle boxes, TreeClass& tree) {
+  add_method<query>(boxes, "query");
   add_method<query_self>(tree, "query_self");
-  add_method<query_radius>(tree, "query_radius");
+  add_method<query_radius>(boxes, "query_radius");
   add_method<query_ball_point>(tree, "query_ball_point");
+  tree.def("log_kernel_sums",
+           [](TreeEngine& self, const py::array& x, uint8_t kernel, double bandwidth, double p,
+              double log_absolute, double relative, const Array<double>& weights,
+              double total_weight, const Array<double>& nearest, Workers workers) {
+             const DensityOptions options{Kernel{kernel}, bandwidth,       p,
+                                          log_absolute,   relative,        as_span(weights),
+                                          total_weight,   as_span(nearest)};
+             return to_array(self.log_kernel_sums(as_any_rows(x, self.dims()), options, workers));
+           });
 }
 
 }  // namespace pkd::python

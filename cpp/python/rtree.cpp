@@ -1,4 +1,4 @@
-// Box queries, which every engine has, and the R-tree, which has nothing else.
+// Box queries, which every engine has, and the making of R-trees.
 
 #include "rtree/rtree.hpp"
 

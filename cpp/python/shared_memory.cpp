@@ -3,7 +3,7 @@
 #include "kdtree/serialize.hpp"
 #include "python/engine.hpp"
 #include "python/gil.hpp"
-#include "rtree/rtree.hpp"
+#include "rtree/nearest_boxes.hpp"
 #include "search/range/orthogonal.hpp"
 
 namespace pkd::python {
@@ -59,6 +59,12 @@ class CpuTree final : public TreeEngine {
   size_t erase(std::span<const Id> ids, Workers workers) override {
     return update([&](Tree& t) { return t.erase(ids, workers); });
   }
+  void move(std::span<const Id> ids, Rows<double> points, Workers workers) override {
+    update([&](Tree& t) {
+      t.move(ids, points, workers);
+      return 0;
+    });
+  }
   void erase_points(Rows<double> points, Workers workers, Deliver deliver) override {
     update([&](Tree& t) {
       t.erase_points(points, workers, deliver);
@@ -101,6 +107,11 @@ class CpuTree final : public TreeEngine {
   }
   Buffer<int64_t> count_box(Boxes boxes, Workers workers) override {
     return tree_.read([&](const Tree& t) { return pkd::count_box(t, boxes, workers); });
+  }
+  Buffer<double> log_kernel_sums(const AnyRows& queries, const DensityOptions& options,
+                                 Workers workers) override {
+    return tree_.read(
+        [&](const Tree& t) { return pkd::log_kernel_sums(t, queries, options, workers); });
   }
   Buffer<double> node_weights(std::span<const double> weights) override {
     return tree_.read([&](const Tree& t) { return pkd::node_weights(t, weights); });
@@ -165,6 +176,18 @@ class CpuRTree final : public BoxEngine {
   }
   Buffer<int64_t> count_box(Boxes boxes, Workers workers) override {
     return without_gil([&] { return pkd::count_box(tree_, boxes, workers); });
+  }
+  void knn(const AnyRows& queries, const KnnOptions& options, double* distances, Id* ids,
+           Workers workers) override {
+    without_gil([&] {
+      pkd::knn(tree_, WideRows(queries), options, distances, ids, workers);
+      return 0;
+    });
+  }
+  Hits query_radius(const AnyRows& queries, const RadiusOptions& options,
+                    Workers workers) override {
+    return without_gil(
+        [&] { return pkd::query_radius(tree_, WideRows(queries), options, workers); });
   }
   Buffer<uint64_t> image(Workers /*workers*/) override {
     return without_gil([&] { return write_image(tree_); });

@@ -104,6 +104,19 @@ py::object erase(TreeEngine& self, Given<2> given) {
   return updated(self, py::int_(self.erase(ids, workers)));
 }
 
+// (ids, points, workers)
+py::object move(TreeEngine& self, Given<3> given) {
+  Arguments read;
+  const std::span<const Id> ids = read.array<Id>(given[0]);
+  const Shaped points = read.batch(given[1], self.dims());
+  const Workers workers = read.workers(given[2]);
+  if (read.declined() || py::detail::array_proxy(given[0])->nd != 1 ||
+      ids.size() != row_count(points.rows))
+    return py::none();
+  self.move(ids, std::get<Rows<double>>(points.rows), workers);
+  return updated(self, py::bool_(true));
+}
+
 // (points, workers)
 py::object erase_points(TreeEngine& self, Given<2> given) {
   Arguments read;
@@ -118,6 +131,7 @@ py::object erase_points(TreeEngine& self, Given<2> given) {
 void bind_updates(TreeClass& tree) {
   add_method<insert>(tree, "insert");
   add_method<erase>(tree, "erase");
+  add_method<move>(tree, "move");
   add_method<erase_points>(tree, "erase_points");
   tree.def("erase_box",
            [](TreeEngine& self, const py::array& lo, const py::array& hi, Workers workers) {

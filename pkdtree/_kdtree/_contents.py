@@ -233,6 +233,27 @@ class Index(Stored[core.TreeEngine]):
             count = checks.taken(self._core.erase(checks.ids(ids, self.n), checks.workers(workers)))
         return self._updated(count)
 
+    def move(self, ids: ArrayLike, points: ArrayLike, *, workers: int | None = None) -> None:
+        """Give live points new coordinates, a row each. They keep their ids.
+
+        An id that is deleted or was never issued raises IndexError, and one that is repeated
+        ValueError; nothing then moves. ``ids`` may be a boolean mask of length ``n``.
+
+        >>> tree = KDTree([[0, 0], [1, 1]])
+        >>> tree.move([0], [[5, 5]])
+        >>> int(tree.query([9, 9])[1])
+        0
+        """
+        if self._core.move(ids, points, workers) is None:
+            listed, rows = checks.ids(ids, self.n), checks.batch(points, self.m)
+            if listed.ndim > 1 or listed.size != len(rows):
+                raise ValueError(
+                    f"there must be one id for each of the {len(rows)} points, "
+                    f"but ids has shape {listed.shape}"
+                )
+            checks.taken(self._core.move(listed.reshape(-1), rows, checks.workers(workers)))
+        self._updated(None)
+
     def delete_points(self, points: ArrayLike, *, workers: int | None = None) -> Ints:
         """Remove one equal point for each row, lowest id first; return its id, or -1.
 

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
+from .. import _metrics as metrics
 from .._checks import Coordinates
 from .._engine import core
+from .._optional import require
 from ..pim._machine import Machine, device_of
 from ._estimator import Clusterer
+
+_UNCHANGED = "$UNCHANGED$"  # scikit-learn's marker
 
 
 def _sample_weights(value: ArrayLike | None, n: int) -> Coordinates:
@@ -24,6 +30,15 @@ def _sample_weights(value: ArrayLike | None, n: int) -> Coordinates:
     return weights
 
 
+def _embedded(metric: metrics.Metric, points: Coordinates, eps: float) -> Coordinates:
+    rows = metric.embed(points)
+    if len(blank := metric.blank(rows)):
+        # On an axis of their own: at right angles to all others, or else out of everyone's reach.
+        rows = np.pad(rows, [(0, 0), (0, 1)])
+        rows[blank, -1] = 1 if eps >= 1 else 2 + 2 * np.arange(len(blank))
+    return rows
+
+
 class DBSCAN(Clusterer):
     """Density-based clustering, with scikit-learn's labels, in O(n) memory for any ``eps``.
 
@@ -35,7 +50,11 @@ class DBSCAN(Clusterer):
         The neighbours, or their weight, that make a core point. A point is its own neighbour.
     metric : str
         "euclidean", "manhattan", "chebyshev", "minkowski", or another of scikit-learn's names for
-        them.
+        them; "haversine", for rows of latitude and longitude in radians; or "cosine".
+    metric_params : dict, optional
+        ``p``, and the weights ``w`` of the axes, for "minkowski".
+    algorithm, leaf_size
+        As in scikit-learn. They change nothing.
     p : float, optional
         The power of "minkowski"; 2 by default.
     n_jobs : int, optional
@@ -55,12 +74,20 @@ class DBSCAN(Clusterer):
     array([ 0,  1,  0,  1, -1])
     """
 
+    # The first release's pickles lack these.
+    metric_params: dict[str, Any] | None = None
+    algorithm = "auto"
+    leaf_size = 30
+
     def __init__(
         self,
         eps: float = 0.5,
         *,
         min_samples: int = 5,
         metric: str = "euclidean",
+        metric_params: dict[str, Any] | None = None,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
         p: float | None = None,
         n_jobs: int | None = None,
         backend: Machine | None = None,
@@ -68,6 +95,9 @@ class DBSCAN(Clusterer):
         self.eps = eps
         self.min_samples = min_samples
         self.metric = metric
+        self.metric_params = metric_params
+        self.algorithm = algorithm
+        self.leaf_size = leaf_size
         self.p = p
         self.n_jobs = n_jobs
         self.backend = backend
@@ -81,12 +111,15 @@ class DBSCAN(Clusterer):
         points = self._samples(X)
         eps = checks.above_zero(self.eps, "eps")
         min_samples = checks.positive(self.min_samples, "min_samples")
-        p = checks.metric(self.metric, self.p)
+        checks.positive(self.leaf_size, "leaf_size")
+        metric = metrics.parse(self.metric, self.p, self.metric_params, self.algorithm)
+        metrics.warn_of_two_powers(self.p, self.metric_params)
         weights = _sample_weights(sample_weight, len(points))
         # Rounding, which follows the order of a sum, must not decide whether ten 0.1s make 1.
         needed = min_samples * (1 - 1e-12) if len(weights) else min_samples
         device, workers = device_of(self.backend), checks.jobs(self.n_jobs)
-        labels, is_core = core.dbscan(points, eps, needed, p, weights, device, workers)
+        rows, reach = _embedded(metric, points, eps), float(metric.reach(eps))
+        labels, is_core = core.dbscan(rows, reach, needed, metric.p, weights, device, workers)
         self.labels_ = labels
         self.core_sample_indices_ = np.flatnonzero(is_core.view(bool))
         given = np.asarray(X)
@@ -95,3 +128,35 @@ class DBSCAN(Clusterer):
         )
         self._note_features(X, points)
         return self
+
+    def set_fit_request(self, *, sample_weight: bool | str | None = _UNCHANGED) -> DBSCAN:
+        """Say whether scikit-learn's metadata routing should pass ``sample_weight`` to ``fit``.
+
+        >>> import sklearn
+        >>> with sklearn.config_context(enable_metadata_routing=True):
+        ...     weighted = cluster.DBSCAN().set_fit_request(sample_weight=True)
+        """
+        sklearn = require("sklearn", "sklearn", "set_fit_request")
+        if not sklearn.get_config()["enable_metadata_routing"]:
+            raise RuntimeError(
+                "This method is only available when metadata routing is enabled. You can enable it "
+                "using sklearn.set_config(enable_metadata_routing=True)."
+            )
+        request = self.get_metadata_routing()
+        if sample_weight != _UNCHANGED:
+            request.fit.add_request(param="sample_weight", alias=sample_weight)
+        self._metadata_request = request  # the name that sklearn.clone copies
+        return self
+
+    def get_metadata_routing(self) -> Any:
+        """What ``set_fit_request`` has asked for, as scikit-learn's ``MetadataRequest``.
+
+        >>> cluster.DBSCAN().get_metadata_routing().fit.requests
+        {'sample_weight': None}
+        """
+        routing = require("sklearn.utils.metadata_routing", "sklearn", "get_metadata_routing")
+        if hasattr(self, "_metadata_request"):
+            return routing.get_routing_for_object(self._metadata_request)
+        request = routing.MetadataRequest(owner=type(self).__name__)
+        request.fit.add_request(param="sample_weight", alias=None)
+        return request

@@ -240,7 +240,7 @@ def test_scikit_learn_is_not_needed():
 @pytest.mark.parametrize(
     ("estimator", "error", "message"),
     [
-        (DBSCAN(metric="cosine"), ValueError, "'euclidean'.*'manhattan'.*'minkowski'"),
+        (DBSCAN(metric="hamming"), ValueError, "'euclidean'.*'minkowski'.*'manhattan'"),
         (DBSCAN(0), ValueError, "eps must be greater than 0"),
         (DBSCAN(min_samples=0), ValueError, "min_samples must be at least 1"),
         (DBSCAN(metric="minkowski", p=0.5), ValueError, "p-norms"),

@@ -83,3 +83,10 @@ def test_a_latitude_rounded_past_the_pole_is_the_pole():
     assert (tree.query(90, 77), tree.query(-90.000001, 5)) == ((0, 0), (0, 1))
     with pytest.raises(ValueError, match="between -90 and 90"):
         tree.query(90.001, 0)
+
+
+def test_moved_points_are_found_as_in_a_new_tree(rng):
+    before, after, queries = places(rng, 900), places(rng, 900), places(rng, 50)
+    tree = GeoTree(*before)
+    tree.move(np.arange(900), *after)
+    assert_array_equal(tree.query(*queries, 3), GeoTree(*after).query(*queries, 3))

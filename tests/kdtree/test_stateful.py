@@ -40,6 +40,24 @@ class Updates(RuleBasedStateMachine):
         ids = np.random.default_rng(seed).integers(0, max(1, self.model.n), min(n, self.model.n))
         assert self.tree.delete(ids, workers=self.workers) == self.model.delete(ids)
 
+    @rule(shape=ref.shapes, seed=ref.seeds, n=batch_sizes, dtype=ref.dtypes)
+    def jump(self, shape, seed, n, dtype):
+        ids = np.random.default_rng(seed).permutation(self.model.ids)[:n]
+        self.move(ids, ref.make_points(shape, seed, len(ids), self.m, dtype))
+
+    @rule(
+        seed=ref.seeds, every=st.sampled_from([1, 1, 3, 500]), step=st.sampled_from([0, 1e-4, 0.01])
+    )
+    def drift(self, seed, every, step):
+        ids = self.model.ids[::every]
+        self.move(
+            ids, self.model.data[ids] + step * ref.make_points("skewed", seed, len(ids), self.m)
+        )
+
+    def move(self, ids, points):
+        self.tree.move(ids, points, workers=self.workers)
+        self.model.move(ids, points)
+
     @rule(share=st.sampled_from([0.001, 0.3, 0.9, 1]))
     def delete_oldest(self, share):
         ids = self.model.ids[: int(share * len(self.model.ids))]
@@ -107,9 +125,15 @@ class OnModules(Updates):
             cached_groups=pick([None, None, None, 0, 1, 2]),
             push_pull=pick([True, False]),
             counters=pick(["approximate", "approximate", "exact"]),
+            chunk=pick([1, 1, 3, 16]),
+            host_bytes=pick([None, None, 0, 2000]),
             seed=seed,
         )
         return KDTree(points, leafsize, alpha=alpha, backend=machine)
+
+    @invariant()
+    def is_as_balanced_as_its_counters_allow(self):
+        assert self.tree.stats().max_imbalance <= ref.pim_imbalance_bound(self.alpha)
 
 
 def as_test(machine, **attributes):

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.resources
 
 ROOT = Path(__file__).parents[2]
 MODULES = [pkdtree, pkdtree.cluster, pkdtree.pim, pkdtree.dask, pkdtree.plot, pkdtree.sklearn]
+MODULES += [pkdtree.pykdtree]
 NAMES = {name: getattr(pkdtree, name) for name in pkdtree.__all__} | {"np": np, "pkdtree": pkdtree}
 
 
@@ -88,7 +89,7 @@ def test_page(page):
         run_script("page.py")
 
 
-@pytest.mark.parametrize("name", ["clusters"])
+@pytest.mark.parametrize("name", ["clusters", "particles", "scan_matching"])
 def test_an_example_draws(name):
     run_script(ROOT / "examples" / f"{name}.py")
     assert Path(f"{name}.png").stat().st_size > 10_000

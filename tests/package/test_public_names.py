@@ -7,7 +7,7 @@ import importlib
 import inspect
 from pathlib import Path
 
-MODULES = ["", ".cluster", ".dask", ".pim", ".plot", ".sklearn"]
+MODULES = ["", ".cluster", ".dask", ".pim", ".plot", ".pykdtree", ".sklearn"]
 SPECIAL = {"__len__", "__getitem__", "__iter__", "__bool__", "__enter__", "__add__", "__sub__"}
 
 

@@ -1,7 +1,9 @@
 """The PIM backend answers as the shared-memory tree does, and its machine keeps honest counts."""
 
 import copy
+import functools
 import gc
+import operator
 import re
 
 import numpy as np
@@ -20,6 +22,8 @@ machines = st.builds(
     placement=st.sampled_from(["hash", "subtree"]),
     cached_groups=st.sampled_from([None, 0, 1, 2]),
     push_pull=st.booleans(),
+    chunk=st.sampled_from([1, 1, 5]),
+    host_bytes=st.sampled_from([None, None, 3000]),
 )
 
 
@@ -134,6 +138,7 @@ def test_the_books_balance():
     machine, tree, costs = workload()
     assert machine.total == costs[0] + costs[1] + costs[2] + costs[3]
     for cost in costs:
+        assert functools.reduce(operator.add, cost.phases.values()) == cost
         assert cost.module_words.max() <= cost.communication_time <= cost.words
         assert cost.module_work.max() <= cost.pim_time <= cost.pim_work
     assert costs[0].words >= machine.words_stored.sum() * 0.7  # what is stored had to get there
@@ -144,6 +149,15 @@ def test_the_books_balance():
     del tree
     gc.collect()
     assert not machine.words_stored.any()
+
+
+def test_seconds_follow_the_counts():
+    machine, _, (build, _, query, _) = workload()
+    unit = pim.Hardware(setup_seconds=0.5, word_seconds=1, broadcast_word_seconds=0, work_seconds=2)
+    assert build.broadcast_words % machine.modules == 0 < build.broadcast_words
+    assert build.seconds(unit) == (0.5 + build.words - build.broadcast_words, 2 * build.pim_time)
+    assert query.seconds(unit) == (query.words, 2 * query.pim_time)
+    assert 0 < float(query.seconds()) == sum(query.seconds(pim.UPMEM)) < 1
 
 
 def test_a_leaf_search_on_one_module_costs_exactly_its_messages(rng):
@@ -203,6 +217,9 @@ def test_what_is_not_supported_says_so(call):
         (lambda: pim.Machine(0), ValueError, "modules must be at least 1"),
         (lambda: pim.Machine(10**6), ValueError, "modules must be at most"),
         (lambda: pim.Machine(placement="x"), ValueError, "'hash', 'subtree'"),
+        (lambda: pim.Machine(chunk=0), ValueError, "chunk must be at least 1"),
+        (lambda: pim.Machine(host_bytes=-1), ValueError, "host_bytes"),
+        (lambda: pim.Machine(1).total.seconds("upmem"), TypeError, "pim.Hardware"),
         (lambda: pim.Machine(cached_groups=-1), ValueError, "cached_groups"),
         (lambda: KDTree([[0]], backend="pim"), TypeError, "backend must be"),
         (lambda: KDTree([[0], [np.nan]], backend=pim.Machine(2)), ValueError, "finite.*row 1"),

@@ -257,7 +257,8 @@ LIBOMP = glob.glob("/usr/lib/llvm-*/lib/libomp.so.5")
 
 @pytest.mark.resources
 @pytest.mark.skipif(not LIBOMP, reason="needs LLVM's OpenMP runtime")
-def test_fork_with_llvms_runtime_in_place_of_gccs():
+@pytest.mark.parametrize("handles_fork", ["TRUE", "FALSE"])
+def test_fork_with_llvms_runtime_in_place_of_gccs(handles_fork):
     code = """
         import os, warnings
         warnings.simplefilter("ignore")
@@ -268,4 +269,7 @@ def test_fork_with_llvms_runtime_in_place_of_gccs():
             os._exit(work())
         print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), work())
     """
-    assert ref.run_python(code, timeout=30, LD_PRELOAD=LIBOMP[0]) == "9 9"
+    assert (
+        ref.run_python(code, timeout=30, LD_PRELOAD=LIBOMP[0], KMP_INIT_AT_FORK=handles_fork)
+        == "9 9"
+    )

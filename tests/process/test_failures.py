@@ -68,6 +68,10 @@ UPDATES = [
     "tree.delete([5, n - 1])",
     "tree.delete_points(points[::2], workers=2)",
     "tree.delete_box([0, 0], [0.5, 0.9], workers=2)",
+    "tree.move(np.arange(0, n, 9), batch[::-1][: len(range(0, n, 9))], workers=2)",
+    "tree.move(np.arange(n // 10, n), points[n // 10 :] + 1e-3, workers=2)",
+    "tree.move([n - 1, 5], [[0.5, 0.5], [2, 2]])",
+    "tree.move(np.arange(1, n), points[:0:-1], workers=2)",
 ]
 
 
@@ -123,6 +127,7 @@ ENDLESS = [
     "tree.query_pairs(0.5, 3)",
     "tree.count_box(many - 0.6, many + 0.6)",
     "pkdtree.RTree(many, many).count_box(many - 0.6, many + 0.6)",
+    "pkdtree.RTree(many, many).query(many + 0.3)",
     "pkdtree.cluster.DBSCAN(1).fit(many)",
     "pkdtree.cluster.DensityPeaks(1, n_clusters=2).fit(many)",
     "pkdtree.KDTree(many[:5000], backend=pkdtree.pim.Machine(16)).query(many, p=3)",

@@ -57,6 +57,9 @@ class Model:
         self.live[ids] = False
         return before - self.live.sum()
 
+    def move(self, ids, points):
+        self.data[ids] = points
+
     def delete_points(self, points):
         found = np.full(len(points), -1)
         for row, point in enumerate(points):
@@ -124,6 +127,12 @@ def check_contents(tree, model):
     if len(tree):
         assert_array_equal(tree.mins, model.data[model.live].min(axis=0))
         assert_array_equal(tree.maxes, model.data[model.live].max(axis=0))
+
+
+def pim_imbalance_bound(alpha):
+    """Each counter is within alpha / 2 of the truth."""
+    more, less = (0.5 + alpha) / (1 - alpha / 2), (0.5 - alpha) / (1 + alpha / 2)
+    return more / (more + less) - 0.5 + 1e-12
 
 
 def _mostly_one_point(rng, n, m):

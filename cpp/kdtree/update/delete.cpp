@@ -11,6 +11,7 @@ namespace {
 // must be built first, as its share of that.
 constexpr size_t kSweptPerLocated = 32;
 constexpr size_t kSweptPerFirstLocated = 256;
+constexpr size_t kSweepsPerDirectory = 4;
 
 constexpr auto kAlwaysEnter = [](Visit& /*visit*/, size_t /*left*/) { return true; };
 
@@ -91,42 +92,73 @@ void match_ids(const Storage& storage, const Batch& batch, const Visit& visit,
   slots.erase(std::unique(slots.begin() + first, slots.end()), slots.end());
 }
 
+// Asks for the rest of the points whose first coordinate matches a row's.
+template <class T>
+void prefetch_matches(const Storage& storage, const Batch& batch, const Visit& visit) {
+  const Node& node = *visit.node;
+  if (node.is_heavy() || node.size == 0 || node.size > 64) return;
+  const Leaf leaf = storage.unverified_leaf(node);
+  uint64_t likely = 0;
+  for (const size_t row : batch.order(visit))
+    likely |= between(leaf.column<T>(0), node.size, batch.rows()[row][0], batch.rows()[row][0]);
+  for_each_bit(likely, [&](size_t slot) {
+    for (size_t d = 1; d < storage.dims(); ++d) simd::prefetch(leaf.column<T>(d) + slot);
+    simd::prefetch(leaf.ids + slot);
+  });
+}
+
 // Each row claims the equal point with the lowest id, earlier rows first.
+template <class T>
 void match_points(const Storage& storage, const Batch& batch, const Visit& visit, Id* matches,
                   std::vector<size_t>& slots) {
   const Node& node = *visit.node;
   const Leaf leaf = storage.leaf(node);
   const Rows<double> rows = batch.rows();
   const size_t first = slots.size();
-  std::vector<bool> taken(node.is_heavy() ? 0 : node.size);
   std::ranges::sort(batch.order(visit));
   for (const size_t row : batch.order(visit)) {
-    const Box point{rows[row], rows[row]};
-    if (!contains(storage.box(node), point, rows.dims)) continue;
+    const double* point = rows[row];
+    if (!contains(storage.box(node), {point, point}, rows.dims)) continue;
+    const auto taken = [&](size_t slot) {
+      return std::lower_bound(slots.begin() + ptrdiff_t(first), slots.end(), slot);
+    };
     size_t best = node.is_heavy() ? slots.size() - first : node.size;
-    for (size_t base = 0; base < taken.size(); base += 64) {
-      for_each_bit(storage.in_box(node, base, point), [&](size_t i) {
+    for (size_t base = 0; base < node.size && !node.is_heavy(); base += 64) {
+      const size_t count = std::min<size_t>(64, node.size - base);
+      uint64_t equal =
+          between(leaf.column<T>(0) + base, count, point[0], point[0]) & simd::low_bits(count);
+      // Nearly always one point is left, which is cheaper to check than another column to read.
+      for_each_bit(equal, [&](size_t i) {
+        for (size_t d = 1; d < rows.dims; ++d)
+          equal &= ~(uint64_t{leaf.column<T>(d)[base + i] != point[d]} << i);
+      });
+      for_each_bit(equal, [&](size_t i) {
         const size_t slot = base + i;
-        if (!taken[slot] && (best == node.size || leaf.ids[slot] < leaf.ids[best])) best = slot;
+        if (taken(slot) != slots.end() && *taken(slot) == slot) return;
+        if (best == node.size || leaf.ids[slot] < leaf.ids[best]) best = slot;
       });
     }
     if (best == node.size) continue;
-    if (!node.is_heavy()) taken[best] = true;
-    slots.push_back(best);
+    slots.insert(taken(best), best);
     matches[rows.id(row)] = leaf.ids[best];
   }
-  std::sort(slots.begin() + ptrdiff_t(first), slots.end());
 }
 
 void erase_rows(const Storage& storage, Rows<double> rows, TwoRoundDelete& deletion,
                 Workers workers,
-                FunctionRef<void(const Batch&, const Visit&, std::vector<size_t>&)> match) {
+                FunctionRef<void(const Batch&, const Visit&, std::vector<size_t>&)> match,
+                bool by_point = false) {
   Batch batch(storage, rows);
   const size_t threads = workers.threads(rows.size, kUpdateGrain);
   Route route = batch.sieve_down(threads, kAlwaysEnter);
+  const auto ask = [&](const Visit& visit) {
+    storage.with_precision([&]<class T>(T) { prefetch_matches<T>(storage, batch, visit); });
+  };
+  const TwoRoundDelete::Peek peek(ask);
   deletion.run(
       route, threads, [&](Trail& trail) { batch.partition_down(trail, kAlwaysEnter); },
-      [&](const Visit& visit, std::vector<size_t>& slots) { match(batch, visit, slots); });
+      [&](const Visit& visit, std::vector<size_t>& slots) { match(batch, visit, slots); },
+      by_point ? &peek : nullptr);
 }
 
 void erase_by_sweep(const Storage& storage, const IdSet& doomed, TwoRoundDelete& deletion,
@@ -152,16 +184,25 @@ size_t Tree::erase(std::span<const Id> ids, Workers workers) {
   if (ids.empty()) return 0;
   detach(workers);
   TwoRoundDelete deletion(storage_, settings_.balance, workers);
-  if (ids.size() * (directory_ ? kSweptPerLocated : kSweptPerFirstLocated) >= size()) {
-    erase_by_sweep(storage_, IdSet(ids, workers), deletion, workers);
-  } else {
-    const Buffer<double> rows = locate(directory(workers), ids, dims(), workers);
-    erase_rows(storage_, Rows<double>::tagged(rows.data(), ids.size(), dims()), deletion, workers,
-               [&](const Batch& batch, const Visit& visit, std::vector<size_t>& slots) {
-                 match_ids(storage_, batch, visit, slots);
-               });
-  }
+  pick_ids(storage_, ids, nullptr, deletion, workers);
   return finish_erase(deletion, workers);
+}
+
+void Tree::pick_ids(const Storage& storage, std::span<const Id> ids, const IdSet* set,
+                    TwoRoundDelete& deletion, Workers workers) {
+  // Once sweeps have cost as much as the directory would, it is built for those to come.
+  const bool would_locate = ids.size() * kSweptPerLocated < size();
+  const bool prepared =
+      directory_ || (would_locate && ++avoidable_sweeps_ % kSweepsPerDirectory == 0);
+  if (prepared ? !would_locate : ids.size() * kSweptPerFirstLocated >= size()) {
+    return set ? erase_by_sweep(storage, *set, deletion, workers)
+               : erase_by_sweep(storage, IdSet(ids, workers), deletion, workers);
+  }
+  const Buffer<double> rows = locate(directory(workers), ids, dims(), workers);
+  erase_rows(storage, Rows<double>::tagged(rows.data(), ids.size(), dims()), deletion, workers,
+             [&](const Batch& batch, const Visit& visit, std::vector<size_t>& slots) {
+               match_ids(storage, batch, visit, slots);
+             });
 }
 
 void Tree::erase_points(Rows<double> points, Workers workers, Deliver deliver) {
@@ -171,10 +212,13 @@ void Tree::erase_points(Rows<double> points, Workers workers, Deliver deliver) {
   if (points.size == 0) return deliver(std::move(matches));
   detach(workers);
   TwoRoundDelete deletion(storage_, settings_.balance, workers);
-  erase_rows(storage_, points, deletion, workers,
-             [&](const Batch& batch, const Visit& visit, std::vector<size_t>& slots) {
-               match_points(storage_, batch, visit, matches.data(), slots);
-             });
+  erase_rows(
+      storage_, points, deletion, workers,
+      [&](const Batch& batch, const Visit& visit, std::vector<size_t>& slots) {
+        storage_.with_precision(
+            [&]<class T>(T) { match_points<T>(storage_, batch, visit, matches.data(), slots); });
+      },
+      true);
   deliver(std::move(matches));
   finish_erase(deletion, workers);
 }

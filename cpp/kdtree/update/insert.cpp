@@ -1,23 +1,14 @@
 // Batch insertion (Algorithm 2 of the Pkd-tree paper): sieve the batch down the tree, and rebuild
 // the first node on each path that it would unbalance.
 
+#include "kdtree/update/insert.hpp"
+
 #include "geometry/coordinate_checks.hpp"
 #include "kdtree/tree.hpp"
 #include "kdtree/update/transaction.hpp"
 
 namespace pkd {
 namespace {
-
-bool all_fit_float32(Rows<double> points, Workers workers) {
-  std::atomic<bool> fit{true};
-  parallel_blocks(
-      points.size, kSweepGrain, workers.threads(points.size, kSweepGrain),
-      [&](size_t begin, size_t end, size_t /*thread*/) {
-        if (!std::all_of(points[begin], points[end], [](double x) { return fits_float32(x); }))
-          fit = false;
-      });
-  return fit;
-}
 
 class Inserter : Transaction {
  public:
@@ -84,6 +75,7 @@ class Inserter : Transaction {
     if (visit.rebuilt) return;
     if (size > node.capacity) storage_.grow_leaf(node, size, journal.thread());
     journal.note_leaf(node);
+    if (node.is_heavy()) journal.note_heavy_tail(node);
     node.size = size;
     const Leaf leaf = storage_.unverified_leaf(node);
     for (size_t i = 0; i < order.size(); ++i) {
@@ -93,7 +85,7 @@ class Inserter : Transaction {
       for (size_t d = 0; d < rows.dims; ++d) leaf.column<T>(d)[first + i] = T(point[d]);
       bounds.include(point, rows.dims);
     }
-    if (node.is_heavy()) std::sort(leaf.ids + first, leaf.ids + size);  // all above the old ids
+    if (node.is_heavy()) std::sort(leaf.ids + first, leaf.ids + size);
   }
 
   bool all_at(const double* point, std::span<const size_t> order) const {
@@ -151,6 +143,21 @@ bool insert_in_place(const Storage& storage, Balance balance, const double* poin
 
 }  // namespace
 
+bool all_fit_float32(Rows<double> points, Workers workers) {
+  std::atomic<bool> fit{true};
+  parallel_blocks(
+      points.size, kSweepGrain, workers.threads(points.size, kSweepGrain),
+      [&](size_t begin, size_t end, size_t /*thread*/) {
+        if (!std::all_of(points[begin], points[end], [](double x) { return fits_float32(x); }))
+          fit = false;
+      });
+  return fit;
+}
+
+size_t insert_rows(const Storage& storage, Balance balance, Rows<double> points, Workers workers) {
+  return Inserter(storage, balance, points, workers).run();
+}
+
 Id Tree::insert(Rows<double> points, Workers workers) {
   require_finite(points, "points", workers);
   require_in_period(points, settings_.period, "points");
@@ -162,12 +169,12 @@ Id Tree::insert(Rows<double> points, Workers workers) {
   size_t rebuilt = 0;
   if (storage_.single() && !all_fit_float32(points, workers)) {
     Storage wide = storage_.copy(false, workers);
-    rebuilt = Inserter(wide, settings_.balance, points, workers).run();
+    rebuilt = insert_rows(wide, settings_.balance, points, workers);
     storage_ = std::move(wide);
   } else {
     detach(workers);
     if (points.size > 1 || !insert_in_place(storage_, settings_.balance, points[0], issued_))
-      rebuilt = Inserter(storage_, settings_.balance, points, workers).run();
+      rebuilt = insert_rows(storage_, settings_.balance, points, workers);
   }
   issued_ += Id(points.size);
   if (directory_ && !directory_->append(points)) directory_.reset();

@@ -58,13 +58,16 @@ void Transaction::for_each_journal(const F& f) {
   }
 }
 
-Transaction::~Transaction() {
-  if (committed_) return;
+bool Transaction::undo_rebuilds() noexcept {
+  if (committed_) return false;
   last_.undo_rebuilds();
-  for_each_journal([](Journal& journal) {
-    journal.undo_rebuilds();
-    journal.undo_edits();
-  });
+  for_each_journal([](Journal& journal) { journal.undo_rebuilds(); });
+  return true;
+}
+
+Transaction::~Transaction() {
+  if (!undo_rebuilds()) return;
+  for_each_journal([](Journal& journal) { journal.undo_edits(); });
   last_.undo_edits();
 }
 
@@ -74,9 +77,9 @@ size_t Transaction::commit() noexcept {
   size_t rebuilt = last_.points_rebuilt();
   for_each_journal([&](Journal& journal) { rebuilt += journal.points_rebuilt(); });
   parallel_for(threads_, threads_, [&](size_t lane, size_t /*thread*/) {
-    if (Journal* journal = journals_.find(lane)) journal->free_retired(1);
+    if (Journal* journal = journals_.find(lane)) journal->commit(1);
   });
-  last_.free_retired(rebuild_threads_);
+  last_.commit(rebuild_threads_);
   return rebuilt;
 }
 

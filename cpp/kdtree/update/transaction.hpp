@@ -24,6 +24,9 @@ class Transaction {
   // its rows of `added`, and finish() runs. A branch's `changed` is added to its parent's.
   void apply(Route& route, size_t threads, const Batch* added, Step edit, Step finish);
 
+  // The first half of an undo, unless this was committed; returns whether it was not.
+  bool undo_rebuilds() noexcept;
+
   const Storage& storage_;
   Balance balance_;
 

@@ -2,8 +2,9 @@
 
 namespace pkd {
 
-void TwoRoundDelete::run(Route& route, size_t threads, FunctionRef<void(Trail&)> descend,
-                         Pick pick) {
+void TwoRoundDelete::run(Route& route, size_t threads, FunctionRef<void(Trail&)> descend, Pick pick,
+                         const Peek* peek) {
+  start(threads);
   lanes_.reset(threads);
   lane_count_ = threads;
   apply(
@@ -11,7 +12,7 @@ void TwoRoundDelete::run(Route& route, size_t threads, FunctionRef<void(Trail&)>
       [&](Trail& trail, Journal& journal) {
         if (&trail != &route.top) {
           descend(trail);
-          remove_from_leaves(trail, journal, pick);
+          remove_from_leaves(trail, journal, pick, peek);
         }
         refit_and_mark(trail, journal);
       },
@@ -22,33 +23,58 @@ void TwoRoundDelete::for_each_removed(FunctionRef<void(std::span<const Id>)> f) 
   for (size_t thread = 0; thread < lane_count_; ++thread) f(lanes_.get(thread).removed);
 }
 
-// Three stages, so that a leaf's ids, and then its doomed points, arrive before they are needed.
-void TwoRoundDelete::remove_from_leaves(Trail& trail, Journal& journal, Pick pick) {
-  auto& [slots, removed] = lanes_.get(journal.thread());
+// In stages, so that a leaf's keys, and then its doomed points, arrive before they are needed.
+void TwoRoundDelete::remove_from_leaves(Trail& trail, Journal& journal, Pick pick,
+                                        const Peek* peek) {
+  std::vector<size_t>& slots = lanes_.get(journal.thread()).slots;
   const std::span<Visit*> leaves = journal.leaves_of(trail);
+  const size_t key_bytes = peek && storage_.single() ? 4 : 8;
+  const size_t lag = (peek ? 2 : 1) * kLookAhead;
   slots.clear();
   size_t done = 0;
-  for (size_t at = 0; at < leaves.size() + 2 * kLookAhead; ++at) {
+  for (size_t at = 0; at < leaves.size() + lag + kLookAhead; ++at) {
     if (at < leaves.size()) {
       const Node& node = *leaves[at]->node;
-      simd::prefetch(storage_.unverified_leaf(node).ids, 8 * std::min<size_t>(node.size, 64));
+      const Leaf leaf = storage_.unverified_leaf(node);
+      simd::prefetch(peek ? leaf.block : static_cast<void*>(leaf.ids),
+                     key_bytes * std::min<size_t>(node.size, 64));
     }
-    if (const size_t i = at - kLookAhead; i < leaves.size()) {
+    if (const size_t i = at - kLookAhead; peek && i < leaves.size()) (*peek)(*leaves[i]);
+    if (const size_t i = at - lag; i < leaves.size()) {
       const size_t before = slots.size();
       pick(*leaves[i], slots);
       leaves[i]->changed = slots.size() - before;
-      // Whole columns stream in as fast as the few scattered lines that are sure to be needed.
-      if (slots.size() > before) storage_.prefetch_leaf(*leaves[i]->node);
+      if (slots.size() > before)
+        prefetch_picked(*leaves[i]->node, std::span(slots).subspan(before));
     }
-    if (const size_t i = at - 2 * kLookAhead; i < leaves.size() && leaves[i]->changed) {
-      Node& node = *leaves[i]->node;
-      const std::span<const size_t> doomed(&slots[done], leaves[i]->changed);
-      done += doomed.size();
-      for (const size_t slot : doomed) removed.push_back(storage_.unverified_leaf(node).ids[slot]);
-      journal.note_leaf(node);
-      remove_from_leaf(node, doomed, &removed[removed.size() - doomed.size()]);
+    if (const size_t i = at - lag - kLookAhead; i < leaves.size() && leaves[i]->changed) {
+      const std::span<size_t> picked(&slots[done], leaves[i]->changed);
+      done += picked.size();
+      leaves[i]->changed = take_picked(*leaves[i]->node, picked, journal);
     }
   }
+}
+
+void TwoRoundDelete::prefetch_picked(const Node& node, std::span<const size_t> slots) const {
+  constexpr size_t kFew = 3;  // more touch most of a column's lines
+  if (slots.size() > kFew || node.is_heavy()) return storage_.prefetch_leaf(node);
+  const Leaf leaf = storage_.unverified_leaf(node);
+  const auto prefetch_column = [&](const auto* column) {
+    for (const size_t slot : slots) simd::prefetch(column + slot);
+    simd::prefetch(column + node.size - 1);
+  };
+  prefetch_column(leaf.ids);
+  storage_.with_precision([&]<class T>(T) {
+    for (size_t d = 0; d < storage_.dims(); ++d) prefetch_column(leaf.column<T>(d));
+  });
+}
+
+size_t TwoRoundDelete::take_picked(Node& node, std::span<size_t> slots, Journal& journal) {
+  std::vector<Id>& removed = lanes_.get(journal.thread()).removed;
+  for (const size_t slot : slots) removed.push_back(storage_.unverified_leaf(node).ids[slot]);
+  journal.note_leaf(node);
+  remove_from_leaf(node, slots, removed.data() + removed.size() - slots.size());
+  return slots.size();
 }
 
 // Moves the points past the leaf's new end, where an undo finds them.
@@ -85,7 +111,7 @@ void TwoRoundDelete::refit_and_mark(Trail& trail, Journal& journal) const {
   bool any = false;
   for (size_t at = trail.size(); at-- > 0;) {
     Visit& visit = trail[at];
-    if (visit.changed == 0) continue;
+    if (visit.changed == 0 && !refits_every_visit_) continue;
     if (at > 0) trail[visit.parent].changed += visit.changed;
     Node& node = *visit.node;
     if (node.is_leaf()) {

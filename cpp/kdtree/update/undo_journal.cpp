@@ -91,7 +91,12 @@ void Journal::undo_edits() noexcept {
   }
 }
 
-void Journal::free_retired(size_t threads) noexcept {
+void Journal::commit(size_t threads) noexcept {
+  for (const auto [node, before] : unmerged_) {
+    Id* ids = storage_.unverified_leaf(*node).ids;
+    if (before > 0 && ids[before] < ids[before - 1])
+      std::inplace_merge(ids, ids + before, ids + node->size);
+  }
   for (size_t i = 0; i < retired_.size(); ++i) {
     if (i + kLookAhead < retired_.size()) simd::prefetch(retired_[i + kLookAhead].block);
     storage_.arena().release(retired_[i].block, retired_[i].bytes, thread_ + i % threads);

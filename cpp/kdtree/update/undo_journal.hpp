@@ -34,6 +34,9 @@ class Journal {
 
   // Call before changing a leaf's size.
   void note_leaf(Node& leaf) { touched_.push_back({&leaf, leaf.size}); }
+  // Call before adding ascending ids to a heavy leaf. An undo just drops them, so they are merged
+  // with the others only on commit.
+  void note_heavy_tail(Node& leaf) { unmerged_.push_back({&leaf, leaf.size}); }
   // Call, children first, before refitting an inner node below which `changed` points came or went.
   void note_inner(Node& node, size_t changed) {
     touched_.push_back({&node, node.grace});
@@ -47,8 +50,8 @@ class Journal {
   // first.
   void undo_rebuilds() noexcept;
   void undo_edits() noexcept;
-  // Commits. The memory is dealt out to this many threads, from this one up.
-  void free_retired(size_t threads) noexcept;
+  // The retired memory is dealt out to this many threads, from this one up.
+  void commit(size_t threads) noexcept;
 
  private:
   struct Entry {
@@ -70,6 +73,7 @@ class Journal {
   size_t thread_;
   size_t points_rebuilt_ = 0;
   std::vector<Entry> touched_;
+  std::vector<Entry> unmerged_;
   std::vector<Node*> replaced_;
   std::vector<uint64_t> originals_;  // the bytes of each replaced node
   std::vector<Retired> retired_;

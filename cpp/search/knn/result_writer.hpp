@@ -12,10 +12,17 @@ class ResultWriter {
   // With `own_rows`, each query is a point of the tree, tagged with its id, and is left out.
   ResultWriter(const Tree& tree, const KnnOptions& options, double* distances, Id* ids,
                const LiveRows* own_rows = nullptr)
-      : k(std::max<size_t>(1, std::min(options.k + (own_rows ? 1 : 0), tree.size()))),
-        root_(tree.storage().root()),
+      : ResultWriter(tree.size(), tree.issued(), tree.storage().box(tree.storage().root()), options,
+                     distances, ids, own_rows) {}
+
+  // For any index of `size` things that lie within `bounds`.
+  ResultWriter(size_t size, Id issued, Box bounds, const KnnOptions& options, double* distances,
+               Id* ids, const LiveRows* own_rows = nullptr)
+      : k(std::max<size_t>(1, std::min(options.k + (own_rows ? 1 : 0), size))),
+        empty_(size == 0),
+        bounds_(bounds),
         options_(options),
-        missing_(tree.issued()),
+        missing_(issued),
         distances_(distances),
         ids_(ids),
         own_rows_(own_rows),
@@ -68,8 +75,8 @@ class ResultWriter {
   template <class Metric>
   PKD_INLINE void write_checked(const Metric& metric, double limit, const double* query, Id tag,
                                 Neighbors found) const {
-    if (found.count < k && root_.size > 0) [[unlikely]]
-      require_no_overflow(metric, limit, {query, query}, box_of(root_, metric.dims()));
+    if (found.count < k && !empty_) [[unlikely]]
+      require_no_overflow(metric, limit, {query, query}, bounds_);
     write(tag, found);
   }
 
@@ -80,7 +87,8 @@ class ResultWriter {
     return columns_ * (own_rows_ ? (*own_rows_)(tag) : size_t(tag));
   }
 
-  const Node& root_;
+  bool empty_;
+  Box bounds_;
   const KnnOptions& options_;
   Id missing_;
   double* distances_;

@@ -1,0 +1,125 @@
+"""pkdtree behind pykdtree's interface."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _checks as checks
+from . import _kdtree as native
+
+__all__ = ["KDTree"]
+
+
+def _finite_rows(rows: NDArray[Any]) -> NDArray[np.intp]:
+    return np.flatnonzero(np.isfinite(rows).all(axis=1))
+
+
+class KDTree:
+    """A drop-in for ``pykdtree.kdtree.KDTree``.
+
+    Rows with a NaN or an infinity keep their ids, and are never returned. ``leafsize`` changes
+    nothing. ``data_pts``, ``data``, ``n``, ``ndim`` and ``leafsize`` are attributes, as there.
+
+    >>> pkdtree.pykdtree.KDTree(np.array([[np.nan], [1], [5]])).query(np.array([4.0]))
+    (array([1.]), array([2], dtype=uint32))
+    """
+
+    def __init__(self, data_pts: ArrayLike, leafsize: int = 16) -> None:
+        if leafsize < 1:
+            raise ValueError("leafsize must be greater than zero")
+        given = np.asarray(data_pts)
+        if given.ndim != 2:
+            raise ValueError("data_pts array should have exactly 2 dimensions")
+        if given.size == 0:
+            raise ValueError("data_pts should be non-empty")
+        rows = checks.real_array(given, "data_pts", keep_float32=given.dtype == np.float32)
+        self.data = self.data_pts = rows.ravel()
+        (self.n, self.ndim), self.leafsize = rows.shape, leafsize
+        self._index = np.uint32 if rows.size < 2**32 - 1 else np.uint64
+        self._kept = None
+        try:
+            self._tree = native.KDTree(rows)
+        except ValueError:  # cheaper than looking for NaN first; any other cause comes up again
+            self._kept = _finite_rows(rows)
+            self._tree = native.KDTree(rows.take(self._kept, 0))
+
+    def query(
+        self,
+        query_pts: ArrayLike,
+        k: int = 1,
+        eps: float = 0,
+        distance_upper_bound: float | None = None,
+        sqr_dists: bool = False,
+        mask: ArrayLike | None = None,
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The distances and ids of each row's ``k`` nearest points.
+
+        ``mask`` is true for the points to **hide**: the opposite of ``pkdtree.KDTree``'s. A missing
+        neighbour is ``(inf, n)`` under a bound. Without one, its id and its squared distance are
+        the greatest that their types hold.
+
+        >>> tree = pkdtree.pykdtree.KDTree(np.array([[0.0], [3.0]]))
+        >>> tree.query(np.array([1.0]), sqr_dists=True, mask=np.array([True, False]))
+        (array([4.]), array([1], dtype=uint32))
+        """
+        bounded = distance_upper_bound is not None
+        bound = math.inf if distance_upper_bound is None else distance_upper_bound
+        if k < 1:
+            raise ValueError("Number of neighbours must be greater than zero")
+        if eps < 0:
+            raise ValueError("eps must be non-negative")
+        if bound < 0:
+            raise ValueError("distance_upper_bound must be non negative")
+        distances, ids = self._search(self._rows(query_pts), k, eps, bound, self._allowed(mask))
+        real = self.data.dtype
+        if sqr_dists:
+            np.square(distances, out=distances)
+        marker = self.n if bounded else np.iinfo(self._index).max
+        if not bounded and (lacking := ids == self._tree.n).any():
+            largest = np.finfo(real).max
+            distances[lacking] = largest if sqr_dists else np.sqrt(largest)
+            if self._kept is None:
+                ids[lacking] = np.array(marker, self._index).astype(np.int64)
+        if self._kept is not None:
+            ids = np.where(ids == len(self._kept), self._index(marker), self._original(ids))
+        return distances.astype(real, copy=False), ids.astype(self._index, copy=False)
+
+    def _original(self, ids: NDArray[Any]) -> Any:
+        assert self._kept is not None
+        return self._kept.take(ids, mode="clip").astype(self._index) if len(self._kept) else 0
+
+    def _rows(self, query_pts: ArrayLike) -> NDArray[Any]:
+        rows = np.asarray(query_pts)
+        rows = rows[:, None] if rows.ndim == 1 else rows
+        if rows.shape[1:] != (self.ndim,):
+            raise ValueError("Data and query points must have same dimensions")
+        if self.data.dtype == np.float32 and rows.dtype != np.float32:
+            raise TypeError(
+                "Type mismatch. query points must be of type float32 "
+                "when data points are of type float32"
+            )
+        return rows
+
+    def _allowed(self, mask: ArrayLike | None) -> Any:
+        if mask is None:
+            return None
+        if np.size(mask) != self.n:
+            raise ValueError("Mask must have the same size as data points")
+        allowed = np.asarray(mask).ravel() == 0
+        return allowed if self._kept is None else allowed[self._kept]
+
+    def _search(self, rows: NDArray[Any], k: int, eps: float, bound: float, mask: Any) -> Any:
+        """A query that is not finite has no neighbours."""
+        try:
+            return self._tree.query(rows, k, eps, 2, bound, mask=mask)
+        except ValueError:
+            kept = _finite_rows(rows)
+        found = self._tree.query(rows.take(kept, 0), k, eps, 2, bound, mask=mask)
+        shape = len(rows), *found[0].shape[1:]
+        distances, ids = np.full(shape, np.inf), np.full(shape, self._tree.n)
+        distances[kept], ids[kept] = found
+        return distances, ids

@@ -1,0 +1,78 @@
+"""Points that move. The stateful tests mix moves with every other update."""
+
+import numpy as np
+import pytest
+import reference as ref
+from numpy.testing import assert_array_equal
+
+from pkdtree import KDTree, pim
+
+
+@pytest.mark.parametrize("modules", [None, 4], ids=["cpu", "pim"])
+@pytest.mark.parametrize(("count", "step"), [(3, 1), (300, 1), (2900, 1e-3), (2900, 1)])
+def test_bad_input_moves_nothing(rng, modules, count, step):
+    points = ref.make_points("mostly one point", 0, 3000, 2) + (np.arange(3000) > 999)[
+        :, None
+    ] * rng.random((3000, 2))
+    tree, model = (
+        KDTree(points, boxsize=4, backend=modules and pim.Machine(modules)),
+        ref.Model(points),
+    )
+    for each in (tree, model):
+        each.delete([2999])
+    ids = rng.permutation(2999)[:count]
+    moved = points[ids] + step * rng.random((count, 2))
+    for last_id, last_point, error, cause in [
+        (2999, 1, IndexError, "id 2999 has been deleted"),
+        (3000, 1, IndexError, "out of range"),
+        (-1, 1, IndexError, "out of range"),
+        (ids[0], 1, ValueError, rf"ids\[{count - 1}\] repeats id {ids[0]}"),
+        (ids[-1], np.nan, ValueError, f"finite.*row {count - 1}"),
+        (ids[-1], 4, ValueError, "box"),
+    ]:
+        with pytest.raises(error, match=cause):
+            tree.move([*ids[:-1], last_id], np.vstack([moved[:-1], [last_point] * 2]))
+        ref.check_contents(tree, model)
+    with pytest.raises(ValueError, match="one id for each of the 2 points"):
+        tree.move([0], moved[:2])
+
+
+def test_forms_of_ids():
+    given = np.eye(3)
+    tree = KDTree(given)
+    tree.move(1, [2, 2, 2])
+    tree.move([True, False, True], [[3, 3, 3], [4, 4, 4]])
+    tree.move([], [])
+    assert tree.data[:, 0].tolist() == [3, 2, 4]
+    assert_array_equal(given, np.eye(3))
+
+
+@pytest.mark.parametrize("step", [1e-4, 0.5])
+def test_periodic_float32_and_mapped_trees(rng, tmp_path, step):
+    points = rng.random((20_000, 2), np.float32)
+    KDTree(points, boxsize=1).save(tmp_path / "tree")
+    tree, model = KDTree.load(tmp_path / "tree", mmap=True), ref.Model(points, boxsize=1)
+    for dtype in (np.float32, np.float64):
+        moved = ((model.data + step * rng.random((20_000, 2))).astype(dtype)) % 1
+        for each in (tree, model):
+            each.move(model.ids, moved)
+        ref.check_contents(tree, model)
+        ref.check_knn(tree, model, rng.random((20, 2)), 5)
+    assert_array_equal(KDTree.load(tmp_path / "tree").data, points)
+
+
+def test_drift_leaves_the_tree_as_good_as_new(rng):
+    points, velocities = rng.random((20_000, 2)), 2e-4 * rng.normal(size=(20_000, 2))
+    tree, sizes = KDTree(points), []
+    for _ in range(1000):
+        points = (points + velocities) % 1
+        tree.move(np.arange(20_000), points)
+        sizes.append(tree.stats().nbytes)
+    assert tree.stats().points_rebuilt < 10 * len(tree)
+    assert max(sizes[500:]) <= 1.1 * max(sizes[:500])
+    work = []
+    for each in (tree, KDTree(points)):
+        with ref.counted() as done:
+            each.query(points[:50], 10, workers=1)
+        work.append(done["measured"] + done["filtered"])
+    assert work[0] <= 1.2 * work[1]
