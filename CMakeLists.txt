@@ -2,7 +2,9 @@ cmake_minimum_required(VERSION 3.20...4.1)
 project(pkdtree LANGUAGES CXX)
 
 option(PKDTREE_WERROR "Treat compiler warnings as errors" OFF)
-option(PKDTREE_OPENMP "Use OpenMP if the compiler has it" ON)
+# Elsewhere a second copy of the runtime, from another package, can abort the process.
+string(COMPARE EQUAL "${CMAKE_SYSTEM_NAME}" Linux on_linux)
+option(PKDTREE_OPENMP "Take threads from OpenMP's pool, instead of starting them" ${on_linux})
 set(PKDTREE_ENGINES "baseline;best" CACHE STRING
   "The engines to build: all, or any of baseline, avx2, avx512 and best (for this CPU)")
 
@@ -20,10 +22,11 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 
 find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
+find_package(Threads REQUIRED)
 if(PKDTREE_OPENMP)
   find_package(OpenMP COMPONENTS CXX)
   if(NOT OpenMP_CXX_FOUND)
-    message(WARNING "OpenMP was not found: pkdtree will use one thread")
+    message(WARNING "OpenMP was not found: pkdtree will start its threads for each call")
   endif()
 endif()
 
@@ -66,7 +69,7 @@ function(add_engine name)
   target_compile_options(${name} PRIVATE ${options})
   target_compile_definitions(${name} PRIVATE PKDTREE_MODULE=${name})
   target_include_directories(${name} PRIVATE cpp)
-  target_link_libraries(${name} PRIVATE pybind11::headers)
+  target_link_libraries(${name} PRIVATE pybind11::headers Threads::Threads)
   if(PKDTREE_OPENMP AND OpenMP_CXX_FOUND)
     target_link_libraries(${name} PRIVATE OpenMP::OpenMP_CXX ${CMAKE_DL_LIBS})
   endif()

@@ -8,6 +8,9 @@
     python3 dev.py sweep [N [SEED]] random everyday jobs beside SciPy, the worst first
     python3 dev.py sanitize [ARGS]  the tests under AddressSanitizer and UBSan
     python3 dev.py races [ARGS]     the tests under ThreadSanitizer; set CXX to a Clang with libomp
+    python3 dev.py arm [ARGS]       the engine's tests on ARM64, emulated; for Debian on x86-64
+    python3 dev.py cross            compiles the engine for macOS and Windows
+    python3 dev.py docs             the manual as a site, in build/site
     python3 dev.py lint             ruff, mypy, clang-format and clang-tidy
 
 The install is editable and builds in ./build, so each run recompiles only what has changed.
@@ -17,10 +20,13 @@ from __future__ import annotations
 
 import os
 import platform
+import re
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
@@ -28,6 +34,9 @@ BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = BIN / "python"
 BUILD = ROOT / "build" / "dev"
 BUILD_TOOLS = ["scikit-build-core>=0.11", "pybind11>=3.0", "cmake", "ninja"]
+# Those of the engine that need no large package.
+ARM_TESTS = ["tests/kdtree", "tests/saving/test_files_and_pickles.py", "tests/pim/test_pim.py"]
+ARM_TESTS += [f"--ignore-glob=*/test_{name}*.py" for name in ("input", "planner", "pykdtree")]
 
 
 def run(*command: str | Path, **environment: str) -> None:
@@ -35,6 +44,19 @@ def run(*command: str | Path, **environment: str) -> None:
     done = subprocess.run(command, cwd=ROOT, env={**os.environ, "PATH": path, **environment})
     if done.returncode:
         sys.exit(done.returncode)
+
+
+def run_showing_progress(*command: str | Path) -> None:
+    """Shows only the compiler's steps, and everything if the command fails."""
+    path, output = f"{BIN}{os.pathsep}{os.environ.get('PATH', '')}", []
+    pipes: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(command, cwd=ROOT, env={**os.environ, "PATH": path}, **pipes) as job:
+        for line in job.stdout or ():
+            output.append(line)
+            if step := re.match(r"\s*(\[\d+/\d+\]) Building .*?(\w+)\.dir.*[/\\](\w+)", line):
+                print(" ", *step.groups(), flush=True)
+    if job.returncode:
+        sys.exit("".join(output))
 
 
 def succeeds(*command: str | Path) -> bool:
@@ -67,8 +89,9 @@ def install(extra: str = "", engines: str = "best") -> None:
     pip = (PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
     run(*pip, *BUILD_TOOLS)
     strict = "ON" if os.environ.get("PKDTREE_WERROR") else "OFF"
-    run(
-        *pip,
+    run_showing_progress(
+        *(part for part in pip if part != "--quiet"),
+        "--verbose",
         "--no-build-isolation",
         f"--config-settings=build-dir={BUILD}",
         f"--config-settings=cmake.define.PKDTREE_WERROR={strict}",
@@ -89,7 +112,24 @@ def test(arguments: list[str]) -> None:
     for path in paths:
         # What the tests of processes and resources check does not depend on the instruction set.
         chosen = [] if path == paths[0] else ["-m", "not resources"]
-        run(PYTHON, "-m", "pytest", "-q", *chosen, *arguments, PKDTREE_SIMD=path)
+        shared = [] if arguments else ["--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"]
+        run(PYTHON, "-m", "pytest", "-q", *shared, *chosen, *arguments, PKDTREE_SIMD=path)
+
+
+def build(home: Path, packages: Path, flags: str, engine: str, **more: str) -> None:
+    """Builds one engine apart from the usual install."""
+    settings = {
+        "CMAKE_BUILD_TYPE": "Release",
+        "CMAKE_CXX_FLAGS": flags,
+        "PKDTREE_ENGINES": engine,
+        "Python_EXECUTABLE": PYTHON,
+        "pybind11_DIR": ask("import pybind11; print(pybind11.get_cmake_dir())"),
+        **more,
+    }
+    options = (f"-D{name}={value}" for name, value in settings.items())
+    run(BIN / "cmake", "-GNinja", "-B", home / "objects", *options)
+    run(BIN / "cmake", "--build", home / "objects")
+    run(BIN / "cmake", "--install", home / "objects", "--prefix", packages)
 
 
 def instrumented(name: str, flags: str) -> Path:
@@ -100,21 +140,8 @@ def instrumented(name: str, flags: str) -> Path:
     site = "import sysconfig; print(sysconfig.get_path('platlib'))"
     packages = Path(ask(site, home / "bin" / "python"))
     (packages / "borrowed.pth").write_text(f"{ROOT}\n{ask(site)}\n")
-    settings = {
-        "CMAKE_CXX_FLAGS": f"-g1 -D_GLIBCXX_ASSERTIONS {flags}",
-        "PKDTREE_ENGINES": ask("import pkdtree; print(pkdtree.build_info()['simd'])"),
-        "Python_EXECUTABLE": PYTHON,
-        "pybind11_DIR": ask("import pybind11; print(pybind11.get_cmake_dir())"),
-    }
-    run(
-        BIN / "cmake",
-        "-GNinja",
-        "-B",
-        home / "objects",
-        *(f"-D{k}={v}" for k, v in settings.items()),
-    )
-    run(BIN / "cmake", "--build", home / "objects")
-    run(BIN / "cmake", "--install", home / "objects", "--prefix", packages)
+    engine = ask("import pkdtree; print(pkdtree.build_info()['simd'])")
+    build(home, packages, f"-g1 -D_GLIBCXX_ASSERTIONS {flags}", engine, CMAKE_BUILD_TYPE="")
     return home / "bin" / "python"
 
 
@@ -142,6 +169,86 @@ def races(arguments: list[str]) -> None:
         # Archer, beside the runtime, tells it how LLVM's OpenMP synchronises.
         OMP_TOOL_LIBRARIES=str(Path(runtime("include")).resolve().parents[2] / "libarcher.so"),
     )
+
+
+def arm_python(home: Path) -> Path:
+    """Unpacks Debian's arm64 Python and its test packages, changing nothing outside `home`."""
+    root, apt = home / "root", home / "apt"
+    if not (root / "ready").exists():
+        for folder in ("lists", "archives"):
+            (apt / folder / "partial").mkdir(parents=True, exist_ok=True)
+        (apt / "status").touch()
+        settings = ["APT::Architecture=arm64", "APT::Architectures::=arm64", f"Dir::Cache={apt}"]
+        settings += [f"Dir::State::Lists={apt}/lists", f"Dir::State::status={apt}/status"]
+        get = ["apt-get", "-qq", "-oDebug::NoLocking=1", *(f"-o{item}" for item in settings)]
+        run(*get, "update")
+        packages = ["python3", "libpython3-dev", "libgomp1", "libstdc++6"]
+        run(*get, "install", "--download-only", "--no-install-recommends", *packages)
+        for package in apt.glob("archives/*.deb"):
+            run("dpkg", "--extract", package, root)
+        version = (root / "usr/bin/python3").resolve().name.removeprefix("python")
+        platforms = [f"--platform=manylinux{tag}_aarch64" for tag in ("_2_28", "2014")]
+        options = f"--python-version={version}", "--only-binary=:all:", f"--target={home}/packages"
+        wanted = "numpy", "scipy", "pytest", "hypothesis", "joblib"
+        run(PYTHON, "-m", "pip", "install", "--quiet", "--upgrade", *platforms, *options, *wanted)
+        (root / "ready").touch()
+    return (root / "usr/bin/python3").resolve()
+
+
+def arm(arguments: list[str]) -> None:
+    if not (shutil.which("aarch64-linux-gnu-g++") and shutil.which("qemu-aarch64")):
+        sys.exit("This needs `apt-get install g++-aarch64-linux-gnu qemu-user`.")
+    install()
+    home = ROOT / "build" / "arm"
+    python = arm_python(home)
+    headers = home / "root/usr/include"
+    flags = f"-I{headers / python.name} -idirafter {headers}"
+    build(home, home / "packages", flags, "baseline", CMAKE_CXX_COMPILER="aarch64-linux-gnu-g++")
+    for module in home.glob("packages/pkdtree/*x86_64*.so"):  # named for the Python that built it
+        module.replace(module.with_name(f"{module.name.split('.')[0]}.so"))
+    emulated = "qemu-aarch64", "-L", home / "root", python
+    paths = {"PYTHONPATH": f"{ROOT}:{home}/packages"}
+    script = ROOT / "tests/support/fingerprint.py", home / "made-on-x86.pkd"
+    script[1].unlink(missing_ok=True)
+    here = subprocess.check_output([PYTHON, *script], text=True)
+    there = subprocess.check_output([*emulated, *script], text=True, env={**os.environ, **paths})
+    if here != there:
+        sys.exit(f"Answers differ.\nx86-64:\n{here}ARM64:\n{there}")
+    print(f"{len(here.splitlines())} sets of answers have the same bits on x86-64 and ARM64")
+    tests = arguments or ARM_TESTS
+    run(*emulated, "-m", "pytest", "-q", "-m", "not resources", *tests, **paths)
+
+
+def cross(arguments: list[str]) -> None:
+    """Only compiles, and leaves out the bindings, which need each system's Python."""
+    make_environment()
+    run(PYTHON, "-m", "pip", "install", "--quiet", "ziglang")
+    (home := ROOT / "build" / "cross").mkdir(parents=True, exist_ok=True)
+    folders = [path for path in (ROOT / "cpp").iterdir() if path.name != "python"]
+    files = [path for folder in folders for path in sorted(folder.rglob("*.cpp"))]
+
+    def compile_for(target: str) -> None:
+        compiler = PYTHON, "-m", "ziglang", "c++", "-target", target, "-std=c++20", "-Icpp", "-g0"
+        for file in files:
+            run(
+                *compiler,
+                "-O0",
+                "-Werror",
+                "-fno-sanitize=all",
+                "-c",
+                file,
+                "-o",
+                home / f"{target}.o",
+            )
+        print(f"{len(files)} files compile for {target}")
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(compile_for, arguments or ["aarch64-macos.11.0", "x86_64-windows-gnu"]))
+
+
+def docs(arguments: list[str]) -> None:
+    install("docs")
+    run(BIN / "mkdocs", "build", "--strict", "--quiet", *arguments)
 
 
 def bench(arguments: list[str]) -> None:
@@ -190,7 +297,7 @@ def sweep(arguments: list[str]) -> None:
 
 COMMANDS = {
     command.__name__: command
-    for command in (example, test, bench, figures, sweep, sanitize, races, lint)
+    for command in (example, test, bench, figures, sweep, sanitize, races, arm, cross, docs, lint)
 }
 
 if __name__ == "__main__":

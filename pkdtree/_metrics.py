@@ -90,7 +90,8 @@ class Metric(NamedTuple):
         if not self.curved:
             return measured
         half = np.minimum(measured / 2, 1)
-        return 2 * (half * half if self.name == "cosine" else np.arcsin(half))
+        found: Floats = 2 * (half * half if self.name == "cosine" else np.arcsin(half))
+        return found
 
 
 def parse(name: Any, p: float | None, params: Mapping[str, Any] | None, algorithm: str) -> Metric:

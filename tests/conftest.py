@@ -1,9 +1,10 @@
-import matplotlib
+import os
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-matplotlib.use("agg")
+os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -21,7 +22,8 @@ def client():
     """Two worker processes on loopback."""
     from distributed import Client, LocalCluster
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    options["scheduler_kwargs"] = {"dashboard": False}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
         yield client
 

@@ -142,6 +142,20 @@ alignas(32) inline constexpr auto kPartitionOrders = [] {
   return orders;
 }();
 
+#ifdef __aarch64__
+// For each mask, the bytes of the lanes that it sets.
+template <size_t Count>
+inline constexpr auto kChosenBytes = [] {
+  std::array<std::array<uint8_t, 16>, size_t{1} << Count> table{};
+  for (size_t mask = 0; mask < table.size(); ++mask) {
+    for (size_t byte = 0, at = 0; byte < 16; ++byte) {
+      if (mask >> (byte * Count / 16) & 1) table[mask][at++] = uint8_t(byte);
+    }
+  }
+  return table;
+}();
+#endif
+
 // Stores the lanes whose bit is set, in order, and whatever else fills a vector after them.
 template <class V>
 PKD_INLINE void compress(void* to, V values, unsigned mask) {
@@ -156,6 +170,9 @@ PKD_INLINE void compress(void* to, V values, unsigned mask) {
   const auto& order = kPartitionOrders<kCount>[~mask & ((1U << kCount) - 1)];
   simd::store(to,
               _mm256_permutevar8x32_epi32(__m256i(values), simd::load_as<__m256i>(order.data())));
+#elif defined(__aarch64__)
+  simd::store(to, vqtbl1q_u8(uint8x16_t(values),
+                             vld1q_u8(kChosenBytes<kCount>[mask % (1U << kCount)].data())));
 #else
   auto* out = static_cast<char*>(to);
 #pragma GCC unroll 4

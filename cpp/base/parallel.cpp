@@ -5,6 +5,7 @@
 #include <cstring>
 #include <exception>
 #include <thread>
+#include <vector>
 
 #include "base/limits.hpp"
 #include "base/work.hpp"
@@ -25,10 +26,9 @@ std::atomic<int64_t> parallel_nanoseconds{0};
 
 double parallel_seconds() { return 1e-9 * double(parallel_nanoseconds); }
 
-#ifdef _OPENMP
 namespace {
 
-#ifdef __linux__
+#if defined(_OPENMP) && defined(__linux__)
 extern "C" void GOMP_parallel(void (*)(void*), void*, unsigned, unsigned);
 
 // LLVM's runtime can stand in for GCC's, even under its name, so the one that runs our regions is
@@ -56,6 +56,42 @@ bool runtime_handles_fork() {
     runtime_handles_fork()
         ? 0
         : pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
+#endif
+
+#ifdef _OPENMP
+size_t usable_cpus() { return size_t(omp_get_num_procs()); }
+size_t usual_threads() { return size_t(omp_get_max_threads()); }
+
+// Calls member(thread) on up to this many threads. The caller is thread 0.
+template <class Member>
+void form_team(size_t threads, const Member& member) {
+#pragma omp parallel num_threads(int(threads))
+  member(size_t(omp_get_thread_num()));
+}
+#else
+size_t usable_cpus() {
+  static const size_t cpus = std::max(1U, std::thread::hardware_concurrency());
+  return cpus;
+}
+
+// Dask and joblib limit their workers' threads through this variable.
+size_t usual_threads() {
+  static const char* const setting = std::getenv("OMP_NUM_THREADS");
+  static const size_t limit = setting ? std::strtoul(setting, nullptr, 10) : 0;
+  return limit ? limit : usable_cpus();
+}
+
+// No thread outlives the call, so there is no pool for a fork or an exit to upset.
+template <class Member>
+void form_team(size_t threads, const Member& member) {
+  std::vector<std::thread> helpers;
+  try {
+    while (helpers.size() + 1 < threads) helpers.emplace_back(member, helpers.size() + 1);
+  } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): those that started do it all
+  }
+  member(0);
+  for (std::thread& helper : helpers) helper.join();
+}
 #endif
 
 using Clock = std::chrono::steady_clock;
@@ -126,12 +162,10 @@ void run_in_team(size_t first, size_t tasks, size_t threads,
     }
   };
   // A helper may be waiting for the caller's own CPU.
-  const bool crowded = threads > size_t(omp_get_max_threads());
+  const bool crowded = threads > usual_threads();
   const auto start = Clock::now();
   Clock::duration own_work{};
-#pragma omp parallel num_threads(int(threads))
-  {
-    const auto thread = size_t(omp_get_thread_num());
+  form_team(threads, [&](size_t thread) {
     try {
       if (thread == 0) {
         const auto begun = Clock::now();
@@ -147,7 +181,7 @@ void run_in_team(size_t first, size_t tasks, size_t threads,
       if (!failed.exchange(true)) failure = std::current_exception();
     }
     if (thread > 0) --busy;
-  }
+  });
   const auto end = Clock::now();
   // A team beyond the CPUs is always late, and was asked for.
   if (!crowded) congestion.note(end, end - start - int(threads) * own_work);
@@ -174,29 +208,25 @@ void run_when_worthwhile(size_t tasks, size_t threads, FunctionRef<void(size_t, 
 
 }  // namespace
 
+#ifdef _OPENMP
 bool has_openmp() { return true; }
+#else
+bool has_openmp() { return false; }
+#endif
 
 size_t Workers::threads(size_t work, size_t grain) const {
   const size_t useful = work / grain;
   if (useful < 2 || requested == 1) return 1;
-  const size_t cpus = std::min(size_t(omp_get_num_procs()), cpu_quota());
+  const size_t cpus = std::min(usable_cpus(), cpu_quota());
   const size_t allowed =
       requested ? std::min(requested, std::max(kThreadsAlwaysAllowed, kMostThreadsPerCpu * cpus))
-                : std::min(cpus, size_t(omp_get_max_threads()));
+                : std::min(cpus, usual_threads());
   return std::min(useful, allowed);
 }
-#else
-bool has_openmp() { return false; }
 
-size_t Workers::threads(size_t /*work*/, size_t /*grain*/) const { return 1; }
-#endif
-
-void parallel_for(size_t tasks, [[maybe_unused]] size_t threads,
-                  FunctionRef<void(size_t, size_t)> body) {
-#ifdef _OPENMP
+void parallel_for(size_t tasks, size_t threads, FunctionRef<void(size_t, size_t)> body) {
   // The team keeps its size however few the tasks: libgomp ends the threads that a team leaves out.
   if (tasks > 1 && threads > 1) return run_when_worthwhile(tasks, threads, body);
-#endif
   for (size_t task = 0; task < tasks; ++task) {
     if (task > 0) Interrupt::check();
     body(task, 0);

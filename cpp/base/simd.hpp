@@ -18,6 +18,8 @@
 #endif
 #include <immintrin.h>
 #pragma GCC diagnostic pop
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 #define PKD_INLINE [[gnu::always_inline]] inline
@@ -138,15 +140,20 @@ PKD_INLINE Doubles load(const float* from) {
 PKD_INLINE Floats narrow(Doubles a, Doubles b) {
   return _mm_movelh_ps(_mm_cvtpd_ps(a), _mm_cvtpd_ps(b));
 }
+#elif defined(__aarch64__)
+PKD_INLINE Doubles load(const float* from) { return vcvt_f64_f32(vld1_f32(from)); }
+PKD_INLINE Floats narrow(Doubles a, Doubles b) { return vcvt_high_f32_f64(vcvt_f32_f64(a), b); }
+PKD_INLINE Doubles sqrt(Doubles a) { return vsqrtq_f64(a); }
+PKD_INLINE Floats sqrt(Floats a) { return vsqrtq_f32(a); }
+PKD_INLINE unsigned bits(Longs mask) {
+  return unsigned(vaddvq_u64(uint64x2_t(mask & Longs{1, 2})));
+}
+PKD_INLINE unsigned bits(Keys mask) { return vaddvq_u32(uint32x4_t(mask & Keys{1, 2, 4, 8})); }
 #else
 PKD_INLINE Doubles load(const float* from) { return Doubles{from[0], from[1]}; }
 PKD_INLINE Floats narrow(Doubles a, Doubles b) {
   return Floats{float(a[0]), float(a[1]), float(b[0]), float(b[1])};
 }
-PKD_INLINE Doubles min(Doubles a, Doubles b) { return a < b ? a : b; }
-PKD_INLINE Doubles max(Doubles a, Doubles b) { return a > b ? a : b; }
-PKD_INLINE Floats min(Floats a, Floats b) { return a < b ? a : b; }
-PKD_INLINE Floats max(Floats a, Floats b) { return a > b ? a : b; }
 PKD_INLINE Doubles sqrt(Doubles a) { return Doubles{std::sqrt(a[0]), std::sqrt(a[1])}; }
 PKD_INLINE Floats sqrt(Floats a) {
   return Floats{std::sqrt(a[0]), std::sqrt(a[1]), std::sqrt(a[2]), std::sqrt(a[3])};
@@ -168,6 +175,12 @@ PKD_INLINE Floats sqrt(Floats a) { return PKD_X86(sqrt_ps)(a); }
 PKD_INLINE unsigned bits(Longs mask) { return unsigned(PKD_X86(movemask_pd)(Doubles(mask))); }
 PKD_INLINE unsigned bits(Keys mask) { return unsigned(PKD_X86(movemask_ps)(Floats(mask))); }
 #endif
+#else
+// NEON's own min and max treat NaN differently.
+PKD_INLINE Doubles min(Doubles a, Doubles b) { return a < b ? a : b; }
+PKD_INLINE Doubles max(Doubles a, Doubles b) { return a > b ? a : b; }
+PKD_INLINE Floats min(Floats a, Floats b) { return a < b ? a : b; }
+PKD_INLINE Floats max(Floats a, Floats b) { return a > b ? a : b; }
 #endif
 
 #ifndef __AVX512F__
@@ -194,6 +207,8 @@ PKD_INLINE size_t count(unsigned mask) {
 
 #ifdef __FMA__
 PKD_INLINE Floats fused(Floats a, Floats b, Floats c) { return PKD_X86(fmadd_ps)(a, b, c); }
+#elif defined(__aarch64__)
+PKD_INLINE Floats fused(Floats a, Floats b, Floats c) { return vfmaq_f32(c, a, b); }
 #else
 PKD_INLINE Floats fused(Floats a, Floats b, Floats c) { return a * b + c; }
 #endif
@@ -274,7 +289,7 @@ PKD_INLINE Ints shift_up(Ints v) {
 #ifdef __SSE2__
   return Ints(_mm_slli_si128(__m128i(v), 4));
 #else
-  return Ints{0, v[0], v[1], v[2]};
+  return __builtin_shufflevector(Ints{}, v, 3, 4, 5, 6);
 #endif
 }
 

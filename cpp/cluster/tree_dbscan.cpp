@@ -146,9 +146,10 @@ class TreeDbscan {
             Interrupt::check();
             const int64_t before = spent();
             f(units_[i], scratch);
-            if (scan_cost_ && (credit += int64_t(*scan_cost_ * double(units_[i].part.node->size)) +
-                                         before - spent()) < 0)
-              throw TreeTooSlow{};
+            if (!scan_cost_) continue;
+            const int64_t saved =
+                int64_t(*scan_cost_ * double(units_[i].part.node->size)) + before - spent();
+            if (credit.fetch_add(saved) + saved < 0) throw TreeTooSlow{};
           }
         });
   }

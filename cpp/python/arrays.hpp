@@ -60,7 +60,7 @@ inline Boxes as_stored_boxes(const py::array& lo, const py::object& hi) {
 }
 
 inline size_t element_count(std::span<const py::ssize_t> shape) {
-  return std::accumulate(shape.begin(), shape.end(), size_t{1}, std::multiplies{});
+  return size_t(std::accumulate(shape.begin(), shape.end(), py::ssize_t{1}, std::multiplies{}));
 }
 
 // These go to NumPy's C interface directly: pybind11's own ways each allocate several times, which

@@ -38,7 +38,9 @@ void add_method(py::handle type, const char* name,
       return Method(engine, Given<Count>(given, Count));
     });
   };
-  static PyMethodDef definition{name, std::bit_cast<PyCFunction>(call), METH_FASTCALL, nullptr};
+  static PyMethodDef definition{name,
+                                reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(call)),
+                                METH_FASTCALL, nullptr};
   set_descriptor(type, name,
                  PyDescr_NewMethod(reinterpret_cast<PyTypeObject*>(type.ptr()), &definition));
 }

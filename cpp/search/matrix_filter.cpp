@@ -16,20 +16,20 @@
 namespace pkd {
 namespace {
 
-constexpr size_t kWidth = simd::kFloatLanes;
+constexpr size_t kVector = simd::kFloatLanes;
 constexpr size_t kPanel = 64;         // points: one bit each
 constexpr size_t kRow = kPanel + 16;  // with room to store whole vectors
 // A tile of sums fills three quarters of the registers.
 constexpr size_t kTileQueries = 6;
-constexpr size_t kTileVectors = kWidth == 16 ? 4 : 2;
+constexpr size_t kTileVectors = kVector == 16 ? 4 : 2;
 
 constexpr size_t kMostDims = 1 << 14;  // keeps m u far below 1
-constexpr int kExtentBits = 20;        // the scaled extent, which leaves room on both sides
+constexpr int kScaledBits = 20;        // the scaled extent, which leaves room on both sides
 constexpr double kMostNorm = 0x1p100;
 constexpr double kUnderflow = 0x1p-80;  // far above what flushing denormals can lose
 // Beyond these, float64 itself runs out of range between the scale and a distance.
-constexpr double kLeastExtent = 1e-100;
-constexpr double kMostExtent = 1e100;
+constexpr double kLeastSpread = 1e-100;
+constexpr double kMostSpread = 1e100;
 
 double extent_of(const Storage& storage) {
   const Box box = box_of(storage.root(), storage.dims());
@@ -58,14 +58,14 @@ std::vector<double> centre_of(const Storage& storage) {
 
 bool MatrixFilter::suits(const Storage& storage) {
   const double extent = extent_of(storage);
-  return storage.dims() <= kMostDims && extent > kLeastExtent && extent < kMostExtent;
+  return storage.dims() <= kMostDims && extent > kLeastSpread && extent < kMostSpread;
 }
 
 MatrixFilter::MatrixFilter(const Storage& storage)
     : storage_(storage),
       dims_(storage.dims()),
       centre_(centre_of(storage)),
-      scale_(std::ldexp(1, kExtentBits - std::ilogb(extent_of(storage)))),
+      scale_(std::ldexp(1, kScaledBits - std::ilogb(extent_of(storage)))),
       error_(double(3 * dims_ + 16) * 0x1p-24),
       panel_((dims_ + 1) * kRow) {
   std::ranges::fill(panel_, 0);
@@ -118,7 +118,7 @@ void MatrixFilter::add(const Node& leaf, Take take) {
 
 void MatrixFilter::flush(Take take) {
   if (filled_ == 0) return;
-  for (size_t at = 0; at < kPanel; at += kWidth) {
+  for (size_t at = 0; at < kPanel; at += kVector) {
     const simd::Keys present = simd::lane_numbers() + int32_t(at) < int32_t(filled_);
     simd::Floats norm{};
     for (size_t d = 0; d < dims_; ++d) {
@@ -129,7 +129,7 @@ void MatrixFilter::flush(Take take) {
     }
     simd::store(&panel_[dims_ * kRow + at], norm * float(1 - error_));
   }
-  for (size_t point = 0; point < filled_; point += kTileVectors * kWidth) {
+  for (size_t point = 0; point < filled_; point += kTileVectors * kVector) {
     for (size_t query = 0; query < count_; query += kTileQueries) multiply(query, point);
   }
   work_done.filtered.fetch_add(filled_ * count_, std::memory_order_relaxed);
@@ -159,11 +159,11 @@ void MatrixFilter::multiply(size_t first_query, size_t first_point) {
   simd::Floats sums[kTileQueries][kTileVectors];
   unrolled<kTileQueries>([&](auto q) PKD_LAMBDA {
     unrolled<kTileVectors>([&](auto v)
-                               PKD_LAMBDA { sums[q][v] = simd::load_floats(norms + v * kWidth); });
+                               PKD_LAMBDA { sums[q][v] = simd::load_floats(norms + v * kVector); });
   });
   for (; row != norms; row += kRow, factors += kTileQueries) {
     simd::Floats x[kTileVectors];
-    unrolled<kTileVectors>([&](auto v) PKD_LAMBDA { x[v] = simd::load_floats(row + v * kWidth); });
+    unrolled<kTileVectors>([&](auto v) PKD_LAMBDA { x[v] = simd::load_floats(row + v * kVector); });
     unrolled<kTileQueries>([&](auto q) PKD_LAMBDA {
       const simd::Floats factor = simd::splat(factors[q]);
       unrolled<kTileVectors>(
@@ -177,12 +177,12 @@ void MatrixFilter::multiply(size_t first_query, size_t first_point) {
                                    PKD_LAMBDA { least = simd::min(least, sums[q][v + 1]); });
     if (!simd::at_most(least, simd::splat(query.limit))) return;
     unrolled<kTileVectors>([&](auto v) PKD_LAMBDA {
-      const size_t at = first_point + v * kWidth;
+      const size_t at = first_point + v * kVector;
       query.near |= uint64_t{simd::at_most(sums[q][v], simd::splat(query.limit))} << at;
       if (!find_sure_) return;
       // The sums began one error below the norms; three take them safely above.
       const simd::Floats most =
-          sums[q][v] + simd::load_floats(norms + v * kWidth) * float(3 * error_);
+          sums[q][v] + simd::load_floats(norms + v * kVector) * float(3 * error_);
       query.sure |= uint64_t{simd::at_most(most, simd::splat(query.safe))} << at;
     });
   });

@@ -3,7 +3,7 @@
 namespace pkd {
 namespace {
 
-constexpr size_t kWidth = Lanes::kCount;
+constexpr size_t kPerVector = Lanes::kCount;
 
 // A small kd-tree on a group of queries, whose leaves are whole packets. It sees them as float32
 // offsets: if those are poor, so are the packets, but no answer depends on them.
@@ -27,26 +27,26 @@ class Grouping {
  private:
   struct Part {
     alignas(64) float columns[Packet::kMostDims + 1]
-                             [kPacketGroup + kWidth];  // the last numbers the rows
+                             [kPacketGroup + kPerVector];  // the last numbers the rows
     size_t size = 0;
   };
 
   void divide(Part& part) {
-    if (part.size <= kWidth) return emit(part);
-    const size_t vectors = ceil_div(part.size, kWidth);
+    if (part.size <= kPerVector) return emit(part);
+    const size_t vectors = ceil_div(part.size, kPerVector);
     alignas(64) int32_t keys[kPacketGroup];
     key_widest_axis(part, keys);
-    const auto left_size = int32_t(vectors / 2 * kWidth);
+    const auto left_size = int32_t(vectors / 2 * kPerVector);
     Part sides[2];
-    for (size_t at = 0; at < part.size; at += kWidth) {
+    for (size_t at = 0; at < part.size; at += kPerVector) {
       const auto mine = simd::load_as<simd::Keys>(keys + at);
       simd::Keys ranks[4]{};
-      for (size_t j = 0; j < vectors * kWidth; j += 4)
+      for (size_t j = 0; j < vectors * kPerVector; j += 4)
         unrolled<4>([&](auto i)
                         PKD_LAMBDA { ranks[i] = keys[j + i] < mine ? ranks[i] + 1 : ranks[i]; });
       const unsigned left = simd::bits(ranks[0] + ranks[1] + ranks[2] + ranks[3] < left_size);
       const unsigned masks[2] = {
-          left, ~left & unsigned(simd::low_bits(std::min(kWidth, part.size - at)))};
+          left, ~left & unsigned(simd::low_bits(std::min(kPerVector, part.size - at)))};
       for (size_t side = 0; side < 2; ++side) {
         for (size_t d = 0; d <= queries_.dims; ++d)
           compress(sides[side].columns[d] + sides[side].size,
@@ -65,9 +65,9 @@ class Grouping {
     float widest = 0;
     float least = 0;
     for (size_t d = 0; d < queries_.dims; ++d) {
-      simd::Floats lo = simd::load_floats(part.columns[d] + part.size - kWidth);
+      simd::Floats lo = simd::load_floats(part.columns[d] + part.size - kPerVector);
       simd::Floats hi = lo;
-      for (size_t at = 0; at + kWidth < part.size; at += kWidth) {
+      for (size_t at = 0; at + kPerVector < part.size; at += kPerVector) {
         lo = simd::min(lo, simd::load_floats(part.columns[d] + at));
         hi = simd::max(hi, simd::load_floats(part.columns[d] + at));
       }
@@ -78,7 +78,7 @@ class Grouping {
       least = wider ? low : least;
       widest = wider ? width : widest;
     }
-    for (size_t at = 0; at < part.size; at += kWidth) {
+    for (size_t at = 0; at < part.size; at += kPerVector) {
       const auto bits = simd::Keys(simd::load_floats(part.columns[axis] + at) - least);
       const simd::Keys key =
           (bits >> 1 & -int32_t{kPacketGroup}) | (simd::lane_numbers() + int32_t(at));
@@ -89,7 +89,7 @@ class Grouping {
   void emit(const Part& part) const {
     Packet packet;
     packet.size = part.size;
-    for (size_t lane = 0; lane < kWidth; ++lane) {
+    for (size_t lane = 0; lane < kPerVector; ++lane) {
       const auto row = size_t(int(part.columns[queries_.dims][std::min(lane, part.size - 1)]));
       packet.queries[lane] = queries_[row];
       packet.tags[lane] = queries_.id(row);

@@ -53,7 +53,7 @@ class KDTree:
         if leaf_size < 1:
             raise ValueError("leaf_size must be greater than or equal to 1")
         parsed = metrics.parse(metric, None, kwargs, "kd_tree")
-        self._fields = tuple(parsed)  # a pickle then names no private class
+        self._fields: tuple[Any, ...] = tuple(parsed)  # a pickle then names no private class
         self._tree = native.KDTree(parsed.embed(self.data))
         self.sample_weight, self.sum_weight = None, float(len(self.data))
         if sample_weight is not None:

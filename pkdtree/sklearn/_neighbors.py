@@ -32,6 +32,7 @@ class Neighbors(base.BaseEstimator):
     metric: str
     p: float | None
     n_jobs: int | None
+    tree_: Any
     # For a class that does not take these, or a pickle of the first release.
     n_neighbors: int = 5
     radius: float = 1.0

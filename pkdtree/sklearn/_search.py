@@ -34,6 +34,7 @@ def build(metric: Metric, points: Coordinates, workers: int) -> KDTree:
 
 def _queries(tree: KDTree, metric: Metric, points: Coordinates | None) -> tuple[Coordinates, Any]:
     """None stands for the tree's own points. Also says which are blank."""
+    rows: Coordinates
     if points is None:
         rows = tree.data
         if tree.m > metric.features and metric.name == "cosine":

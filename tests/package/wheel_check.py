@@ -1,4 +1,4 @@
-"""Checks an installed wheel with nothing but NumPy: `python wheel_check.py [--serial]`."""
+"""Checks an installed wheel with nothing but NumPy."""
 
 import pickle
 import sys
@@ -9,7 +9,7 @@ import pkdtree
 
 info = pkdtree.build_info()
 print(sys.version.split()[0], pkdtree.__file__, info)
-assert info["openmp"] == ("--serial" not in sys.argv)
+assert info["openmp"] == (sys.platform == "linux")
 
 rng = np.random.default_rng(0)
 points, queries = rng.random((30_000, 3)), rng.random((20, 3))

@@ -13,7 +13,7 @@ namespace pkd {
 namespace {
 
 // What a search does with each ball.
-struct Task {
+struct BallTask {
   const RadiusOptions& options;
   HitSink* sink = nullptr;    // for reports
   int64_t* counts = nullptr;  // for counts
@@ -24,7 +24,7 @@ struct Task {
   size_t most_counted = SIZE_MAX;
 };
 
-struct Plan {
+struct BallPlan {
   std::span<const double> period;
   bool packets;
   std::optional<double> budget;  // of a query on the tree, if it may be scanned instead
@@ -33,7 +33,7 @@ struct Plan {
 template <class Metric>
 class BallSearcher {
  public:
-  BallSearcher(const Tree& tree, const Metric& metric, const Task& task, const Plan& plan,
+  BallSearcher(const Tree& tree, const Metric& metric, const BallTask& task, const BallPlan& plan,
                size_t thread)
       : deferred(tree.dims()),
         storage_(tree.storage()),
@@ -179,8 +179,8 @@ class BallSearcher {
 
   const Storage& storage_;
   Metric metric_;
-  const Task& task_;
-  const Plan& plan_;
+  const BallTask& task_;
+  const BallPlan& plan_;
   const RadiusOptions& options_;
   size_t thread_;
   bool capped_;
@@ -195,11 +195,11 @@ class BallSearcher {
 };
 
 // deal(answer) hands out the queries; `period` is the metric's.
-void search_balls(const Tree& tree, std::span<const double> period, const Task& task,
+void search_balls(const Tree& tree, std::span<const double> period, const BallTask& task,
                   size_t queries, size_t threads, FunctionRef<void(AnswerChunk)> deal) {
   constexpr size_t kLeastPacked = 64;  // fewer queries do not repay the packets' set-up
   const RadiusOptions& options = task.options;
-  Plan plan{
+  BallPlan plan{
       period,
       tree.dims() <= Packet::kMostDims && queries >= kLeastPacked && options.most >= tree.size(),
       {}};
@@ -285,13 +285,13 @@ Hits radius_join(const Tree& first, const Tree& second, std::span<const double> 
   const size_t threads = threads_for(second, options, first.size(), workers);
   return HitSink::collect(first.size(), threads, format_for(second, options), [&](HitSink& sink) {
     std::atomic<size_t> counted{0};
-    Task task{options,
-              &sink,
-              nullptr,
-              &rows,
-              ordered,
-              &counted,
-              kWorthAsking / options.format.bytes_per_hit()};
+    BallTask task{options,
+                  &sink,
+                  nullptr,
+                  &rows,
+                  ordered,
+                  &counted,
+                  kWorthAsking / options.format.bytes_per_hit()};
     const auto search = [&] {
       search_balls(second, period, task, first.size(), threads,
                    [&](AnswerChunk answer) { for_each_own_chunk(first, threads, answer); });
