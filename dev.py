@@ -254,7 +254,7 @@ def docs(arguments: list[str]) -> None:
 def bench(arguments: list[str]) -> None:
     install("bench")
     files = [] if any(argument.startswith("bench/") for argument in arguments) else ["bench"]
-    run(PYTHON, "-m", "pytest", "-q", "--benchmark-quiet", *files, *arguments)
+    run(PYTHON, "-m", "pytest", "-q", *files, *arguments)
 
 
 def lint(arguments: list[str]) -> None:

@@ -60,35 +60,25 @@ def compare():
 
 
 @pytest.fixture
-def measure(benchmark):
+def measure():
     """Times `work` for the table, as the best of 2 to 31 rounds, and returns its last result.
 
     `setup` makes the argument of each round. Results are freed outside the timed part.
     """
 
-    def run(name, who, work, *, setup=None, target=None, against=None, seconds=1.0):
-        results = []
-
-        def prepare():
-            results.clear()
-            return ((setup(),) if setup else ()), {}
-
-        def timed(*arguments):
-            results.append((work(*arguments), arguments))
-
-        arguments, _ = prepare()
-        start = time.perf_counter()
-        timed(*arguments)
-        first = time.perf_counter() - start
-        rounds = int(np.clip(seconds / first, 1, 10 if setup else 30))
-        benchmark.group = name
-        benchmark.pedantic(timed, setup=prepare, rounds=rounds)
-        if benchmark.stats:
-            cell, best = TABLE.cells[name], min(first, benchmark.stats["min"])
-            if who == OURS:
-                cell.ours, cell.target, cell.against = best, target, against
-            else:
-                cell.rivals[who] = best
-        return results[0][0]
+    def run(name, who, work, *, setup=None, target=None, against=None, seconds=0.3):
+        times = []
+        while len(times) < 2 or (sum(times) < seconds and len(times) < (6 if setup else 31)):
+            result = arguments = None
+            arguments = (setup(),) if setup else ()
+            start = time.perf_counter()
+            result = work(*arguments)
+            times.append(time.perf_counter() - start)
+        cell = TABLE.cells[name]
+        if who == OURS:
+            cell.ours, cell.target, cell.against = min(times), target, against
+        else:
+            cell.rivals[who] = min(times)
+        return result
 
     return run

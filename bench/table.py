@@ -20,26 +20,27 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
     def lines(self) -> list[str]:
+        """The table as the manual has it, then the notes, then the targets that were missed."""
         rows = [
-            "| Work | pkdtree, ms | Fastest rival | Its time, ms | Ratio | Target |",
-            "|---|--:|---|--:|--:|--:|",
+            "| Work | pkdtree, ms | Fastest rival | Its time, ms | Ratio |",
+            "|---|--:|---|--:|--:|",
         ]
+        missed = []
         for name, cell in list(self.cells.items()):
+            rivals = self.cells[cell.against].rivals if cell.against else cell.rivals
             if cell.ours is None:
                 continue
-            rivals = self.cells[cell.against].rivals if cell.against else cell.rivals
             if not rivals:
-                rows.append(f"| {name} | {_ms(cell.ours)} | | | | |")
+                rows.append(f"| {name} | {_ms(cell.ours)} | | | |")
                 continue
             best = min(rivals, key=rivals.__getitem__)
             ratio = rivals[best] / cell.ours
-            target = "" if cell.target is None else f"{cell.target:.3g}x"
-            missed = " MISSED" if ratio < (cell.target or 0) else ""
             rows.append(
-                f"| {name} | {_ms(cell.ours)} | {best} | {_ms(rivals[best])} "
-                f"| {ratio:.3g}x | {target}{missed} |"
+                f"| {name} | {_ms(cell.ours)} | {best} | {_ms(rivals[best])} | {ratio:.3g}x |"
             )
-        return (rows if len(rows) > 2 else []) + [f"\n{note}" for note in self.notes]
+            if ratio < (cell.target or 0):
+                missed.append(f"Below its target of {cell.target:.3g}x: {name}, at {ratio:.3g}x")
+        return [*(rows if len(rows) > 2 else []), "", *self.notes, "", *missed]
 
 
 def _ms(seconds: float) -> str:

@@ -1,4 +1,4 @@
-"""The scikit-learn transformers, the globe, Dask, and the simulator's own speed."""
+"""The drop-ins for scikit-learn and pykdtree, the globe, Dask, and the simulator's own speed."""
 
 import subprocess
 import sys
@@ -6,6 +6,7 @@ import sys
 import dask.array as da
 import datasets
 import numpy as np
+import pykdtree.kdtree
 import pytest
 from distributed import Client, LocalCluster
 from libraries import OURS, THREADS
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import neighbors
 
 import pkdtree.dask
+import pkdtree.pykdtree
 import pkdtree.sklearn
 from pkdtree import GeoTree, KDTree
 
@@ -30,6 +32,44 @@ def test_transformers(measure, name, options, who):
     work = lambda: kind(n_jobs=THREADS, **options).fit_transform(points)  # noqa: E731
     row = measure(f"{name}, 1M", who, work, target=4)[[0]]
     assert_allclose(row.data, np.sort(np.linalg.norm(points - points[0], axis=1))[: row.nnz])
+
+
+DROP_INS = {
+    "NearestNeighbors, 1M: fit and 200K kneighbors": lambda m, x: (
+        m.NearestNeighbors(n_jobs=THREADS).fit(x).kneighbors(x[:200_000])[0]
+    ),
+    "NearestNeighbors, 1M: fit and 200K radius_neighbors": lambda m, x: [
+        len(row)
+        for row in m.NearestNeighbors(radius=0.015, n_jobs=THREADS)
+        .fit(x)
+        .radius_neighbors(x[:200_000])[0][:99]
+    ],
+    "sklearn.KDTree, 1M: build and 20K kernel_density": lambda m, x: m.KDTree(x).kernel_density(
+        x[:20_000], 0.02, "linear"
+    ),
+    "NearestNeighbors, 100 points: fit and kneighbors": lambda m, x: (
+        m.NearestNeighbors().fit(x[:100]).kneighbors(x[:1])[0]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DROP_INS)
+def test_scikit_learns_classes(measure, name):
+    points, target = datasets.uniform(1_000_000, 3), 8 if "1M" in name else 1
+    ours = measure(name, OURS, lambda: DROP_INS[name](pkdtree.sklearn, points), target=target)
+    assert_allclose(
+        ours, measure(name, "scikit-learn", lambda: DROP_INS[name](neighbors, points)), 1e-6
+    )
+
+
+def test_pykdtrees_class(compare, real):
+    points = real("airborne_lidar.npz")["points"]
+    ours, theirs = (
+        lambda kind=kind: kind(points).query(points, 8, distance_upper_bound=5)[0]
+        for kind in (pkdtree.pykdtree.KDTree, pykdtree.kdtree.KDTree)
+    )
+    compare("pykdtree.KDTree, airborne lidar: build and k=8", ours, 1, pykdtree=theirs)
+    assert np.isclose(ours(), theirs(), 1e-5).mean() > 0.9999  # it rounds at the bound
 
 
 @BOTH

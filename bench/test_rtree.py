@@ -6,7 +6,7 @@ import pytest
 import shapely
 from geoindex_rs import rtree as geoindex
 from libraries import OURS, THREADS
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from pkdtree import RTree
 
@@ -54,3 +54,16 @@ def test_query(measure, case, who):
         rows, ids = measure(name, who, lambda: tree.query(shapes))
         found = ids[rows == 7]
     assert_array_equal(np.sort(found), meeting(bounds, queries[7]))
+
+
+def test_nearest(compare, case):
+    kind, bounds, queries = case
+    ours, theirs = RTree.from_bounds(bounds), shapely.STRtree(shapely.box(*bounds.T))
+    places = queries[:, :2].copy()
+    shapes = shapely.points(places)
+
+    def nearest():
+        return theirs.query_nearest(shapes, return_distance=True, all_matches=False)[1]
+
+    compare(f"R-tree, {kind}: nearest box", lambda: ours.query(places), 5, shapely=nearest)
+    assert_allclose(ours.query(places)[0], nearest(), atol=1e-15)

@@ -41,7 +41,7 @@ def test_serial_fraction(note, name):
         assert WORK[name](tree, THREADS)
         total, inside = time.perf_counter() - start, core.parallel_seconds() - inside
         shares.append((total - inside) / (total - inside + THREADS * inside))
-    note(f"Serial fraction of {name}: {np.median(shares):.1%} (target 2%).")
+    note(f"Serial fraction of {name}: {np.median(shares):.1%}.")
 
 
 @pytest.fixture(scope="module")

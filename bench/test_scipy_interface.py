@@ -55,7 +55,7 @@ CALLS = {
         np.asarray,
     ),
     "query_pairs, ndarray": (
-        5,
+        6,
         lambda t: t.query_pairs(R, output_type="ndarray", **threads(t)),
         lambda pairs: pairs.sum(axis=0),
     ),

@@ -60,6 +60,52 @@ def test_delete(measure, points, percent, target, when):
     assert_array_equal(tree.ids, np.setdiff1d(np.arange(N), ids))
 
 
+@pytest.mark.parametrize("how", ["id", "coordinates"])
+def test_a_delete_beside_an_insert(measure, points, how):
+    ids = np.random.default_rng(3).choice(N, N // 100, replace=False)
+    batch, name = points[ids], f"delete 1% of 4M by {how}, beside an insert"
+    setup = lambda: tree_with_directory(points) if how == "id" else KDTree(points)  # noqa: E731
+    work = {
+        "id": lambda tree: tree.delete(ids),
+        "coordinates": lambda tree: tree.delete_points(batch),
+    }
+    assert np.all(
+        measure(name, OURS, work[how], setup=setup, target=1 / 1.2)
+        == (len(ids) if how == "id" else ids)
+    )
+    measure(name, "our insert", lambda tree: tree.insert(batch), setup=lambda: KDTree(points))
+
+
+@pytest.mark.parametrize(
+    ("name", "share", "step", "target"),
+    [
+        ("all by a tenth of their spacing", 1, 0.1, 2),
+        ("1% anywhere", 0.01, None, 8),
+        ("half anywhere", 0.5, None, 1 / 1.3),
+        ("all anywhere", 1, None, 1 / 1.3),
+    ],
+)
+def test_move(measure, name, share, step, target):
+    rng, before = np.random.default_rng(5), datasets.uniform(2_000_000, 3)
+    ids, after = np.flatnonzero(rng.random(len(before)) < share), before.copy()
+    moved = rng.random((len(ids), 3))
+    if step:
+        ways = rng.normal(size=before.shape)
+        moved = (
+            before + step * len(before) ** (-1 / 3) * ways / np.linalg.norm(ways, axis=1)[:, None]
+        )
+    after[ids], name = moved, f"move of 2M: {name}"
+    tree, _ = measure(
+        name,
+        OURS,
+        lambda tree: (tree, tree.move(ids, moved)),
+        setup=lambda: KDTree(before),
+        target=target,
+    )
+    fresh = measure(name, "our rebuild", lambda: KDTree(after))
+    assert_array_equal(tree.query(before[:1000], 3), fresh.query(before[:1000], 3))
+
+
 @pytest.fixture(scope="module")
 def grown_and_fresh():
     """1M uniform points, then 100 batches that each crowd into one small place."""
@@ -123,7 +169,7 @@ def test_sliding_window(measure, real, who):
     frames = [scans[i % 2] + np.float32([i / 2, 0, 0]) for i in range(WINDOW + 11)]
     slides = {OURS: slide_ours, "flannrust, dynamic": slide_dynamic}
     slide = slides.get(who, lambda frames: slide_by_rebuilding(frames, LIBRARIES[who]))
-    found = measure("sliding window, 10 steps", who, lambda: slide(frames), target=5)
+    found = measure("sliding window, 10 steps", who, lambda: slide(frames), target=6)
     window = np.vstack(frames[-1 - WINDOW : -1]).astype(float)
     assert found[7] == pytest.approx(np.linalg.norm(window - frames[-1][7], axis=1).min(), 1e-4)
 
@@ -143,6 +189,6 @@ print((read("VmRSS") - before) / len(tree), (read("VmHWM") - before) / len(tree)
 def test_memory(note, millions):
     command = [sys.executable, "-c", MEMORY, str(millions * 10**6), str(THREADS)]
     kept, peak = map(float, subprocess.check_output(command).split())
-    note(f"Bytes a point at {millions}M: {kept:.1f} kept, {peak:.1f} at peak (targets 42 and 80).")
+    note(f"Bytes a point at {millions}M: {kept:.1f} kept, {peak:.1f} at peak.")
     assert kept <= 42
     assert peak <= 80

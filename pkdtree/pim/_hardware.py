@@ -38,8 +38,8 @@ class Seconds(NamedTuple):
 
 # `python3 dev.py figures pim_seconds` derives these, and prints their errors.
 UPMEM = Hardware(
-    setup_seconds=0.59,
-    word_seconds=2.0e-8,
+    setup_seconds=0.597,
+    word_seconds=2.05e-8,
     broadcast_word_seconds=1.1e-9,
     work_seconds=2.43e-6,
     transfer_source="fitted to Sports and Lakes in Table III of the PIM R-tree paper (2,540 DPUs)",
