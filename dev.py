@@ -34,6 +34,9 @@ BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = BIN / "python"
 BUILD = ROOT / "build" / "dev"
 BUILD_TOOLS = ["scikit-build-core>=0.11", "pybind11>=3.0", "cmake", "ninja"]
+# What these check does not depend on the instruction set.
+NOT_OF_THE_ENGINE = [f"--ignore=tests/{name}" for name in ("dask", "package", "process", "sklearn")]
+NOT_OF_THE_ENGINE += ["--ignore=tests/pim/test_paper_claims.py"]
 # Those of the engine that need no large package.
 ARM_TESTS = ["tests/kdtree", "tests/saving/test_files_and_pickles.py", "tests/pim/test_pim.py"]
 ARM_TESTS += [f"--ignore-glob=*/test_{name}*.py" for name in ("input", "planner", "pykdtree")]
@@ -110,10 +113,11 @@ def test(arguments: list[str]) -> None:
     install("test", "all")
     paths = ask("from pkdtree import _engine; print(*_engine.supported())").split()
     for path in paths:
-        # What the tests of processes and resources check does not depend on the instruction set.
-        chosen = [] if path == paths[0] else ["-m", "not resources"]
+        chosen = [] if path == paths[0] else ["-m", "not resources", *NOT_OF_THE_ENGINE]
         shared = [] if arguments else ["--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"]
-        run(PYTHON, "-m", "pytest", "-q", *shared, *chosen, *arguments, PKDTREE_SIMD=path)
+        # Idle threads must not spin on the CPUs that the other test processes need.
+        settings = {"PKDTREE_SIMD": path, "OMP_WAIT_POLICY": "passive"}
+        run(PYTHON, "-m", "pytest", "-q", *shared, *chosen, *arguments, **settings)
 
 
 def build(home: Path, packages: Path, flags: str, engine: str, **more: str) -> None:
@@ -248,7 +252,7 @@ def cross(arguments: list[str]) -> None:
 
 def docs(arguments: list[str]) -> None:
     install("docs")
-    run(BIN / "mkdocs", "build", "--strict", "--quiet", *arguments)
+    run(BIN / "zensical", "build", "--strict", "--clean", *arguments)
 
 
 def bench(arguments: list[str]) -> None:

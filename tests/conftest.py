@@ -20,11 +20,14 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="module")
 def client():
     """Two worker processes on loopback."""
+    import dask
     from distributed import Client, LocalCluster
 
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     options["scheduler_kwargs"] = {"dashboard": False}
-    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
+    # Or the cluster would give up on a worker that is killed twice, 15 seconds apart.
+    patience = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patience, LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
         yield client
 
 

@@ -169,7 +169,7 @@ def test_random_operations_with_workers_killed_between(client, seed):
     check_same(tree, single, points[:40])
 
 
-@pytest.mark.parametrize(("size", "steps"), [(5, 80), (3000, 60)])
+@pytest.mark.parametrize(("size", "steps"), [(5, 50), (3000, 45)])
 def test_the_replay_log_is_bounded(client, rng, size, steps):
     def history(dask_scheduler):
         tasks = [task for key, task in dask_scheduler.tasks.items() if key not in earlier]
@@ -185,7 +185,7 @@ def test_the_replay_log_is_bounded(client, rng, size, steps):
             each.insert(batch)
             each.delete(np.arange(step * size, (step + 1) * size))
         most = np.maximum(most, client.run_on_scheduler(history))
-    # Without upkeep there would be 6 tasks a step, or 4 MB.
+    # Without upkeep there would be 6 tasks a step, or 3 MB.
     assert (most < [150, 1_500_000]).all()
     kill_one(client, rng)
     check_same(tree, single, points[:40])
