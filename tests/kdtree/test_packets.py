@@ -139,3 +139,12 @@ def test_the_order_of_unsorted_hits_does_not_follow_the_threads(rng):
     points = rng.random((20_000, 3))
     tree = KDTree(points)
     assert_array_equal(*(tree.query_radius(points, 0.07, workers=w).indices for w in (1, 7)))
+
+
+def test_queries_from_far_outside_walk_alone(rng):
+    points = rng.random((5000, 3))
+    tree, queries = KDTree(points), 50 + 100 * rng.random((2000, 3))
+    with ref.counted() as done:
+        ids = tree.query(queries, 3)[1]
+    assert done["packed"] == 0
+    assert (ids[:20] == ref.Model(points).query(queries[:20], 3)[1]).all()

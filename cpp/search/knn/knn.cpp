@@ -49,7 +49,7 @@ class Searcher {
 
   // give_up(query, tag) takes those that spend their budget.
   void answer(Chunk chunk, FunctionRef<void(const double*, Id)> give_up) {
-    if (!plan_.packets) return answer_alone(chunk, give_up);
+    if (!plan_.packets || is_far(chunk)) return answer_alone(chunk, give_up);
     if (!packets_) packets_ = PacketSearch::make(tree_, options_, writer_);
     for_each_packet(chunk, [&](Packet& packet) {
       for_each_bit(packets_->answer(packet), [&](size_t lane) {
@@ -60,6 +60,15 @@ class Searcher {
 
  private:
   static constexpr size_t kRowsAhead = 4;  // queries: longer than a miss takes
+
+  // From well outside the points, neighbouring queries share few candidates.
+  [[nodiscard]] bool is_far(Chunk chunk) const {
+    const Euclidean<0> metric(chunk.dims);
+    const Box bounds = tree_.storage().box(tree_.storage().root());
+    const auto gap = [&](size_t i) { return min_distance(metric, chunk[i], bounds); };
+    return std::min({gap(0), gap(chunk.size / 2), gap(chunk.size - 1)}) >
+           max_distance(metric, bounds, bounds);
+  }
 
   [[gnu::noinline]] void answer_alone(Chunk chunk, FunctionRef<void(const double*, Id)> give_up) {
     for (size_t i = 0; i < chunk.size; ++i) {
