@@ -39,7 +39,9 @@ NOT_OF_THE_ENGINE = [f"--ignore=tests/{name}" for name in ("dask", "package", "p
 NOT_OF_THE_ENGINE += ["--ignore=tests/pim/test_paper_claims.py"]
 # Those of the engine that need no large package.
 ARM_TESTS = ["tests/kdtree", "tests/saving/test_files_and_pickles.py", "tests/pim/test_pim.py"]
-ARM_TESTS += [f"--ignore-glob=*/test_{name}*.py" for name in ("input", "planner", "pykdtree")]
+ARM_TESTS += [
+    f"--ignore-glob=*/test_{name}*" for name in ("input", "planner", "pykdtree", "scipy_arg")
+]
 
 
 def run(*command: str | Path, **environment: str) -> None:

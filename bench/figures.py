@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from pim_figures import pim_rtree, pim_seconds, pim_table, pim_trades
 from plotting import DOCS, figure, panel
+from timing import by_turns
 
 from pkdtree import KDTree
 from pkdtree._engine import core
@@ -98,7 +99,8 @@ def neighbours() -> None:
         for name, make in (("uniform", datasets.uniform), ("Varden", datasets.varden)):
             points = make(200_000, 3)
             tree, queries = KDTree(points), points[np.argsort(points[:, 0])[:20_000]]
-            times = [milliseconds(partial(tree.query, queries, k)) / 20 for k in ks]
+            jobs = {str(k): partial(tree.query, queries, k) for k in ks}
+            times = [1e6 * time / len(queries) for time in by_turns(jobs, rounds=4).values()]
             print(name, *(f"{k}: {time:.3g}" for k, time in zip(ks, times, strict=True)))
             axes[0].loglog(ks, times, ".-", label=name)
         axes[0].set(xlabel="k", ylabel="µs a query")

@@ -138,7 +138,7 @@ class Congestion {
   std::atomic<int> rest_{1};
 };
 
-constinit Congestion congestion;
+constinit Congestion congestion;  // NOLINT(bugprone-throwing-static-initialization): a constant
 
 // Only the calling thread can ask whether to go on, so it must not sleep at the barrier instead.
 void watch_helpers(const std::atomic<size_t>& busy, bool crowded) {

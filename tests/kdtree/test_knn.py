@@ -30,7 +30,7 @@ def test_reordered_batches_give_scipys_bits(rng, workers, m, k, dtype):
     queries = rng.random((30_000 if m < 4 else 2500, m)).astype(dtype)
     found, ids = KDTree(points, workers=workers).query(queries, k, workers=workers)
     expected, expected_ids = scipy.spatial.KDTree(points).query(queries, k)
-    assert_array_equal(found, expected)
+    ref.check_scipys_bits(found, expected)
     if m > 1:  # float32 repeats in one dimension, where SciPy has no tie rule
         assert_array_equal(ids, expected_ids)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import platform
 import subprocess
 import sys
 import textwrap
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_array_equal, assert_array_max_ulp
 
 from pkdtree._engine import core
 
@@ -91,6 +92,11 @@ class Model:
     def within(self, query, r, p=2, mask=None):
         found, ids = self.ranked(query, p, mask)
         return found[found <= r], ids[found <= r]
+
+
+def check_scipys_bits(found, expected):
+    """Outside x86-64, SciPy is compiled with fused multiply-adds, which round differently."""
+    assert_array_max_ulp(found, expected, 0 if platform.machine() in ("x86_64", "AMD64") else 4)
 
 
 def check_knn(tree, model, queries, k, p=2, bound=np.inf, **options):
