@@ -34,8 +34,10 @@ def _radius(value: float, name: str) -> float:
 
 @functools.cache
 def _default_sparse_type() -> str:
-    """SciPy is moving from one to another, so it is asked."""
-    tree = require("scipy.spatial", "scipy", "sparse_distance_matrix").cKDTree([[0]])
+    """SciPy is moving from one to another, so it is asked. Its public name may be bound to ours."""
+    tree = require("scipy.spatial._ckdtree", "scipy", "sparse_distance_matrix").cKDTree([[0]])
+    if isinstance(tree, PairQueries):
+        return "dok_matrix"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return type(tree.sparse_distance_matrix(tree, 0)).__name__

@@ -197,3 +197,14 @@ def test_a_subclass_may_use_our_added_names_for_itself():
         assert (tree.query_pairs(1), tree.count_neighbors(tree, 1)) == ({(0, 1)}, 5)
         assert tree.query_ball_tree(tree, 1)[2] == tree.query_ball_point([5], 1) == [2]
         assert repr(tree) == "<Labelled: 3 points in 1-D>"
+
+
+@pytest.mark.resources
+def test_our_classes_may_be_put_in_place_of_scipys():
+    code = """
+        import scipy.spatial
+        scipy.spatial.cKDTree = pkdtree.cKDTree
+        tree = scipy.spatial.cKDTree([[0], [1]])
+        print(tree.sparse_distance_matrix(tree, 1)[0, 1])
+    """
+    assert ref.run_python(code) == "1.0"
