@@ -32,6 +32,7 @@ ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = BIN / "python"
+ENVIRONMENT = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ.get('PATH', '')}"}
 BUILD = ROOT / "build" / "dev"
 BUILD_TOOLS = ["scikit-build-core>=0.11", "pybind11>=3.0", "cmake", "ninja"]
 # What these check does not depend on the instruction set.
@@ -45,17 +46,16 @@ ARM_TESTS += [
 
 
 def run(*command: str | Path, **environment: str) -> None:
-    path = f"{BIN}{os.pathsep}{os.environ.get('PATH', '')}"
-    done = subprocess.run(command, cwd=ROOT, env={**os.environ, "PATH": path, **environment})
+    done = subprocess.run(command, cwd=ROOT, env={**ENVIRONMENT, **environment})
     if done.returncode:
         sys.exit(done.returncode)
 
 
 def run_showing_progress(*command: str | Path) -> None:
     """Shows only the compiler's steps, and everything if the command fails."""
-    path, output = f"{BIN}{os.pathsep}{os.environ.get('PATH', '')}", []
+    output = []
     pipes: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    with subprocess.Popen(command, cwd=ROOT, env={**os.environ, "PATH": path}, **pipes) as job:
+    with subprocess.Popen(command, cwd=ROOT, env=ENVIRONMENT, **pipes) as job:
         for line in job.stdout or ():
             output.append(line)
             if step := re.match(r"\s*(\[\d+/\d+\]) Building .*?(\w+)\.dir.*[/\\](\w+)", line):
@@ -208,7 +208,7 @@ def arm(arguments: list[str]) -> None:
     home = ROOT / "build" / "arm"
     python = arm_python(home)
     headers = home / "root/usr/include"
-    flags = f"-I{headers / python.name} -idirafter {headers}"
+    flags = f"-I{headers / python.name} -idirafter {headers} -Wno-psabi"
     build(home, home / "packages", flags, "baseline", CMAKE_CXX_COMPILER="aarch64-linux-gnu-g++")
     for module in home.glob("packages/pkdtree/*x86_64*.so"):  # named for the Python that built it
         module.replace(module.with_name(f"{module.name.split('.')[0]}.so"))

@@ -77,6 +77,17 @@ class Metric(NamedTuple):
         """The rows that have no direction. scikit-learn puts them at distance 1 from all others."""
         return np.flatnonzero(~embedded.any(axis=1)) if self.name == "cosine" else ()
 
+    def stored(self, points: Coordinates, *, apart: bool = False) -> Coordinates:
+        """Embeds the points of a tree. Blank ones get an axis at right angles to all others.
+
+        On it they coincide at distance 1 from the rest or, if `apart`, are out of everyone's reach.
+        """
+        rows = self.embed(points)
+        if len(blank := self.blank(rows)):
+            rows = np.pad(rows, [(0, 0), (0, 1)])
+            rows[blank, -1] = 2 + 2 * np.arange(len(blank)) if apart else 1
+        return rows
+
     def reach(self, radius: Any) -> Any:
         """A radius as the tree measures it."""
         if not self.curved:

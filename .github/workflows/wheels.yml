@@ -19,7 +19,7 @@ jobs:
       - uses: actions/checkout@v4
       - uses: ilammy/msvc-dev-cmd@v1  # clang-cl links against Microsoft's libraries
         if: runner.os == 'Windows'
-      - run: pipx run cibuildwheel --output-dir wheelhouse
+      - run: pipx run --spec 'cibuildwheel~=4.3' cibuildwheel --output-dir wheelhouse
       - uses: actions/upload-artifact@v4
         with:
           name: wheels-${{ matrix.os }}

@@ -11,6 +11,7 @@ namespace pkd {
 namespace {
 
 constexpr size_t kSlabsPerShare = 4;   // so that a small tree leaves little of its last slab unused
+constexpr size_t kSlowGrowth = 8;      // an update's slabs are this much smaller than a build's
 constexpr size_t kLeastSlab = 512;     // bytes: a root's children and a few points
 constexpr size_t kBlocksPerSlab = 8;   // at least; a larger block would waste much of a slab's end
 constexpr size_t kLeastOffer = 16384;  // bytes: kBlocksPerSlab ordinary leaves
@@ -35,8 +36,10 @@ void Arena::prepare(size_t threads, size_t bytes) {
   if (lanes_.size() < threads) lanes_.resize(threads);
   for (size_t thread = 0; reserved_ && thread < threads; ++thread)
     lanes_[thread].free.resize(kSizeClasses);
-  const size_t share = (reserved_ + bytes) / lanes_.size();
-  slab_bytes_ = share >= kHugePage ? kHugePage : round_up(share / kSlabsPerShare + kLeastSlab, 64);
+  // Any thread may start a slab for one block, so large ones would make the size a matter of luck.
+  const size_t share = (reserved_ / kSlowGrowth + bytes) / lanes_.size();
+  const bool large = (reserved_ + bytes) / lanes_.size() >= kHugePage;
+  slab_bytes_ = large ? kHugePage : round_up(share / kSlabsPerShare + kLeastSlab, 64);
 }
 
 void* Arena::allocate(size_t bytes, End end, size_t thread) {

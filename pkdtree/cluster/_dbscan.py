@@ -30,15 +30,6 @@ def _sample_weights(value: ArrayLike | None, n: int) -> Coordinates:
     return weights
 
 
-def _embedded(metric: metrics.Metric, points: Coordinates, eps: float) -> Coordinates:
-    rows = metric.embed(points)
-    if len(blank := metric.blank(rows)):
-        # On an axis of their own: at right angles to all others, or else out of everyone's reach.
-        rows = np.pad(rows, [(0, 0), (0, 1)])
-        rows[blank, -1] = 1 if eps >= 1 else 2 + 2 * np.arange(len(blank))
-    return rows
-
-
 class DBSCAN(Clusterer):
     """Density-based clustering, with scikit-learn's labels, in O(n) memory for any ``eps``.
 
@@ -118,7 +109,7 @@ class DBSCAN(Clusterer):
         # Rounding, which follows the order of a sum, must not decide whether ten 0.1s make 1.
         needed = min_samples * (1 - 1e-12) if len(weights) else min_samples
         device, workers = device_of(self.backend), checks.jobs(self.n_jobs)
-        rows, reach = _embedded(metric, points, eps), float(metric.reach(eps))
+        rows, reach = metric.stored(points, apart=eps < 1), float(metric.reach(eps))
         labels, is_core = core.dbscan(rows, reach, needed, metric.p, weights, device, workers)
         self.labels_ = labels
         self.core_sample_indices_ = np.flatnonzero(is_core.view(bool))

@@ -25,11 +25,7 @@ def is_plain(X: object, features: int) -> bool:
 
 
 def build(metric: Metric, points: Coordinates, workers: int) -> KDTree:
-    rows = metric.embed(points)
-    if len(blank := metric.blank(rows)):
-        rows = np.pad(rows, [(0, 0), (0, 1)])  # an axis at right angles to all other points
-        rows[blank, -1] = 1
-    return KDTree(rows, copy_data=True, workers=workers)
+    return KDTree(metric.stored(points), copy_data=True, workers=workers)
 
 
 def _queries(tree: KDTree, metric: Metric, points: Coordinates | None) -> tuple[Coordinates, Any]:

@@ -61,12 +61,12 @@ def test_periodic_float32_and_mapped_trees(rng, tmp_path, step):
     assert_array_equal(KDTree.load(tmp_path / "tree").data, points)
 
 
-def test_drift_leaves_the_tree_as_good_as_new(rng):
+def test_drift_leaves_the_tree_as_good_as_new(rng, workers):
     points, velocities = rng.random((20_000, 2)), 2e-4 * rng.normal(size=(20_000, 2))
     tree, sizes = KDTree(points), []
     for _ in range(1000):
         points = (points + velocities) % 1
-        tree.move(np.arange(20_000), points)
+        tree.move(np.arange(20_000), points, workers=workers)
         sizes.append(tree.stats().nbytes)
     assert tree.stats().points_rebuilt < 10 * len(tree)
     assert max(sizes[500:]) <= 1.1 * max(sizes[:500])

@@ -97,9 +97,7 @@ std::vector<Handle> move_counters(Memory& memory, const Shape& shape, Replicas& 
     mail[master_of(link)].put(link, sign * int64_t(change.exact),
                               sign * int64_t(change.approximate));
   }
-  Message corrections;
-  for (const Message& reply : memory.round(note_errors, mail))
-    corrections.put_all(reply.data(), reply.size());
+  const Message corrections = joined(memory.round(note_errors, mail));
   wanted.clear();
   for (size_t at = 0; at < corrections.size(); at += 2)
     wanted.push_back(corrections[at] & kHandleBits);

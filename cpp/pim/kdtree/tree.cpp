@@ -49,12 +49,6 @@ void send_directory(Module& module) {
   module.work += module.store.records();
 }
 
-Message joined(const Mail& replies) {
-  Message all;
-  for (const Message& reply : replies) all.put_all(reply.data(), reply.size());
-  return all;
-}
-
 Points sorted_by_id(const Message& tagged, size_t dims) {
   const Rows<double> rows = tagged_rows(tagged, dims);
   std::vector<Id> ids(rows.size);

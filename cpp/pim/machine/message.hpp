@@ -56,4 +56,10 @@ using Mail = std::vector<Message>;
 
 inline std::vector<Reader> readers(const Mail& mail) { return {mail.begin(), mail.end()}; }
 
+inline Message joined(const Mail& mail) {
+  Message all;
+  for (const Message& message : mail) all.put_all(message.data(), message.size());
+  return all;
+}
+
 }  // namespace pkd::pim
