@@ -1,10 +1,27 @@
 #include "base/id_set.hpp"
 
+#include <atomic>
 #include <numeric>
 
 #include "base/columns.hpp"
 
 namespace pkd {
+namespace {
+
+bool ascend(std::span<const Id> ids, size_t threads) {
+  std::atomic<bool> so_far{true};
+  parallel_blocks(ids.size() - 1, kStreamGrain, threads, [&](size_t i, size_t end, size_t) {
+    if (!so_far) return;
+    simd::Longs falls{};
+    for (; i + simd::kLanes <= end; i += simd::kLanes)
+      falls |= simd::load(&ids[i]) >= simd::load(&ids[i + 1]);
+    while (i < end && ids[i] < ids[i + 1]) ++i;
+    if (simd::bits(falls) || i < end) so_far = false;
+  });
+  return so_far;
+}
+
+}  // namespace
 
 std::pair<Id, Id> id_range(std::span<const Id> ids, Workers workers) {
   return parallel_extent(ids.size(), kStreamGrain, workers.threads(ids.size(), kStreamGrain),
@@ -13,13 +30,14 @@ std::pair<Id, Id> id_range(std::span<const Id> ids, Workers workers) {
 
 IdSet::IdSet(std::span<const Id> ids, Workers workers) {
   if (ids.empty()) return;
-  if (std::ranges::adjacent_find(ids, [](Id a, Id b) { return a + 1 != b; }) == ids.end()) {
-    first_ = ids[0];
+  const size_t threads = workers.threads(ids.size(), kStreamGrain);
+  ascending_ = ascend(ids, threads);
+  Id last = 0;
+  std::tie(first_, last) = ascending_ ? std::pair(ids[0], ids.back()) : id_range(ids, workers);
+  if (ascending_ && last - first_ == Id(ids.size() - 1)) {
     size_ = span_ = ids.size();
     return;
   }
-  Id last = 0;
-  std::tie(first_, last) = id_range(ids, workers);
   first_ -= first_ % 64;  // so that an id's bit within its word is the same in every set
   span_ = uint64_t(last - first_) + 1;
   constexpr size_t kSparsest = 512;  // bits an id: clearing more would cost as much as sorting
@@ -32,20 +50,21 @@ IdSet::IdSet(std::span<const Id> ids, Workers workers) {
   }
   words_.resize(span_ / 64 + 1);
   ranks_.resize(words_.size());
-  // Each thread reads all the ids and sets its own words, which costs less than sharing them.
-  const size_t threads = workers.threads(ids.size(), kStreamGrain);
-  parallel_blocks(words_.size(), ceil_div(words_.size(), threads), threads,
-                  [&](size_t begin, size_t end, size_t /*thread*/) {
-                    uint64_t elsewhere[8]{};
-                    uint64_t* const mine = &words_[begin];
-                    const Id base = first_ + Id(64 * begin);
-                    for (const Id id : ids) {
-                      const uint64_t word = uint64_t(id - base) / 64;
-                      uint64_t* const places[2] = {&elsewhere[word % 8],
-                                                   mine + std::min<uint64_t>(word, end - begin)};
-                      *places[word < end - begin] |= uint64_t{1} << id % 64;
-                    }
-                  });
+  // Each share of the ids has a bitmap of its own, as long as those are smaller than the ids.
+  const size_t shares = std::clamp<size_t>(ids.size() / words_.size() / 2, 1, threads);
+  std::vector<std::vector<uint64_t>> others(shares - 1);
+  const size_t each = ceil_div(ids.size(), shares);
+  parallel_blocks(ids.size(), each, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
+    std::vector<uint64_t>& mine = begin ? others[begin / each - 1] : words_;
+    mine.resize(ranks_.size());
+    uint64_t* const words = mine.data();
+    const Id first = first_;
+    for (const Id id : ids.subspan(begin, end - begin))
+      words[uint64_t(id - first) / 64] |= uint64_t{1} << uint64_t(id) % 64;
+  });
+  for (const std::vector<uint64_t>& other : others) {
+    for (size_t w = 0; w < other.size(); ++w) words_[w] |= other[w];
+  }
   for (size_t w = 0; w < words_.size(); ++w) {
     ranks_[w] = size_;
     size_ += size_t(std::popcount(words_[w]));

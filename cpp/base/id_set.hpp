@@ -27,6 +27,10 @@ class IdSet {
   static IdSet below(Id end);
 
   [[nodiscard]] size_t size() const { return size_; }
+  // Whether each id that it was given was above the one before.
+  [[nodiscard]] bool came_ascending() const { return ascending_; }
+  // Whether it has no gaps.
+  [[nodiscard]] bool is_run() const { return size_ == span_; }
   [[nodiscard]] size_t bytes() const { return 8 * (words_.size() + ranks_.size() + list_.size()); }
   [[nodiscard]] Buffer<Id> sorted() const;
 
@@ -49,9 +53,8 @@ class IdSet {
  private:
   friend class IdFilter;
 
-  [[nodiscard]] bool is_run() const { return size_ == span_; }
-
   size_t size_ = 0;
+  bool ascending_ = true;
   Id first_ = 0;
   uint64_t span_ = 0;  // bit `span_` exists and is clear: ids out of range are sent there
   std::vector<uint64_t> words_;

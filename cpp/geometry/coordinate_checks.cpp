@@ -5,6 +5,8 @@
 #include <stdexcept>
 #include <string>
 
+#include "base/columns.hpp"
+
 namespace pkd {
 namespace {
 
@@ -34,8 +36,20 @@ void check_finite(Rows<T> rows, const char* name, Workers workers) {
 }
 
 template <class T>
-void check_period(Rows<T> rows, std::span<const double> period, const char* name) {
-  for (size_t row = 0; !period.empty() && row < rows.size; ++row) {
+void check_period(Rows<T> rows, std::span<const double> period, const char* name, Workers workers) {
+  if (period.empty()) return;
+  std::atomic<bool> bad{false};
+  parallel_blocks(rows.size, kStreamGrain, workers.threads(rows.size, kStreamGrain),
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    for (size_t axis = 0; axis < rows.dims; ++axis) {
+                      const double length = period[axis];
+                      bool inside = true;
+                      for (size_t row = begin; row < end && length < kInfinity; ++row)
+                        inside &= (rows[row][axis] >= 0) & (rows[row][axis] < length);
+                      if (!inside) bad = true;
+                    }
+                  });
+  for (size_t row = 0; bad && row < rows.size; ++row) {
     for (size_t axis = 0; axis < rows.dims; ++axis) {
       const double x = rows[row][axis];
       if ((x >= 0 && x < period[axis]) || std::isinf(period[axis])) continue;
@@ -55,8 +69,9 @@ void require_finite(const AnyRows& rows, const char* name, Workers workers) {
   std::visit([&](auto typed) { check_finite(typed, name, workers); }, rows);
 }
 
-void require_in_period(const AnyRows& rows, std::span<const double> period, const char* name) {
-  std::visit([&](auto typed) { check_period(typed, period, name); }, rows);
+void require_in_period(const AnyRows& rows, std::span<const double> period, const char* name,
+                       Workers workers) {
+  std::visit([&](auto typed) { check_period(typed, period, name, workers); }, rows);
 }
 
 }  // namespace pkd

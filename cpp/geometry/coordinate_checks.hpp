@@ -11,6 +11,7 @@ namespace pkd {
 
 // Each throws std::invalid_argument with `name` and the first bad row. Rows are untagged.
 void require_finite(const AnyRows& rows, const char* name, Workers workers);
-void require_in_period(const AnyRows& rows, std::span<const double> period, const char* name);
+void require_in_period(const AnyRows& rows, std::span<const double> period, const char* name,
+                       Workers workers = {1});
 
 }  // namespace pkd

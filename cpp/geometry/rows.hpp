@@ -14,7 +14,7 @@ namespace pkd {
 inline constexpr size_t kMaxDims = size_t{1} << 20;
 
 // A view. A row is `dims` coordinates, and in a tagged view its id after them; the rows of an
-// untagged view count up from `first_id`.
+// untagged view have `ids`, or else count up from `first_id`.
 template <class T>
 struct Rows {
   using Value = T;
@@ -24,18 +24,24 @@ struct Rows {
   size_t dims = 0;
   size_t stride = dims;
   Id first_id = 0;
+  const Id* ids = nullptr;
 
   static constexpr size_t tagged_stride(size_t dims) { return dims + sizeof(Id) / sizeof(T); }
   static Rows tagged(const T* data, size_t size, size_t dims) {
     return {data, size, dims, tagged_stride(dims)};
   }
 
+  static Rows tagged(const Buffer<T>& all, size_t dims) {
+    return tagged(all.data(), all.size() / tagged_stride(dims), dims);
+  }
+
   const T* operator[](size_t i) const { return data + i * stride; }
   [[nodiscard]] Id id(size_t i) const {
-    return stride > dims ? simd::load_as<Id>((*this)[i] + dims) : first_id + Id(i);
+    return stride > dims ? simd::load_as<Id>((*this)[i] + dims) : ids ? ids[i] : first_id + Id(i);
   }
   [[nodiscard]] Rows slice(size_t begin, size_t end) const {
-    return {(*this)[begin], end - begin, dims, stride, first_id + Id(begin)};
+    return {(*this)[begin], end - begin,          dims,
+            stride,         first_id + Id(begin), ids ? ids + begin : nullptr};
   }
 };
 

@@ -15,6 +15,7 @@ struct Job {
   Rows<T> rows;
   std::shared_ptr<Buffer<char>> memory;  // what `rows` views, unless that is the caller's
   bool sampling_failed = false;
+  Rows<T> more{};  // only until the first round has brought them together
 };
 
 // The levels of a subtree that are made by sieving. What lies below them is left as jobs.
@@ -31,7 +32,7 @@ class UpperLevels {
     while (!waiting_.empty()) {
       Job<T> job = std::move(waiting_.back());
       waiting_.pop_back();
-      if (job.rows.size <= std::max(limit, balance_.leaf_size)) {
+      if (!job.more.size && job.rows.size <= std::max(limit, balance_.leaf_size)) {
         small.push_back(std::move(job));
       } else {
         sieve_round(job);
@@ -50,29 +51,32 @@ class UpperLevels {
  private:
   void sieve_round(const Job<T>& job) {
     const Rows<T> rows = job.rows;
-    Skeleton skeleton(std::min(Skeleton::levels_for(rows.size, kBucketSize), knobs.sieve_levels));
+    const size_t n = rows.size + job.more.size;
+    Skeleton skeleton(std::min(Skeleton::levels_for(n, kBucketSize), knobs.sieve_levels));
     if (!job.sampling_failed && knobs.samples_per_bucket > 0) {
-      const std::vector<T> samples = sample(rows, knobs.samples_per_bucket * skeleton.buckets());
+      const size_t count = knobs.samples_per_bucket * skeleton.buckets();
+      const size_t of_more = count * job.more.size / n;
+      std::vector<T> samples = sample(rows, count - of_more);
+      for (const T value : sample(job.more, of_more)) samples.push_back(value);
       skeleton = build_skeleton(Rows<T>{samples.data(), samples.size() / rows.dims, rows.dims},
                                 skeleton.levels, threads_);
     }
-    const bool exact = !skeleton.splits(1);
+    const bool exact = !skeleton.splits(1) && !job.more.size;
     if (exact && all_equal(rows)) return make_heavy_leaf(job);
     if (exact) skeleton = build_skeleton(rows, 1, 1);
 
     // A thread's tasks take turns with one buffer, so that the system clears it only once.
     auto memory = spare && spare.use_count() == 1 ? spare : std::make_shared<Buffer<char>>();
-    const size_t bytes = rows.size * Rows<T>::tagged_stride(rows.dims) * sizeof(T);
+    const size_t bytes = n * Rows<T>::tagged_stride(rows.dims) * sizeof(T);
     if (memory == spare) {
       memory->ensure(bytes);
     } else {
       *memory = Buffer<char>(bytes);
     }
     T* const sieved = reinterpret_cast<T*>(memory->data());
-    const BucketOffsets offsets = sieve(skeleton, rows, sieved, threads_);
+    const BucketOffsets offsets = sieve(skeleton, rows, sieved, threads_, job.more);
     if (exact) require_progress(offsets[1], rows.size);
-    attach(skeleton, offsets, 1, {job.node, Rows<T>::tagged(sieved, rows.size, rows.dims), memory},
-           exact);
+    attach(skeleton, offsets, 1, {job.node, Rows<T>::tagged(sieved, n, rows.dims), memory}, exact);
   }
 
   // Turns a slot into a node, if the true counts bear its sampled split out; into a job if not.
@@ -125,17 +129,17 @@ class UpperLevels {
 }  // namespace construction
 
 template <class T>
-void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& root, size_t threads) {
+void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& root, size_t threads,
+                Rows<T> more) {
   using namespace construction;
   const size_t in_cache = std::max(kBucketSize, kHugePage / (rows.dims * sizeof(T) + sizeof(Id)));
-  if (rows.size <= kBucketSize) return BaseCase<T>(storage, balance, 0).build(rows, root);
+  const size_t n = rows.size + more.size;
+  if (n <= kBucketSize && !more.size) return BaseCase<T>(storage, balance, 0).build(rows, root);
   // All threads sieve what is too large to be one thread's task.
   UpperLevels<T> shared(storage, balance, 0, threads);
   const size_t task_limit =
-      rows.size <= kParallelBuild
-          ? rows.size
-          : std::min(rows.size - 1, std::max(in_cache, rows.size / kLeastTasks));
-  std::vector<Job<T>> tasks = shared.expand({&root, rows, nullptr}, task_limit);
+      n <= kParallelBuild ? n : std::min(n - 1, std::max(in_cache, n / kLeastTasks));
+  std::vector<Job<T>> tasks = shared.expand({&root, rows, nullptr, false, more}, task_limit);
 
   // Leaves reuse the memory of finished buckets, which spares the system clearing as much again.
   // Each thread's last bucket goes unused, so there must be many.
@@ -161,7 +165,7 @@ void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& roo
   shared.refit();
 }
 
-template void build_tree(const Storage&, Balance, Rows<float>, Node&, size_t);
-template void build_tree(const Storage&, Balance, Rows<double>, Node&, size_t);
+template void build_tree(const Storage&, Balance, Rows<float>, Node&, size_t, Rows<float>);
+template void build_tree(const Storage&, Balance, Rows<double>, Node&, size_t, Rows<double>);
 
 }  // namespace pkd

@@ -10,17 +10,19 @@ namespace pkd {
 // tree depends on the number of threads.
 inline constexpr size_t kParallelBuild = 8192;
 
-// Fills `root` with a subtree of the rows. Call Storage::prepare first.
+// Fills `root` with a subtree of the rows, and of `more` that lie elsewhere. Call Storage::prepare
+// first.
 template <class T>
-void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& root, size_t threads);
+void build_tree(const Storage& storage, Balance balance, Rows<T> rows, Node& root, size_t threads,
+                Rows<T> more = {});
 
 // A whole tree of the rows.
 template <class T>
-Storage build_storage(Rows<T> rows, Balance balance, Workers workers) {
+Storage build_storage(Rows<T> rows, Balance balance, Workers workers, Rows<T> more = {}) {
   Storage storage(rows.dims, std::is_same_v<T, float>);
-  const size_t threads = workers.threads(rows.size, kParallelBuild / 2);
-  storage.prepare(threads, rows.size);
-  build_tree(storage, balance, rows, storage.root(), threads);
+  const size_t threads = workers.threads(rows.size + more.size, kParallelBuild / 2);
+  storage.prepare(threads, rows.size + more.size);
+  build_tree(storage, balance, rows, storage.root(), threads, more);
   // Copies of a point need less room than the sieve left behind.
   return storage.arena().wasteful() ? storage.copy(storage.single(), workers) : std::move(storage);
 }

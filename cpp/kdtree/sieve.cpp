@@ -103,16 +103,25 @@ void scatter(Rows<T> rows, const uint8_t* buckets, size_t* next, T* out, Id* num
 }  // namespace
 
 template <class T>
-BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threads) {
+BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threads, Rows<T> more) {
   const size_t buckets = skeleton.buckets();
-  const size_t chunk = std::clamp<size_t>(
-      threads == 1 ? rows.size : rows.size / (kChunksPerThread * threads), kLeastChunk, kMostChunk);
-  const size_t chunks = ceil_div(rows.size, chunk);
-  const Buffer<uint8_t> bucket_of(rows.size);
-  std::vector<BucketOffsets> counts(chunks);
-  parallel_blocks(rows.size, chunk, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
-    classify(skeleton, rows.slice(begin, end), &bucket_of[begin], counts[begin / chunk].data());
-  });
+  const size_t n = rows.size + more.size;
+  const size_t chunk = std::clamp<size_t>(threads == 1 ? n : n / (kChunksPerThread * threads),
+                                          kLeastChunk, kMostChunk);
+  const size_t first_chunks = ceil_div(rows.size, chunk);
+  const Buffer<uint8_t> bucket_of(n);
+  std::vector<BucketOffsets> counts(first_chunks + ceil_div(more.size, chunk));
+  const auto for_each_chunk = [&](const auto& f) {
+    parallel_for(counts.size(), threads, [&](size_t i, size_t /*thread*/) {
+      const bool first = i < first_chunks;
+      const Rows<T>& from = first ? rows : more;
+      const size_t begin = chunk * (first ? i : i - first_chunks);
+      f(from.slice(begin, std::min(from.size, begin + chunk)),
+        &bucket_of[begin + (first ? 0 : rows.size)], counts[i].data());
+    });
+  };
+  for_each_chunk(
+      [&](Rows<T> some, uint8_t* marks, size_t* count) { classify(skeleton, some, marks, count); });
 
   BucketOffsets offsets;
   size_t total = 0;
@@ -122,9 +131,8 @@ BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threa
   }
   offsets[buckets] = total;
 
-  parallel_blocks(rows.size, chunk, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
-    scatter<true>(rows.slice(begin, end), &bucket_of[begin], counts[begin / chunk].data(), out);
-  });
+  for_each_chunk(
+      [&](Rows<T> some, uint8_t* marks, size_t* next) { scatter<true>(some, marks, next, out); });
   return offsets;
 }
 
@@ -141,7 +149,7 @@ BucketOffsets sieve_untagged(const Skeleton& skeleton, Rows<T> rows, T* out, Id*
 
 template BucketOffsets sieve_untagged(const Skeleton&, Rows<float>, float*, Id*);
 template BucketOffsets sieve_untagged(const Skeleton&, Rows<double>, double*, Id*);
-template BucketOffsets sieve(const Skeleton&, Rows<float>, float*, size_t);
-template BucketOffsets sieve(const Skeleton&, Rows<double>, double*, size_t);
+template BucketOffsets sieve(const Skeleton&, Rows<float>, float*, size_t, Rows<float>);
+template BucketOffsets sieve(const Skeleton&, Rows<double>, double*, size_t, Rows<double>);
 
 }  // namespace pkd

@@ -15,9 +15,10 @@ using BucketOffsets = std::array<size_t, Skeleton::kMaxBuckets + 1>;
 // threads, which must not shape the tree.
 inline constexpr size_t kLeastTasks = 32;
 
-// Writes the rows to `out`, tagged, keeping their order within each bucket.
+// Writes the rows and `more` to `out`, tagged, keeping their order within each bucket.
 template <class T>
-BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threads);
+BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threads,
+                    Rows<T> more = {});
 
 // The same on one thread, with the rows' numbers kept apart from their coordinates.
 template <class T>

@@ -121,6 +121,10 @@ class Storage {
     if (node.axis == Node::kLeaf)
       simd::prefetch(node.block, std::min(block_bytes(node), most_bytes));
   }
+  // Asks for a leaf's first ids.
+  PKD_INLINE void prefetch_ids(const Node& node) const {
+    simd::prefetch_span(unverified_leaf(node).ids, std::min<size_t>(64, node.size) * sizeof(Id));
+  }
   // Asks for an inner node's children: in 3-D, two nodes span three lines.
   PKD_INLINE static void prefetch_children(const Node& node) {
     simd::prefetch(node.children, 3 * simd::kCacheLine);
@@ -159,6 +163,26 @@ class Storage {
     });
     for (size_t i = begin; i < end; ++i)
       simd::store(out + (i - begin) * stride + dims_, points.ids[i]);
+  }
+
+  // Writes a leaf's point `base + i` as a tagged row, for each bit i. Returns the end of the rows.
+  template <class Out>
+  Out* copy_chosen(const Node& node, size_t base, uint64_t chosen, Out* out) const {
+    const Leaf points = leaf(node);
+    const auto copy = [&](const auto* first, size_t next_axis, size_t next_point) PKD_LAMBDA {
+      with_dims(dims_, [&](auto dims) PKD_LAMBDA {
+        for_each_bit(chosen, [&](size_t i) PKD_LAMBDA {
+          for (size_t d = 0; d < dims; ++d) out[d] = Out(first[d * next_axis + i * next_point]);
+          simd::store(out + dims, points.ids[base + i]);
+          out += Rows<Out>::tagged_stride(dims);
+        });
+      });
+    };
+    with_precision([&]<class T>(T) PKD_LAMBDA {
+      node.is_heavy() ? copy(box(node).lo, 1, 0)
+                      : copy(points.column<T>(0) + base, points.stride, 1);
+    });
+    return out;
   }
 
   // Bit i says whether a leaf's point `base + i` lies in the box.
@@ -233,6 +257,10 @@ class Storage {
   Node* root_;
 };
 
+// How many leaves ahead to prefetch a leaf's points.
+inline constexpr size_t kLookAhead = 6;
+// More of a leaf's points than this touch most of a column's lines.
+inline constexpr size_t kFewPoints = 3;
 // Points enough for one task of a pass over the leaves.
 inline constexpr size_t kSweepGrain = 16384;
 // The same in leaves of the default size.

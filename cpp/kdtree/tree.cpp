@@ -10,7 +10,7 @@ namespace {
 
 Storage checked_build(const AnyRows& points, const Settings& settings, Workers workers) {
   require_finite(points, "data", workers);
-  require_in_period(points, settings.period, "data");
+  require_in_period(points, settings.period, "data", workers);
   return std::visit([&](auto rows) { return build_storage(rows, settings.balance, workers); },
                     points);
 }

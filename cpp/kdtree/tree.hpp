@@ -64,9 +64,9 @@ class Tree {
   friend void validate(const Tree& tree);
 
   [[nodiscard]] const Directory& directory(Workers workers) const;
-  // Runs a deletion of these ids, whose set may be given, on the storage or on a copy of it.
-  void pick_ids(const Storage& storage, std::span<const Id> ids, const IdSet* set,
-                class TwoRoundDelete& deletion, Workers workers);
+  // Runs a deletion of these ids, whose set may be given.
+  void pick_ids(std::span<const Id> ids, const IdSet* set, class TwoRoundDelete& deletion,
+                Workers workers);
   size_t finish_erase(TwoRoundDelete& deletion, Workers workers) noexcept;
   void finish_update(size_t points_rebuilt, Workers workers) noexcept;
 

@@ -1,5 +1,6 @@
 // The engine. It is compiled once for each instruction set, under the name PKDTREE_MODULE.
 
+#include "base/congestion.hpp"
 #include "base/knobs.hpp"
 #include "base/work.hpp"
 #include "python/bindings.hpp"
@@ -18,6 +19,21 @@ PYBIND11_MODULE(PKDTREE_MODULE, module, pybind11::mod_gil_not_used()) {
                           "filtered"_a = pkd::work_done.filtered.load(),
                           "packed"_a = pkd::work_done.packed.load(),
                           "teams"_a = pkd::work_done.teams.load());
+  });
+  // On a made-up clock: which of these jobs would call a team, if each team lost so much.
+  module.def("teams_called", [](int job_microseconds, const pybind11::list& losses) {
+    using std::chrono::microseconds;
+    pkd::Congestion congestion;
+    pkd::Congestion::Clock::time_point now(std::chrono::hours(1));
+    pybind11::list called;
+    for (const pybind11::handle item : losses) {
+      const bool calls = congestion.patience(now) < microseconds(job_microseconds);
+      const microseconds loss(calls ? item.cast<int>() : 0);
+      now += microseconds(job_microseconds) + loss;
+      congestion.note(now, loss);
+      called.append(calls);
+    }
+    return called;
   });
   module.def("parallel_seconds", pkd::parallel_seconds);
   module.def("set_knobs", [](size_t levels, size_t samples, size_t queues, size_t scan_size) {

@@ -1,5 +1,6 @@
-// The two passes over every row that the distributed tree makes outside its native trees.
+// The passes over every row that the distributed tree makes outside its native trees.
 
+#include "io/image.hpp"
 #include "kdtree/sieve.hpp"
 #include "python/bindings.hpp"
 
@@ -40,11 +41,21 @@ void place_rows(Array<Out> out, const Array<Id>& rows, const Array<In>& values) 
   });
 }
 
+// Of contiguous coordinates.
+uint64_t checksum_of(const py::array& points) {
+  return without_gil(
+      [data = static_cast<const char*>(points.data()), bytes = size_t(points.nbytes())] {
+        const uint64_t odd = bytes % 8 ? simd::load_as<uint32_t>(data + bytes - 4) : 0;
+        return checksum({reinterpret_cast<const uint64_t*>(data), bytes / 8}, odd);
+      });
+}
+
 }  // namespace
 
 void bind_shuffle(py::module_& module) {
   module.attr("sieve_levels") = Skeleton::kMaxLevels;
   module.def("sieve", &sieve_rows);
+  module.def("checksum", &checksum_of);
   const auto as_given = [] { return py::arg().noconvert(); };
   module.def("place_rows", &place_rows<double, double>, as_given(), py::arg(), as_given());
   module.def("place_rows", &place_rows<int32_t, Id>, as_given(), py::arg(), as_given());

@@ -1,6 +1,7 @@
 #include "search/planner.hpp"
 
 #include "kdtree/build.hpp"
+#include "kdtree/kept_rows.hpp"
 #include "search/scan.hpp"
 
 namespace pkd {
@@ -11,41 +12,15 @@ constexpr double kHomePoints = 32;
 constexpr double kGrowthPerAxis = 0.75;
 
 Tree kept_tree(const Tree& tree, std::span<const uint8_t> mask, Workers workers) {
-  const Storage& storage = tree.storage();
-  const std::vector<Storage::Part> parts = storage.parts(storage.root(), kSweepGrain);
-  return storage.with_precision([&]<class T>(T) {
-    const size_t stride = Rows<T>::tagged_stride(tree.dims());
-    std::vector<std::vector<T>> found(parts.size());
-    parallel_for(parts.size(), workers.threads(tree.size(), kStreamGrain),
-                 [&](size_t task, size_t /*thread*/) {
-                   std::vector<T> rows;
-                   storage.walk(*parts[task].node, [&](const Node& node) {
-                     if (!node.is_leaf()) return true;
-                     const Id* ids = storage.leaf(node).ids;
-                     for (size_t base = 0; base < node.size; base += 64) {
-                       uint64_t kept = 0;
-                       for (size_t i = std::min<size_t>(64, node.size - base); i-- > 0;)
-                         kept = 2 * kept + (mask[size_t(ids[base + i])] != 0);
-                       size_t at = rows.size();
-                       rows.resize(at + stride * size_t(std::popcount(kept)));
-                       for_each_bit(kept, [&](size_t i) {
-                         storage.copy_point(node, base + i, &rows[at]);
-                         simd::store(&rows[at + tree.dims()], ids[base + i]);
-                         at += stride;
-                       });
-                     }
-                     return false;
-                   });
-                   found[task] = std::move(rows);
-                 });
-    size_t words = 0;
-    for (const std::vector<T>& part : found) words += part.size();
-    const Buffer<T> all(words);
-    T* out = all.data();
-    for (const std::vector<T>& part : found) out = std::ranges::copy(part, out).out;
-    const Rows<T> rows = Rows<T>::tagged(all.data(), words / stride, tree.dims());
-    return Tree(build_storage(rows, tree.settings().balance, workers), tree.settings(),
-                tree.issued(), 0);
+  const auto keep = [mask](const Id* ids, size_t count) {
+    uint64_t kept = 0;
+    while (count-- > 0) kept = 2 * kept + (mask[size_t(ids[count])] != 0);
+    return kept;
+  };
+  return tree.storage().with_precision([&]<class T>(T) {
+    const Buffer<T> all = kept_rows<T>(tree.storage(), keep, workers);
+    return Tree(build_storage(Rows<T>::tagged(all, tree.dims()), tree.settings().balance, workers),
+                tree.settings(), tree.issued(), 0);
   });
 }
 

@@ -43,6 +43,8 @@ def test_forms_of_ids():
     tree.move(1, [2, 2, 2])
     tree.move([True, False, True], [[3, 3, 3], [4, 4, 4]])
     tree.move([], [])
+    with pytest.raises(TypeError, match="a set has none"):
+        tree.move({2, 0}, given[:2])
     assert tree.data[:, 0].tolist() == [3, 2, 4]
     assert_array_equal(given, np.eye(3))
 
@@ -76,3 +78,38 @@ def test_drift_leaves_the_tree_as_good_as_new(rng, workers):
             each.query(points[:50], 10, workers=1)
         work.append(done["measured"] + done["filtered"])
     assert work[0] <= 1.2 * work[1]
+
+
+@pytest.mark.parametrize("shape", ref.SHAPES)
+def test_every_share_and_step_on_a_tree_of_many_subtrees(rng, shape):
+    """The shares and steps lead to each way of moving: in place, by a refill and by a build."""
+    points = ref.make_points(shape, 0, 30_000, 3)
+    tree, model = (
+        KDTree(points, rng.choice([4, 64]), alpha=rng.choice([0.1, 0.3, 0.5])),
+        ref.Model(points),
+    )
+    for each in (tree, model):
+        each.delete(np.arange(0, 30_000, 7))
+    for share in (0.02, 0.2, 1):
+        for step in (0, 1e-3, 1):
+            ids = model.ids[rng.random(len(tree)) < share]
+            ids = rng.permutation(ids) if rng.random() < 0.3 else ids
+            moved = model.data[ids]
+            # A few go far, all to one place, and the others drift one way.
+            moved += step * np.ptp(moved, axis=0) * rng.random(moved.shape)
+            moved[rng.random(len(ids)) < 0.02] = moved[0]
+            for each in (tree, model):
+                each.move(ids, moved)
+            ref.check_contents(tree, model)
+    ref.check_knn(tree, model, points[:10], 5)
+
+
+def test_emptying_one_corner_rebalances_the_top(rng):
+    points = rng.random((100_000, 2))
+    tree = KDTree(points, alpha=0.2)
+    corner = (points[:, 0] < 0.2) & (points[:, 1] < 0.25)
+    points = points + 0.5 * corner[:, None]
+    tree.move(np.arange(len(points)), points)
+    tree.validate()
+    assert 0 < tree.stats().points_rebuilt < len(points)
+    assert_array_equal(tree.data, points)

@@ -67,7 +67,7 @@ def test_stored_points_are_looked_up_and_others_are_scanned(rng):
     assert work["measured"] <= 64 * 1000
     assert work["filtered"] == 0
     with ref.counted() as work:
-        tree.query(rng.random((1000, 32)), 10)
+        tree.query(rng.random((1000, 32)), 10, workers=2)
     assert work["filtered"] == 1000 * len(points)
     assert work["measured"] < work["filtered"] / 50
 

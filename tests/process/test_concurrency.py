@@ -14,6 +14,7 @@ import reference as ref
 
 import pkdtree
 from pkdtree import KDTree, pim
+from pkdtree._engine import core
 
 BACKENDS = pytest.mark.parametrize("modules", [None, 8], ids=["cpu", "pim"])
 
@@ -203,26 +204,14 @@ def test_deep_trees_on_a_small_stack():
     assert ref.run_python(code, OMP_STACKSIZE="128K").split() == ["True"] * 4
 
 
-@pytest.mark.resources
-@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_a_team_that_keeps_coming_late_is_seldom_called():
-    """Both threads share one CPU, as when other processes have the rest."""
-    code = """
-        import os
-        from pkdtree._engine import core
-        points = rng.random((3000, 3))
-        tree = pkdtree.KDTree(points)
-        expected = tree.query(points, 3, workers=2)[1]
-        cpu = [min(os.sched_getaffinity(0))]
-        for thread in os.listdir("/proc/self/task"):
-            os.sched_setaffinity(int(thread), cpu)
-        before = core.work()["teams"]
-        for _ in range(1000):
-            assert (tree.query(points, 3, workers=2)[1] == expected).all()
-        print(core.work()["teams"] - before)
-    """
-    # An idle helper that spins is what takes the caller's CPU.
-    assert int(ref.run_python(code, OMP_WAIT_POLICY="active", OMP_NUM_THREADS="2")) < 100
+    """Times are in microseconds, on a made-up clock. A late team has waited for a time slice."""
+    late, prompt = [4000] * 1000, [50] * 1000
+    assert sum(core.teams_called(500, late)) < 10
+    assert all(core.teams_called(500, prompt))
+    assert all(core.teams_called(100_000, late))
+    assert sum(core.teams_called(500, [4000, *prompt])) > 990
+    assert all(core.teams_called(500, late + 2 * prompt)[-1000:])
 
 
 @pytest.mark.resources

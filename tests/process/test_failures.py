@@ -69,6 +69,8 @@ UPDATES = [
     "tree.delete_points(points[::2], workers=2)",
     "tree.delete_box([0, 0], [0.5, 0.9], workers=2)",
     "tree.move(np.arange(0, n, 9), batch[::-1][: len(range(0, n, 9))], workers=2)",
+    "tree.move(np.arange(n)[::-17], batch[::-1][: len(range(0, n, 17))], workers=2)",
+    "tree.move(np.arange(0, n, 17), points[::17] + np.float32(3e-3), workers=2)",
     "tree.move(np.arange(n // 10, n), points[n // 10 :] + 1e-3, workers=2)",
     "tree.move([n - 1, 5], [[0.5, 0.5], [2, 2]])",
     "tree.move(np.arange(1, n), points[:0:-1], workers=2)",
@@ -159,7 +161,7 @@ def test_an_interrupted_update_is_whole_or_absent():
             try:
                 signal.setitimer(signal.ITIMER_REAL, delay)
                 update()
-                signal.pause()
+                time.sleep(600)
             except KeyboardInterrupt:
                 tree.validate()
                 print(len(tree) % 3_000_000)
@@ -172,11 +174,13 @@ def test_a_signal_handler_that_uses_the_busy_tree_cannot_deadlock():
         import signal
         many = rng.random((200_000, 40))
         tree = pkdtree.KDTree(many)
+        queries = many + 0.3
         signal.signal(signal.SIGALRM, lambda *_: tree.insert(many[0]))
-        signal.setitimer(signal.ITIMER_REAL, 0.2)
+        signal.setitimer(signal.ITIMER_REAL, 0.2, 0.2)
         try:
-            tree.query(many + 0.3, p=3)
+            tree.query(queries, p=3)
         except RuntimeError as error:
+            signal.setitimer(signal.ITIMER_REAL, 0)
             print(error)
     """
     assert "signal handler" in ref.run_python(code)

@@ -184,24 +184,24 @@ size_t Tree::erase(std::span<const Id> ids, Workers workers) {
   if (ids.empty()) return 0;
   detach(workers);
   TwoRoundDelete deletion(storage_, settings_.balance, workers);
-  pick_ids(storage_, ids, nullptr, deletion, workers);
+  pick_ids(ids, nullptr, deletion, workers);
   return finish_erase(deletion, workers);
 }
 
-void Tree::pick_ids(const Storage& storage, std::span<const Id> ids, const IdSet* set,
-                    TwoRoundDelete& deletion, Workers workers) {
+void Tree::pick_ids(std::span<const Id> ids, const IdSet* set, TwoRoundDelete& deletion,
+                    Workers workers) {
   // Once sweeps have cost as much as the directory would, it is built for those to come.
   const bool would_locate = ids.size() * kSweptPerLocated < size();
   const bool prepared =
       directory_ || (would_locate && ++avoidable_sweeps_ % kSweepsPerDirectory == 0);
   if (prepared ? !would_locate : ids.size() * kSweptPerFirstLocated >= size()) {
-    return set ? erase_by_sweep(storage, *set, deletion, workers)
-               : erase_by_sweep(storage, IdSet(ids, workers), deletion, workers);
+    return set ? erase_by_sweep(storage_, *set, deletion, workers)
+               : erase_by_sweep(storage_, IdSet(ids, workers), deletion, workers);
   }
   const Buffer<double> rows = locate(directory(workers), ids, dims(), workers);
-  erase_rows(storage, Rows<double>::tagged(rows.data(), ids.size(), dims()), deletion, workers,
+  erase_rows(storage_, Rows<double>::tagged(rows.data(), ids.size(), dims()), deletion, workers,
              [&](const Batch& batch, const Visit& visit, std::vector<size_t>& slots) {
-               match_ids(storage, batch, visit, slots);
+               match_ids(storage_, batch, visit, slots);
              });
 }
 

@@ -160,7 +160,7 @@ size_t insert_rows(const Storage& storage, Balance balance, Rows<double> points,
 
 Id Tree::insert(Rows<double> points, Workers workers) {
   require_finite(points, "points", workers);
-  require_in_period(points, settings_.period, "points");
+  require_in_period(points, settings_.period, "points", workers);
   if (points.size == 0) return issued_;
   if (points.size > size_t(INT64_MAX - issued_)) {
     throw std::overflow_error("the tree has run out of ids: they end at 2**63 - 2");

@@ -15,7 +15,8 @@ struct Visit {
   size_t parent;
   size_t begin;  // the rows of the batch that belong below the node
   size_t end;
-  size_t changed = 0;  // how many points come or go below it
+  size_t changed = 0;    // how many points come or go below it
+  bool touched = false;  // its box may have changed, even if no point came or went
   bool rebuilt = false;
   bool retired = false;  // an ancestor is rebuilt
 };
@@ -38,9 +39,6 @@ PKD_INLINE void extend(const Storage& storage, Trail& trail, Node& child, size_t
   simd::prefetch(below, std::min(2 * storage.node_bytes() + simd::kCacheLine / 2, kMostBytes));
   trail.emplace_back(&child, parent, begin, end);
 }
-
-// How many leaves ahead to prefetch a leaf's points.
-inline constexpr size_t kLookAhead = 6;
 
 // A batch of rows on its way down a tree. At each inner node, enter(visit, rows that go left) is
 // asked whether to go on.

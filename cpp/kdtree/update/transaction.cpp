@@ -29,6 +29,7 @@ void Transaction::apply(Route& route, size_t threads, const Batch* added, Step e
     trail.assign(1, route.branches[branch]);
     edit(trail, journal);
     route.branches[branch].changed = trail[0].changed;
+    route.branches[branch].touched = trail[0].touched;
     if (largest_rebuild(trail, added) > kParallelBuild) return std::swap(waiting[branch], trail);
     journal.rebuild(trail, added, 1);
     finish(trail, journal);
@@ -46,7 +47,10 @@ void Transaction::apply(Route& route, size_t threads, const Batch* added, Step e
     if (!trail.empty()) finish_together(trail);
   }
   if (route.top.empty()) return;
-  for (const Visit& branch : route.branches) route.top[branch.parent].changed += branch.changed;
+  for (const Visit& branch : route.branches) {
+    route.top[branch.parent].changed += branch.changed;
+    route.top[branch.parent].touched |= branch.touched;
+  }
   edit(route.top, last_);
   finish_together(route.top);
 }

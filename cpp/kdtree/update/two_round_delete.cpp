@@ -14,7 +14,7 @@ void TwoRoundDelete::run(Route& route, size_t threads, FunctionRef<void(Trail&)>
           descend(trail);
           remove_from_leaves(trail, journal, pick, peek);
         }
-        refit_and_mark(trail, journal);
+        journal.refit_and_mark(trail);
       },
       [](Trail& /*trail*/, Journal& /*journal*/) {});
 }
@@ -50,14 +50,14 @@ void TwoRoundDelete::remove_from_leaves(Trail& trail, Journal& journal, Pick pic
     if (const size_t i = at - lag - kLookAhead; i < leaves.size() && leaves[i]->changed) {
       const std::span<size_t> picked(&slots[done], leaves[i]->changed);
       done += picked.size();
+      leaves[i]->touched = true;
       leaves[i]->changed = take_picked(*leaves[i]->node, picked, journal);
     }
   }
 }
 
 void TwoRoundDelete::prefetch_picked(const Node& node, std::span<const size_t> slots) const {
-  constexpr size_t kFew = 3;  // more touch most of a column's lines
-  if (slots.size() > kFew || node.is_heavy()) return storage_.prefetch_leaf(node);
+  if (slots.size() > kFewPoints || node.is_heavy()) return storage_.prefetch_leaf(node);
   const Leaf leaf = storage_.unverified_leaf(node);
   const auto prefetch_column = [&](const auto* column) {
     for (const size_t slot : slots) simd::prefetch(column + slot);
@@ -105,40 +105,6 @@ void TwoRoundDelete::remove_from_leaf(Node& node, std::span<const size_t> slots,
       if (shrinks) std::tie(bounds.lo[d], bounds.hi[d]) = extent(column, size);
     }
   });
-}
-
-void TwoRoundDelete::refit_and_mark(Trail& trail, Journal& journal) const {
-  bool any = false;
-  for (size_t at = trail.size(); at-- > 0;) {
-    Visit& visit = trail[at];
-    if (visit.changed == 0 && !refits_every_visit_) continue;
-    if (at > 0) trail[visit.parent].changed += visit.changed;
-    Node& node = *visit.node;
-    if (node.is_leaf()) {
-      constexpr size_t kEmptiest = 4;  // slots a point, so that memory follows the live count
-      visit.rebuilt = node.is_heavy() &&
-                      (node.size <= balance_.leaf_size || node.size < node.capacity / kEmptiest);
-    } else {
-      journal.note_inner(node, visit.changed);
-      storage_.refit(node);
-      const Node& left = Storage::left(node);
-      const Node& right = storage_.right(node);
-      visit.rebuilt = balance_.needs_rebuild(left.size, right.size, node.grace, 0);
-      // An emptied heavy leaf still has its box, which is its point, in case of an undo.
-      if (left.size == 0 || right.size == 0) {
-        const Box rest = storage_.box(left.size ? left : right);
-        storage_.box(node).enclose(rest, rest, storage_.dims());
-        if (node.size == 0) storage_.box(node).clear(storage_.dims());
-      }
-    }
-    any |= visit.rebuilt;
-  }
-  // Of nested rebuilds, only the highest is needed.
-  for (size_t at = 1; any && at < trail.size(); ++at) {
-    const Visit& parent = trail[trail[at].parent];
-    trail[at].retired = parent.rebuilt || parent.retired;
-    trail[at].rebuilt &= !trail[at].retired;
-  }
 }
 
 }  // namespace pkd

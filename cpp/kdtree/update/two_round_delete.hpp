@@ -30,7 +30,6 @@ class TwoRoundDelete : public Transaction {
   virtual void prefetch_picked(const Node& node, std::span<const size_t> slots) const;
   // Returns how many points have gone.
   virtual size_t take_picked(Node& node, std::span<size_t> slots, Journal& journal);
-  bool refits_every_visit_ = false;
 
  private:
   struct Lane {
@@ -40,7 +39,6 @@ class TwoRoundDelete : public Transaction {
 
   void remove_from_leaves(Trail& trail, Journal& journal, Pick pick, const Peek* peek);
   void remove_from_leaf(Node& node, std::span<const size_t> slots, const Id* ids) const noexcept;
-  void refit_and_mark(Trail& trail, Journal& journal) const;
 
   size_t lane_count_ = 0;
   PerThread<Lane> lanes_;

@@ -2,6 +2,43 @@
 
 namespace pkd {
 
+void Journal::refit_and_mark(Trail& trail) {
+  bool any = false;
+  for (size_t at = trail.size(); at-- > 0;) {
+    Visit& visit = trail[at];
+    if (visit.changed == 0 && !visit.touched) continue;
+    if (at > 0) {
+      trail[visit.parent].changed += visit.changed;
+      trail[visit.parent].touched = true;
+    }
+    Node& node = *visit.node;
+    if (node.is_leaf()) {
+      constexpr size_t kEmptiest = 4;  // slots a point, so that memory follows the live count
+      visit.rebuilt = node.is_heavy() &&
+                      (node.size <= balance_.leaf_size || node.size < node.capacity / kEmptiest);
+    } else {
+      note_inner(node, visit.changed);
+      storage_.refit(node);
+      const Node& left = Storage::left(node);
+      const Node& right = storage_.right(node);
+      visit.rebuilt = balance_.needs_rebuild(left.size, right.size, node.grace, 0);
+      // An emptied heavy leaf still has its box, which is its point, in case of an undo.
+      if (left.size == 0 || right.size == 0) {
+        const Box rest = storage_.box(left.size ? left : right);
+        storage_.box(node).enclose(rest, rest, storage_.dims());
+        if (node.size == 0) storage_.box(node).clear(storage_.dims());
+      }
+    }
+    any |= visit.rebuilt;
+  }
+  // Of nested rebuilds, only the highest is needed.
+  for (size_t at = 1; any && at < trail.size(); ++at) {
+    const Visit& parent = trail[trail[at].parent];
+    trail[at].retired = parent.rebuilt || parent.retired;
+    trail[at].rebuilt &= !trail[at].retired;
+  }
+}
+
 void Journal::rebuild(const Trail& trail, const Batch* added, size_t threads) {
   for (const Visit& visit : trail) {
     if (visit.rebuilt)

@@ -43,6 +43,9 @@ class Journal {
     node.grace -= uint32_t(std::min<size_t>(node.grace, changed));
   }
 
+  // After points have gone from a trail's leaves, or moved within them: refits the nodes above, and
+  // marks the highest that must be rebuilt.
+  void refit_and_mark(Trail& trail);
   // Replaces the subtree of each visit marked `rebuilt` by a new one, with its rows of `added`.
   void rebuild(const Trail& trail, const Batch* added, size_t threads);
 

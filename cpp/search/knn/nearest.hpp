@@ -90,7 +90,7 @@ class NearestMany {
 
   PKD_INLINE void take(Block& block) {
     uint64_t mask = block.near;
-    if (found_.size == 0 && k_ <= 16 && std::popcount(mask) > 16) {
+    if (found_.size == 0 && k_ <= kGroups && size_t(std::popcount(mask)) > kGroups) {
       guess_bound(block);
       mask = block.within(bound_);
     }
@@ -126,12 +126,14 @@ class NearestMany {
   // Sorting one spare candidate in this many costs less than selecting first.
   static constexpr size_t kSortedPerSpare = 8;
 
-  // The k-th smallest of 16 groups' minima bounds the k-th distance, and spares most inserts.
+  static constexpr size_t kGroups = 16;  // as many as kth_of_16 ranks
+
+  // The k-th smallest of the groups' minima bounds the k-th distance, and spares most inserts.
   PKD_INLINE void guess_bound(const Block& block) {
-    double minima[16];
-    for (size_t i = 0; i < 16; i += simd::kLanes) {
+    double minima[kGroups];
+    for (size_t i = 0; i < kGroups; i += simd::kLanes) {
       simd::Doubles least = simd::splat(kInfinity);
-      for (size_t j = i; j < block.count; j += 16)
+      for (size_t j = i; j < block.count; j += kGroups)
         least = simd::min(simd::load(block.distances + j), least);
       simd::store(minima + i, least);
     }

@@ -289,7 +289,8 @@ class Search final : public PacketSearch {
       crossing[d][0] = packet.used();
       crossing[d][1] = length < kInfinity ? reach([](simd::Doubles x) { return x; }) : 0;
       crossing[d][2] = reach([&](simd::Doubles x) { return length - x; });
-      declined_ |= reach([&](simd::Doubles /*x*/) { return simd::splat(0.49 * length); });
+      constexpr double kOneImage = 0.49;  // a ball of half the period, once rounded, could hold two
+      declined_ |= reach([&](simd::Doubles /*x*/) { return simd::splat(kOneImage * length); });
       if (crossing[d][1] | crossing[d][2]) images *= 3;
     }
     wrapped_ = images > 1;
