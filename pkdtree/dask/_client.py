@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
+import weakref
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -28,6 +29,7 @@ class Block(NamedTuple):
     start: int
     size: int
     sample: Any
+    checksum: int
 
 
 class Batch(NamedTuple):
@@ -37,8 +39,8 @@ class Batch(NamedTuple):
     blocks: list[Block]
 
     @property
-    def futures(self) -> list[Any]:
-        return [block.future for block in self.blocks]
+    def sources(self) -> routing.Blocks:
+        return [(block.future, block.checksum) for block in self.blocks]
 
     @property
     def size(self) -> int:
@@ -105,10 +107,17 @@ class Link:
             self._owned = [self._client, cluster]
         self._client.register_plugin(_AnyWorker())
         self._workers: list[str] = []
+        self.lazy_blocks: weakref.WeakSet[Any] = weakref.WeakSet()  # of results still in use
 
     def close(self) -> None:
         while self._owned:
             self._owned.pop(0).close()
+
+    def _is_default(self) -> bool:
+        try:
+            return distributed.get_client() is self._client
+        except ValueError:
+            return False
 
     def count_workers(self) -> int:
         """Also notes who they are now."""
@@ -159,11 +168,11 @@ class Link:
         each = -(-2 * samples // len(futures))  # enough for a block of twice the mean length
         surveys = self.gather([self.submit(None, routing.survey, f, name, each) for f in futures])
         holders = self._client.who_has(futures)
-        total, start = sum(size for size, _, _ in surveys), 0
+        total, start = sum(survey.size for survey in surveys), 0
         filling: dict[str | None, Batch] = {}
         load: Counter[str | None] = Counter()
         batches = []
-        for future, (size, fault, sample) in zip(futures, surveys, strict=True):
+        for future, (size, fault, sample, checksum) in zip(futures, surveys, strict=True):
             if fault:
                 raise ValueError(f"{name} {fault[0]} (first in row {start + fault[1]})")
             worker = min(holders.get(future.key, ()), default=None)
@@ -174,7 +183,7 @@ class Link:
                 filling[worker] = Batch(worker, [])
                 batches.append(filling[worker])
             filling[worker].blocks.append(
-                Block(future, start, size, sample[: -(-samples * size // max(1, total))])
+                Block(future, start, size, sample[: -(-samples * size // max(1, total))], checksum)
             )
             start += size
         return batches
@@ -210,7 +219,7 @@ class Link:
         lazy: bool,
     ) -> list[Any]:
         """Each batch's result is a tuple of arrays, with these shapes of a row and these types."""
-        here = not lazy or bool(self._owned)  # Dask could not find a cluster that only we know
+        here = not (lazy and self._is_default())  # `compute()` would find no other cluster
         if here:
             results = self.gather(results)
         else:
@@ -227,13 +236,14 @@ class Link:
             if here:
                 return [merging.take_block(result, which, *place) for place in places]
             tail, dtype = kinds[which]
-            return [
-                da.from_delayed(
-                    self.submit(batch.worker, merging.take_block, result, which, *place),
-                    (place[1], *tail),
-                    dtype,
-                )
+            futures = [
+                self.submit(batch.worker, merging.take_block, result, which, *place)
                 for place in places
+            ]
+            self.lazy_blocks.update(futures)
+            return [
+                da.from_delayed(future, (size, *tail), dtype)
+                for future, size in zip(futures, sizes, strict=True)
             ]
 
         arrays = []

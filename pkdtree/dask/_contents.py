@@ -63,6 +63,7 @@ class Contents:
         self._lock = threading.RLock()
         self._versions: dict[int, Version] = {}
         self._source: str | None = None  # the folder that lost partitions are read from
+        self._replaced: list[str] = []  # partitions there that only lazy results still need
 
     def _build(self, points: Any, partitions: int) -> None:
         link = self._link
@@ -174,7 +175,16 @@ class Contents:
                 raise
             if folder == self._source:
                 self._read(folder, parts, {slot: v.site for slot, v in self._versions.items()})
-            folders.remove_partitions(folder, replaced)
+                self._replaced += replaced
+                if not self._link.lazy_blocks:
+                    self._remove_replaced()
+            else:
+                folders.remove_partitions(folder, replaced)
+
+    def _remove_replaced(self) -> None:
+        if self._source:
+            folders.remove_partitions(self._source, self._replaced)
+        self._replaced = []
 
     def __len__(self) -> int:
         return sum(version.summary.size for version in self._versions.values())
@@ -213,6 +223,7 @@ class Contents:
         """
         with self._lock:
             self._versions = {}
+            self._remove_replaced()
             self._link.close()
 
     def insert(self, points: Any, *, workers: int | None = None) -> Any:
@@ -300,7 +311,7 @@ class Contents:
             self._link.submit(
                 batch.worker,
                 routing.route_new,
-                batch.futures,
+                batch.sources,
                 [self._n + b.start for b in batch.blocks],
                 atlas,
             )

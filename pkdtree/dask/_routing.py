@@ -7,18 +7,20 @@ site, by partition. Tasks pass parcels, so their number does not follow that of 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks as checks
 from .._checks import Coordinates, Floats, Ints
+from .._engine import core
 from .._hits import rows_of
 from .._rtree import RTree
 from ._merging import Answers
 from ._partition import Partition, Piece, id_type
 from ._skeleton import Skeleton, sample
 
+Blocks = list[tuple[Any, int]]  # each with the checksum of its survey
 Parcel = dict[int, Any]
 Parcels = dict[int, Parcel]  # by site
 Held = dict[int, tuple[Any, Any]]  # a site's partitions: the layer and the changes of each
@@ -71,38 +73,42 @@ class Atlas:
         return found
 
 
-def survey(block: Any, name: str, samples: int) -> tuple[int, tuple[str, Any] | None, Any]:
-    """A block's length; what is wrong with it, and in which row; and a sample."""
+class Survey(NamedTuple):
+    size: int
+    fault: tuple[str, Any] | None  # what is wrong, and in which row
+    sample: Any = None
+    checksum: int = 0
+
+
+def survey(block: Any, name: str, samples: int) -> Survey:
     if np.ma.is_masked(block):
-        return (
-            len(block),
-            ("has masked entries", np.ma.getmaskarray(block).any(axis=1).argmax()),
-            None,
-        )
+        row = np.ma.getmaskarray(block).any(axis=1).argmax()
+        return Survey(len(block), ("has masked entries", row))
     points = checks.real_array(block, name, keep_float32=True)
-    good = points == points if name == "lo and hi" else np.isfinite(points)
+    corners = name == "lo and hi"
+    good = points == points if corners else np.isfinite(points)
     if not good.all():
-        return (
-            len(block),
-            (
-                "must not be NaN" if name == "lo and hi" else "must be finite",
-                good.all(axis=1).argmin(),
-            ),
-            None,
+        fault = "must not be NaN" if corners else "must be finite"
+        return Survey(len(block), (fault, good.all(axis=1).argmin()))
+    return Survey(len(block), None, sample(points, samples), core.checksum(points))
+
+
+def _rows(blocks: Blocks) -> Coordinates:
+    arrays = [checks.real_array(block, "x", keep_float32=True) for block, _ in blocks]
+    if [core.checksum(array) for array in arrays] != [checksum for _, checksum in blocks]:
+        raise RuntimeError(
+            "Dask had to compute a block of points again, and it came out differently: its source "
+            "has changed, or does not always give the same rows in the same order"
         )
-    return len(block), None, sample(points, samples)
-
-
-def _rows(blocks: list[Any]) -> Coordinates:
-    arrays = [checks.real_array(block, "x", keep_float32=True) for block in blocks]
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def route_new(blocks: list[Any], starts: list[int], atlas: Atlas) -> Parcels:
+def route_new(blocks: Blocks, starts: list[int], atlas: Atlas) -> Parcels:
     pieces: dict[int, list[Piece]] = {}
     for block, start in zip(blocks, starts, strict=True):
-        for slot, (rows, points) in atlas.skeleton.sieve(_rows([block])).items():
-            ids = np.add(rows, start, dtype=id_type(start + len(block)), casting="unsafe")
+        given = _rows([block])
+        for slot, (rows, points) in atlas.skeleton.sieve(given).items():
+            ids = np.add(rows, start, dtype=id_type(start + len(given)), casting="unsafe")
             pieces.setdefault(slot, []).append((ids, points))
     return atlas.parcels(pieces)
 
@@ -111,7 +117,7 @@ def pieces_for(slot: int, parcels: list[Parcel]) -> list[Piece]:
     return [piece for parcel in parcels for piece in parcel.get(slot, [])]
 
 
-def route_home(blocks: list[Any], atlas: Atlas) -> Parcels:
+def route_home(blocks: Blocks, atlas: Atlas) -> Parcels:
     return atlas.parcels(atlas.skeleton.sieve(_rows(blocks)))
 
 
@@ -142,7 +148,7 @@ def route_onward(home: list[Answers], atlas: Atlas, p: float) -> Parcels:
     return atlas.parcels({slot: (rows[at], points[at]) for slot, at in reached.items() if len(at)})
 
 
-def route_balls(blocks: list[Any], radii: Floats, atlas: Atlas, p: float) -> Parcels:
+def route_balls(blocks: Blocks, radii: Floats, atlas: Atlas, p: float) -> Parcels:
     points = _rows(blocks)
     return atlas.parcels(
         {
@@ -152,7 +158,7 @@ def route_balls(blocks: list[Any], radii: Floats, atlas: Atlas, p: float) -> Par
     )
 
 
-def route_boxes(blocks: list[Any], atlas: Atlas) -> Parcels:
+def route_boxes(blocks: Blocks, atlas: Atlas) -> Parcels:
     lo, hi = np.hsplit(_rows(blocks), 2)
     return atlas.parcels(
         {slot: (rows, lo[rows], hi[rows]) for slot, rows in atlas.meeting(lo, hi).items()}

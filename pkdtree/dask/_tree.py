@@ -59,7 +59,7 @@ class KDTree(Contents):
         with self._lock:
             link, atlas = self._link, self._atlas()
             batches = link.batches(rows, "x")
-            routes = [link.submit(b.worker, routing.route_home, b.futures, atlas) for b in batches]
+            routes = [link.submit(b.worker, routing.route_home, b.sources, atlas) for b in batches]
             home = self._ask(batches, routes, routing.nearest_at_home, atlas.skeleton, k, options)
             routes = [
                 link.submit(b.worker, routing.route_onward, found, atlas, p)
@@ -109,7 +109,7 @@ class KDTree(Contents):
             for batch in batches:
                 mine = np.concatenate([radii[b.start :][: b.size] for b in batch.blocks])
                 routes.append(
-                    link.submit(batch.worker, routing.route_balls, batch.futures, mine, atlas, p)
+                    link.submit(batch.worker, routing.route_balls, batch.sources, mine, atlas, p)
                 )
             answers = self._ask(batches, routes, routing.ask, Partition.query_radius, options)
             return self._hits(batches, answers, sort, return_distance)
@@ -166,7 +166,7 @@ class KDTree(Contents):
             corners = np.hstack(checks.boxes(lo, hi, self._m)[:2])
         batches = self._link.batches(corners, "lo and hi")
         routes = [
-            self._link.submit(b.worker, routing.route_boxes, b.futures, atlas) for b in batches
+            self._link.submit(b.worker, routing.route_boxes, b.sources, atlas) for b in batches
         ]
         return batches, self._ask(batches, routes, routing.ask, method, threads), lazy
 

@@ -161,3 +161,12 @@ def test_format_1_folders_open(client):
     single = pkdtree.KDTree(np.arange(120).reshape(60, 2) * 7 % 61 / 64)
     single.delete([3, 59])
     check_same(pkdtree.dask.KDTree.load(ref.FIXTURES / "dask-1"), single, single.points(range(3)))
+
+
+def test_results_compute_under_a_client_that_is_not_the_default(client, rng):
+    from distributed import Client
+
+    points = rng.random((500, 2))
+    with Client(client.scheduler.address, set_as_default=False) as other:
+        ids = pkdtree.dask.KDTree(points, client=other).query(da.from_array(points, 100))[1]
+        assert_array_equal(ids.compute(scheduler="synchronous"), np.arange(500))

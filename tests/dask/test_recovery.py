@@ -4,6 +4,7 @@ import os
 import signal
 import time
 
+import dask
 import dask.array as da
 import distributed
 import numpy as np
@@ -103,7 +104,7 @@ def test_tasks_that_are_stolen_give_the_same_answers(client, rng):
     tree, single = pkdtree.dask.KDTree(points, partitions=4), pkdtree.KDTree(points)
     busy, idle = client.nthreads()
     started, done = distributed.Event(), distributed.Event()
-    blocker = client.submit(lambda: (started.set(), done.wait(60))[1], workers=[busy])
+    blocker = client.submit(lambda: (started.set(), done.wait(600))[1], workers=[busy])
     started.wait(60)
     client.register_plugin(Thief(), name="thief")
     try:
@@ -189,3 +190,29 @@ def test_the_replay_log_is_bounded(client, rng, size, steps):
     assert (most < [150, 1_500_000]).all()
     kill_one(client, rng)
     check_same(tree, single, points[:40])
+
+
+def test_a_source_that_has_changed_is_refused_when_replayed(client, rng, tmp_path):
+    points = rng.random((2001, 3), np.float32)
+    np.save(tmp_path / "x.npy", points)
+    block = dask.delayed(np.load)(tmp_path / "x.npy")
+    tree = pkdtree.dask.KDTree(da.from_delayed(block, points.shape, points.dtype))
+    ids = tree.query(da.from_array(points[:50]))[1]
+    np.save(tmp_path / "x.npy", points[::-1])
+    retry(client, rng)
+    for ask in (ids.compute, lambda: tree.query(points[:50])):
+        with pytest.raises(RuntimeError, match="came out differently"):
+            ask()
+
+
+def test_a_lazy_result_outlives_a_save_over_its_source(client, rng, tmp_path):
+    points = rng.random((2000, 2))
+    pkdtree.dask.KDTree(points, partitions=2).save(tmp_path)
+    files = len(os.listdir(tmp_path))
+    with pkdtree.dask.KDTree.load(tmp_path) as tree:
+        ids = tree.query(da.from_array(points[:50]))[1]
+        tree.delete(np.arange(50))
+        tree.save(tmp_path)
+        retry(client, rng)
+        assert_array_equal(ids.compute(), np.arange(50))
+    assert len(os.listdir(tmp_path)) == files
