@@ -75,24 +75,24 @@ def _refuse_container(value: object, name: str) -> None:
         )
 
 
+def without_mask(value: Any, name: str, library: str) -> Any:
+    """Warns if there was one."""
+    try:
+        _refuse_masked(value, name)
+    except ValueError as error:
+        warnings.warn(
+            f"{error}; as in {library}, the mask is ignored", stacklevel=_first_outside_frame()
+        )
+        bare = sys.modules["numpy.ma"].getdata
+        return [bare(item) for item in value] if isinstance(value, list | tuple) else bare(value)
+    return value
+
+
 def as_scipy_reads(value: Any, name: str) -> Any:
     """What SciPy's methods make of input that ours refuse: masks are ignored, times are counts."""
     if type(value) in (float, int):
         return value
-    ma = sys.modules.get("numpy.ma")
-    try:
-        _refuse_masked(value, name)
-    except ValueError as error:
-        assert ma is not None
-        warnings.warn(
-            f"{error}; as in SciPy, the mask is ignored", stacklevel=_first_outside_frame()
-        )
-        value = (
-            [ma.getdata(item) for item in value]
-            if isinstance(value, list | tuple)
-            else ma.getdata(value)
-        )
-    array = plain_array(value, name)
+    array = plain_array(without_mask(value, name, "SciPy"), name)
     return (
         np.where(np.isnat(array), np.nan, array.astype(np.float64))
         if array.dtype.kind in "mM"

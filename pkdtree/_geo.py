@@ -52,9 +52,10 @@ def nearest_on_sphere(
     tree: KDTree, vectors: Floats, k: int, radius: float, workers: int | None
 ) -> tuple[Floats, Ints]:
     k, threads = checks.positive(k, "k"), checks.workers(workers)
-    return checks.taken(
+    distances, ids = checks.taken(
         tree._core.query(vectors, k, 0, 2, np.inf, None, "auto", threads, True, radius)
     )
+    return np.asarray(distances)[()], ids  # a lone one is a NumPy number
 
 
 def within_on_sphere(

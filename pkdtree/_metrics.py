@@ -131,6 +131,15 @@ def parse(name: Any, p: float | None, params: Mapping[str, Any] | None, algorith
     return Metric(name, power, np.where(weights > 0, weights ** (1 / power), 0))
 
 
+def described(distance: Any) -> tuple[str, dict[str, Any]]:
+    """The name and the parameters of one of scikit-learn's ``DistanceMetric`` objects."""
+    name = type(distance).__name__.partition("Distance")[0].lower()
+    if name != "minkowski":
+        return name, {}
+    p, weights, _ = distance.__getstate__()
+    return name, {"p": p, "w": weights if len(weights) else None}
+
+
 def warn_of_two_powers(p: float | None, params: Mapping[str, Any] | None) -> None:
     if p is not None and "p" in (params or ()):
         warnings.warn(

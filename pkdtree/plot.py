@@ -26,7 +26,7 @@ def cells(tree: _Tree, ax: Any = None, *, points: bool = True) -> Any:
     if tree.m != 2:
         raise ValueError(f"cells draws a tree in 2-D, not {tree.m}-D")
     collections = _require("matplotlib.collections", "plot", "pkdtree.plot")
-    root = tree._view()
+    root = tree._native_root()
     lines, widths = [], []
     waiting = [(root, np.array([tree.mins, tree.maxes]))]
     for node, cell in waiting:

@@ -66,7 +66,6 @@ class KDTree:
         >>> tree.query(np.array([1.0]), sqr_dists=True, mask=np.array([True, False]))
         (array([4.]), array([1], dtype=uint32))
         """
-        bounded = distance_upper_bound is not None
         bound = math.inf if distance_upper_bound is None else distance_upper_bound
         if k < 1:
             raise ValueError("Number of neighbours must be greater than zero")
@@ -76,6 +75,7 @@ class KDTree:
             raise ValueError("distance_upper_bound must be non negative")
         distances, ids = self._search(self._rows(query_pts), k, eps, bound, self._allowed(mask))
         real = self.data.dtype
+        bounded = bound <= math.sqrt(np.finfo(real).max)  # pykdtree squares it
         if sqr_dists:
             np.square(distances, out=distances)
         marker = self.n if bounded else np.iinfo(self._index).max

@@ -24,22 +24,22 @@ class cKDTree(PointQueries, PairQueries):
     @property
     def size(self) -> int:
         """The number of nodes."""
-        return 2 * self._cached("leaves", lambda: int(self._core.stats()["leaves"])) - 1
+        return 2 * self._until_update("leaves", lambda: int(self._core.stats()["leaves"])) - 1
 
     @property
     def indices(self) -> Ints:
         """The live ids, leaf by leaf."""
-        return self._cached("indices", lambda: read_only(self._outline(False).ids))
+        return self._until_update("indices", lambda: read_only(self.__outline(False).ids))
 
     @property
     def tree(self) -> Any:
         """The root of a view of the nodes as they are now. Later updates do not change it."""
-        return self._view()
+        return self._native_root()
 
-    def _view(self) -> _nodes.cKDTreeNode:
-        return self._cached("view", lambda: _nodes.cKDTreeNode(self._outline(True)))
+    def _native_root(self) -> _nodes.cKDTreeNode:
+        return self._until_update("view", lambda: _nodes.cKDTreeNode(self.__outline(True)))
 
-    def _outline(self, with_points: bool) -> _nodes.Outline:
+    def __outline(self, with_points: bool) -> _nodes.Outline:
         outline = _nodes.Outline(*self._core.outline(with_points))
         return outline._replace(points=outline.points.reshape(-1, self.m))
 
@@ -85,5 +85,5 @@ class KDTree(cKDTree):
     @property
     def tree(self) -> Any:
         """The root of a view of the nodes as they are now. Later updates do not change it."""
-        root = self._view()
-        return self._cached("wrapped view", lambda: _nodes.wrap(root))
+        root = self._native_root()
+        return self._until_update("wrapped view", lambda: _nodes.wrap(root))

@@ -32,6 +32,7 @@ class Stats:
     height: int
     """Nodes on the longest path from the root to a leaf."""
     leaves: int
+    """How many there are, heavy ones included."""
     heavy_leaves: int
     """Leaves that hold more than ``leafsize`` copies of one point."""
     tied_nodes: int
@@ -66,11 +67,14 @@ class _OverridableProperty:
 
 
 class Index(Stored[core.TreeEngine]):
-    """The part of :class:`KDTree` that is not a query."""
+    """The part of :class:`KDTree` that is not a query.
+
+    Private names are mangled, or else unusual, since a subclass written for SciPy may have its own.
+    """
 
     _core: core.TreeEngine
     _load_engine = staticmethod(core.load_tree)
-    _own_attributes = frozenset({"_core", "_derived", "_dims"})
+    _own_attributes = frozenset({"_core", "_Index__derived", "_Index__dims"})
 
     def __init__(
         self,
@@ -121,22 +125,22 @@ class Index(Stored[core.TreeEngine]):
 
     def _adopt(self, engine: core.TreeEngine) -> None:
         self._core = engine
-        self._dims = engine.dims()
-        self._derived: dict[str, tuple[int, Any]] = {}
+        self.__dims = engine.dims()
+        self.__derived: dict[str, tuple[int, Any]] = {}
 
-    def _cached(self, name: str, make: Callable[[], T]) -> T:
+    def _until_update(self, name: str, make: Callable[[], T]) -> T:
         """What ``make`` returns, kept until the next update."""
         version = self._core.version()
-        known = self._derived.get(name)
+        known = self.__derived.get(name)
         if known is None or known[0] != version:
-            known = self._derived[name] = (version, make())
+            known = self.__derived[name] = (version, make())
         value: T = known[1]
         return value
 
-    def _updated(self, result: T) -> T:
-        if self._derived:  # only frees memory: the version decides what is stale
+    def __updated(self, result: T) -> T:
+        if self.__derived:  # only frees memory: the version decides what is stale
             now = self._core.version()
-            self._derived = {k: v for k, v in self._derived.copy().items() if v[0] == now}
+            self.__derived = {k: v for k, v in self.__derived.copy().items() if v[0] == now}
         return result
 
     def __len__(self) -> int:
@@ -153,7 +157,7 @@ class Index(Stored[core.TreeEngine]):
     n: int = _attribute(
         "_core.issued", 'Ids issued so far; also the id that stands for "no neighbour".'
     )
-    m: int = _attribute("_dims", "The dimension of the points.")
+    m: int = _attribute("_Index__dims", "The dimension of the points.")
     data: Floats = _attribute(
         "_core.data",
         """An ``(n, m)`` float64 array in which row ``i`` is point ``i``, or NaN once deleted.
@@ -179,19 +183,19 @@ class Index(Stored[core.TreeEngine]):
         """The live ids, ascending."""
         return self._core.ids()
 
-    def _corner(self, side: int) -> Floats:
+    def __corner(self, side: int) -> Floats:
         corner: Floats = self._core.bounds().reshape(2, -1)[side]
         return np.where(np.isinf(corner), 0.0, corner)
 
     @property
     def mins(self) -> Floats:
         """The least live coordinate on each axis; zeros for an empty tree."""
-        return self._corner(0)
+        return self.__corner(0)
 
     @property
     def maxes(self) -> Floats:
         """The greatest live coordinate on each axis; zeros for an empty tree."""
-        return self._corner(1)
+        return self.__corner(1)
 
     def points(self, ids: ArrayLike, *, workers: int | None = None) -> Floats:
         """The coordinates of live ids, with shape ``ids.shape + (m,)``.
@@ -218,7 +222,7 @@ class Index(Stored[core.TreeEngine]):
             ids = checks.taken(
                 self._core.insert(checks.batch(points, self.m), checks.workers(workers))
             )
-        return self._updated(ids)
+        return self.__updated(ids)
 
     def delete(self, ids: ArrayLike, *, workers: int | None = None) -> int:
         """Remove points by id, or by a boolean mask of length ``n``; return how many went.
@@ -231,7 +235,7 @@ class Index(Stored[core.TreeEngine]):
         count = self._core.erase(ids, workers)
         if count is None:
             count = checks.taken(self._core.erase(checks.ids(ids, self.n), checks.workers(workers)))
-        return self._updated(count)
+        return self.__updated(count)
 
     def move(self, ids: ArrayLike, points: ArrayLike, *, workers: int | None = None) -> None:
         """Give live points new coordinates, a row each. They keep their ids.
@@ -245,6 +249,8 @@ class Index(Stored[core.TreeEngine]):
         0
         """
         if self._core.move(ids, points, workers) is None:
+            if isinstance(ids, set | frozenset):
+                raise TypeError("ids must be in the order of the points, and a set has none")
             listed, rows = checks.ids(ids, self.n), checks.batch(points, self.m)
             if listed.ndim > 1 or listed.size != len(rows):
                 raise ValueError(
@@ -252,7 +258,7 @@ class Index(Stored[core.TreeEngine]):
                     f"but ids has shape {listed.shape}"
                 )
             checks.taken(self._core.move(listed.reshape(-1), rows, checks.workers(workers)))
-        self._updated(None)
+        self.__updated(None)
 
     def delete_points(self, points: ArrayLike, *, workers: int | None = None) -> Ints:
         """Remove one equal point for each row, lowest id first; return its id, or -1.
@@ -265,7 +271,7 @@ class Index(Stored[core.TreeEngine]):
             ids = checks.taken(
                 self._core.erase_points(checks.batch(points, self.m), checks.workers(workers))
             )
-        return self._updated(ids)
+        return self.__updated(ids)
 
     def delete_box(self, lo: ArrayLike, hi: ArrayLike, *, workers: int | None = None) -> Ints:
         """Remove every point in one closed box, and return their ids, ascending.
@@ -276,7 +282,7 @@ class Index(Stored[core.TreeEngine]):
         low, high, _ = checks.boxes(lo, hi, self.m)
         if len(low) != 1:
             raise ValueError(f"delete_box takes one box, but lo and hi describe {len(low)}")
-        return self._updated(self._core.erase_box(low, high, checks.workers(workers)))
+        return self.__updated(self._core.erase_box(low, high, checks.workers(workers)))
 
     def stats(self) -> Stats:
         """The tree's shape and memory.

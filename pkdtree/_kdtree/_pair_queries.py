@@ -49,7 +49,7 @@ def _require_output_type(given: str, *allowed: str) -> None:
 
 
 class PairQueries(Index):
-    def _other(self, other: Any, method: str, workers: int | None) -> core.TreeEngine:
+    def __other(self, other: Any, method: str, workers: int | None) -> core.TreeEngine:
         """The engine of another tree; one is built for a SciPy tree."""
         if not isinstance(other, Index):
             if not (hasattr(other, "query_ball_tree") and hasattr(other, "data")):
@@ -72,7 +72,7 @@ class PairQueries(Index):
         >>> KDTree([[0], [5]]).query_ball_tree(KDTree([[1], [-1], [9]]), 1)
         [[0, 1], []]
         """
-        second = self._other(other, "query_ball_tree", workers)
+        second = self.__other(other, "query_ball_tree", workers)
         lists = self._core.query_ball_tree(second, r, p, eps, workers)
         if lists is None:
             options = _radius(r, "r"), checks.power(p), checks.tolerance(eps)
@@ -128,7 +128,7 @@ class PairQueries(Index):
         _require_output_type(output_type, "dict", "ndarray", *_SPARSE_TYPES)
         if output_type in _SPARSE_TYPES:
             sparse = require("scipy.sparse", "scipy", f"output_type={output_type!r}")
-        second = self._other(other, "sparse_distance_matrix", workers)
+        second = self.__other(other, "sparse_distance_matrix", workers)
         search = second, _radius(max_distance, "max_distance"), checks.power(p)
         objects = output_type.startswith("d")
         threads = checks.workers(workers)
@@ -174,7 +174,7 @@ class PairQueries(Index):
         >>> tree.count_neighbors(tree, [0, 1, 5])
         array([3, 5, 9])
         """
-        second = self._other(other, "count_neighbors", workers)
+        second = self.__other(other, "count_neighbors", workers)
         if (
             weights is None
             and (count := self._core.count_within(second, r, p, workers)) is not None

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as checks
 from .. import _metrics as metrics
-from .._checks import Coordinates
+from .._checks import Coordinates, Ints
 from .._engine import core
 from .._optional import require
 from ..pim._machine import Machine, device_of
@@ -99,11 +99,11 @@ class DBSCAN(Clusterer):
         >>> cluster.DBSCAN(1, min_samples=3).fit([[0], [5]], sample_weight=[3, 1]).labels_
         array([ 0, -1])
         """
+        metric = metrics.parse(self.metric, self.p, self.metric_params, self.algorithm)
         points = self._samples(X)
         eps = checks.above_zero(self.eps, "eps")
         min_samples = checks.positive(self.min_samples, "min_samples")
         checks.positive(self.leaf_size, "leaf_size")
-        metric = metrics.parse(self.metric, self.p, self.metric_params, self.algorithm)
         metrics.warn_of_two_powers(self.p, self.metric_params)
         weights = _sample_weights(sample_weight, len(points))
         # Rounding, which follows the order of a sum, must not decide whether ten 0.1s make 1.
@@ -119,6 +119,22 @@ class DBSCAN(Clusterer):
         )
         self._note_features(X, points)
         return self
+
+    def fit_predict(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        **fit_params: Any,
+    ) -> Ints:
+        """Fit, and return ``labels_``.
+
+        >>> cluster.DBSCAN(1, min_samples=2).fit_predict([[0], [1], [9]])
+        array([ 0,  0, -1])
+        """
+        # A subclass's `fit` may take other arguments, and no weights.
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return super().fit_predict(X, y, **weights, **fit_params)
 
     def set_fit_request(self, *, sample_weight: bool | str | None = _UNCHANGED) -> DBSCAN:
         """Say whether scikit-learn's metadata routing should pass ``sample_weight`` to ``fit``.

@@ -75,7 +75,7 @@ class Clusterer:
         sparse = sys.modules.get("scipy.sparse")
         if sparse and sparse.issparse(X):
             raise TypeError("X is sparse, which is not supported: use X.toarray()")
-        array = checks.plain_array(X, "X")
+        array = checks.plain_array(checks.without_mask(X, "X", "scikit-learn"), "X")
         if array.dtype.kind == "c":
             raise ValueError("Complex data not supported in X")
         points = checks.real_array(array, "X", keep_float32=self.backend is None)

@@ -12,6 +12,7 @@ from .. import _checks as checks
 from .._checks import Ints
 from ._hardware import UPMEM, Hardware, Seconds
 
+_LOADING = frozenset({"construction", "density", "grid"})  # the phases that first send the points
 _COUNTS = ("rounds", "communication_time", "pim_time", "cpu_work", "module_words", "module_work")
 
 
@@ -69,7 +70,7 @@ class Cost:
         if not isinstance(hardware, Hardware):
             raise TypeError(f"hardware must be a pkdtree.pim.Hardware, not {hardware!r}")
         transfers = (
-            hardware.setup_seconds * ("construction" in self.phases)
+            hardware.setup_seconds * (not _LOADING.isdisjoint(self.phases))
             + hardware.word_seconds * (self.words - self.broadcast_words)
             + hardware.broadcast_word_seconds * self.broadcast_words
         )

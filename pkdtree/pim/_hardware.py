@@ -15,7 +15,7 @@ class Hardware:
     """
 
     setup_seconds: float
-    """Paid once by a cost that includes a construction."""
+    """Paid once by a cost that includes a construction or a clustering."""
     word_seconds: float
     """A word to or from one module."""
     broadcast_word_seconds: float
@@ -45,3 +45,4 @@ UPMEM = Hardware(
     transfer_source="fitted to Sports and Lakes in Table III of the PIM R-tree paper (2,540 DPUs)",
     work_source="calibrated on its Table IV: 24.58 billion records in 23.48 s on 2,540 DPUs",
 )
+"""The machine of the PIM R-tree paper, and the default of :meth:`Cost.seconds`."""

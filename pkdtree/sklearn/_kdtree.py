@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import neighbors
+from sklearn.metrics import DistanceMetric
 from sklearn.utils import check_array
 
 from .. import _checks as checks
@@ -26,6 +27,18 @@ def _log_norm(kernel: str, h: float, m: int) -> float:
     """scikit-learn's own constant, which is the density that one point has on itself."""
     point = np.zeros((1, m))
     return float(neighbors.KDTree(point).kernel_density(point, h, kernel, return_log=True)[0])
+
+
+def is_distance_metric(value: object) -> bool:
+    return isinstance(value, DistanceMetric)
+
+
+def metric_of(tree: Any) -> metrics.Metric:
+    """Of our tree, or of scikit-learn's, which shows it only in its pickled state."""
+    if isinstance(tree, KDTree):
+        return tree._metric
+    name, params = metrics.described(next(filter(is_distance_metric, tree.__getstate__())))
+    return metrics.parse(name, None, params, "ball_tree")
 
 
 class KDTree:
@@ -52,6 +65,8 @@ class KDTree:
         self.data = check_array(data, dtype=np.float64, order="C")
         if leaf_size < 1:
             raise ValueError("leaf_size must be greater than or equal to 1")
+        if is_distance_metric(metric):
+            metric, kwargs = metrics.described(metric)
         parsed = metrics.parse(metric, None, kwargs, "kd_tree")
         self._fields: tuple[Any, ...] = tuple(parsed)  # a pickle then names no private class
         self._tree = native.KDTree(parsed.embed(self.data))
@@ -95,7 +110,10 @@ class KDTree:
         points = self._queries(X)
         if k > len(self.data):
             raise ValueError("k must be less than or equal to the number of training points")
-        found = search.nearest(self._tree, self._metric, points, checks.positive(k, "k"), -1)
+        if k == 0:
+            found: Any = np.empty((len(points), 0)), np.empty((len(points), 0), np.int64)
+        else:
+            found = search.nearest(self._tree, self._metric, points, checks.positive(k, "k"), -1)
         return found if return_distance else found[1]
 
     def query_radius(

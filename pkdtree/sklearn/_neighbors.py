@@ -14,7 +14,7 @@ from sklearn.utils import validation
 from .. import _checks as checks
 from .. import _metrics as metrics
 from . import _search as search
-from ._kdtree import KDTree
+from ._kdtree import KDTree, metric_of
 
 _NAMED_POWERS = {1: "manhattan", 2: "euclidean", np.inf: "chebyshev"}
 
@@ -39,7 +39,7 @@ class Neighbors(base.BaseEstimator):
     algorithm: str = "auto"
     leaf_size: int = 30
     metric_params: dict[str, Any] | None = None
-    _embedding: tuple[Any, ...] | None = None  # the fields of a Metric that changed the points
+    _embedding: tuple[Any, ...] | None = None  # the fields of the Metric at the fit
 
     def fit(self, X: ArrayLike, y: object = None) -> Any:
         """Index the rows of ``X``.
@@ -50,15 +50,19 @@ class Neighbors(base.BaseEstimator):
         self._check_params()
         metric = metrics.parse(self.metric, self.p, self.metric_params, self.algorithm)
         metrics.warn_of_two_powers(self.p, self.metric_params)
-        if isinstance(X, KDTree | neighbors.KDTree | neighbors.BallTree):
-            X = np.asarray(X.data)
-        elif isinstance(X, Neighbors) and not X._embedding:
-            X = X.tree_.data
-        points = validation.validate_data(self, X, dtype=(np.float64, np.float32))
-        self.tree_ = search.build(metric, points, checks.jobs(self.n_jobs))
-        changed = metric.curved or metric.scale is not None
-        self._embedding = tuple(metric._replace(features=points.shape[1])) if changed else None
-        self.n_samples_fit_ = self._n_features_out = len(points)
+        if isinstance(X, Neighbors):
+            validation.check_is_fitted(X, "tree_")
+            metric, self.tree_, self.n_features_in_ = X._metric(), X.tree_, X.n_features_in_
+            vars(self).pop("feature_names_in_", None)
+        else:
+            if isinstance(X, KDTree | neighbors.KDTree | neighbors.BallTree):
+                metric, X = metric_of(X), np.asarray(X.data)
+            elif isinstance(X, base.BaseEstimator):
+                raise TypeError(f"X must be points or a tree, not another library's {X!r}")
+            points = validation.validate_data(self, X, dtype=(np.float64, np.float32))
+            self.tree_ = search.build(metric, points, checks.jobs(self.n_jobs))
+        self._embedding = tuple(metric._replace(features=self.n_features_in_))
+        self.n_samples_fit_ = self._n_features_out = self.tree_.n
         self.effective_metric_, self.effective_metric_params_ = (
             self.metric,
             {**(self.metric_params or {})},
@@ -171,6 +175,8 @@ class Neighbors(base.BaseEstimator):
         self, X: ArrayLike | None, radius: Any, distances: bool, sort: bool
     ) -> tuple[Any, Any, Any]:
         points, radius = self._queries(X), self.radius if radius is None else radius
+        if not isinstance(radius, int | float) or radius != radius:
+            radius = checks.scipy_radii(radius)
         options = bool(distances), bool(sort), checks.jobs(self.n_jobs)
         return search.within(self.tree_, self._metric(), points, radius, *options)
 

@@ -90,3 +90,8 @@ def test_moved_points_are_found_as_in_a_new_tree(rng):
     tree = GeoTree(*before)
     tree.move(np.arange(900), *after)
     assert_array_equal(tree.query(*queries, 3), GeoTree(*after).query(*queries, 3))
+
+
+def test_a_lone_answer_is_two_numpy_numbers():
+    found = GeoTree([0, 1], [0, 1]).query(1, 1)
+    assert [type(value) for value in found] == [np.float64, np.int64]

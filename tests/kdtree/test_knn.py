@@ -92,7 +92,9 @@ def test_shapes_and_types_are_scipys(rng, ours, shape, k):
     expected = getattr(scipy.spatial, ours.__name__)(points).query(queries, k)
     for found, wanted in zip(ours(points).query(queries, k), expected, strict=True):
         assert type(found) is type(wanted)
-        assert_array_equal(found, wanted, strict=True)
+        found, wanted = np.asarray(found), np.asarray(wanted)
+        assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
+        (ref.check_scipys_bits if found.dtype.kind == "f" else assert_array_equal)(found, wanted)
 
 
 @given(

@@ -18,7 +18,7 @@ def test_results_equal_pykdtrees(rng, dtype, m, k):
     ours, theirs = KDTree(points), Original(points)
     for name in ("data_pts", "data", "n", "ndim", "leafsize"):
         assert_array_equal(getattr(ours, name), getattr(theirs, name), strict=name[0] == "d")
-    for bound in (None, 300):
+    for bound in (None, 300, 1e30, np.inf):
         for squared in (False, True):
             for mask in (None, rng.random((5, 5)) < 0.5, np.full(25, 2, np.uint8)):
                 found, expected = (

@@ -178,6 +178,7 @@ def test_the_default_sparse_type_is_the_installed_scipys():
 ADDED = sorted(
     name for name in set(dir(pkdtree.KDTree)) - set(dir(scipy.spatial.KDTree)) if name[0] != "_"
 )
+ADDED += ["_cached", "_corner", "_derived", "_dims", "_other", "_outline", "_updated", "_view"]
 
 
 class Labelled(pkdtree.KDTree):

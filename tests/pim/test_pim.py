@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 from pkdtree import KDTree, pim
+from pkdtree.cluster import DBSCAN, DensityPeaks
 
 machines = st.builds(
     pim.Machine,
@@ -158,6 +159,9 @@ def test_seconds_follow_the_counts():
     assert build.seconds(unit) == (0.5 + build.words - build.broadcast_words, 2 * build.pim_time)
     assert query.seconds(unit) == (query.words, 2 * query.pim_time)
     assert 0 < float(query.seconds()) == sum(query.seconds(pim.UPMEM)) < 1
+    for model in (DBSCAN(backend=machine), DensityPeaks(1, n_clusters=1, backend=machine)):
+        model.fit(np.eye(2))
+        assert machine.last.seconds(unit).transfers % 1 == 0.5
 
 
 def test_a_leaf_search_on_one_module_costs_exactly_its_messages(rng):

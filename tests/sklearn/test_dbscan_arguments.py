@@ -1,5 +1,6 @@
 """What DBSCAN takes because scikit-learn's does."""
 
+import numpy as np
 import pytest
 import sklearn.cluster
 from numpy.testing import assert_array_equal
@@ -36,3 +37,10 @@ def test_metadata_routing():
         assert make_pipeline(asking).fit_predict(points, mass=[9, 1]).tolist() == [0, -1]
         with pytest.raises(sklearn.exceptions.UnsetMetadataPassedError):
             make_pipeline(DBSCAN()).fit(points, sample_weight=[9, 1])
+
+
+def test_weights_by_position_and_an_ignored_mask():
+    points = np.ma.masked_equal([[0.0], [1], [9]], 1)
+    with pytest.warns(UserWarning, match="the mask is ignored"):
+        labels = DBSCAN(1, min_samples=2).fit_predict(points, None, [1, 1, 2])
+    assert labels.tolist() == [0, 0, 1]

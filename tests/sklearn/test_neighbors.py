@@ -7,6 +7,7 @@ import pytest
 import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import neighbors
+from sklearn.metrics import DistanceMetric
 from sklearn.utils.estimator_checks import check_estimator
 
 import pkdtree.sklearn
@@ -156,3 +157,37 @@ def test_errors_are_scikit_learns(call):
 def test_other_metrics_are_refused_by_name(options):
     with pytest.raises(ValueError, match=f"Metric '{options['metric']}' not valid"):
         pkdtree.sklearn.NearestNeighbors(**options).fit(np.eye(3))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda library, X: library.KDTree(X, p=1),
+        lambda library, X: library.KDTree(X, metric=DistanceMetric.get_metric("chebyshev")),
+        lambda library, X: library.KDTree(X, metric=DistanceMetric.get_metric("p", p=3, w=[9, 1])),
+        lambda library, X: neighbors.KDTree(X, p=3),
+        lambda library, X: neighbors.BallTree(X, metric="haversine"),
+        lambda library, X: library.NearestNeighbors(metric="haversine").fit(X),
+    ],
+)
+def test_an_index_brings_its_metric_to_a_fit(rng, make):
+    X, queries = rng.random((200, 2)), rng.random((20, 2))
+    ours, theirs = (each.NearestNeighbors().fit(make(each, X)).kneighbors(queries) for each in BOTH)
+    assert_array_equal(ours[1], theirs[1])
+    assert_allclose(ours[0], theirs[0])
+
+
+def test_a_new_metric_waits_for_the_next_fit(rng):
+    X, queries = rng.random((200, 2)), rng.random((20, 2))
+    fitted = [each.NearestNeighbors().fit(X).set_params(p=1) for each in BOTH]
+    assert_array_equal(*(each.kneighbors(queries)[1] for each in fitted))
+    assert_array_equal(*(each.fit(X).kneighbors(queries)[1] for each in fitted))
+
+
+@pytest.mark.parametrize("library", BOTH)
+def test_queries_that_can_find_nothing(library):
+    X = np.eye(40, 3)
+    assert [
+        len(row) for row in library.NearestNeighbors().fit(X).radius_neighbors(X[:2], np.nan)[1]
+    ] == [0, 0]
+    assert pkdtree.sklearn.KDTree(X).query(X, 0)[1].shape == (40, 0)
