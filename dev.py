@@ -35,6 +35,7 @@ PYTHON = BIN / "python"
 ENVIRONMENT = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ.get('PATH', '')}"}
 BUILD = ROOT / "build" / "dev"
 BUILD_TOOLS = ["scikit-build-core>=0.11", "pybind11>=3.0", "cmake", "ninja"]
+NO_TESTS = 5  # pytest's exit code
 # What these check does not depend on the instruction set.
 NOT_OF_THE_ENGINE = [f"--ignore=tests/{name}" for name in ("dask", "package", "process", "sklearn")]
 NOT_OF_THE_ENGINE += ["--ignore=tests/pim/test_paper_claims.py"]
@@ -45,9 +46,9 @@ ARM_TESTS += [
 ]
 
 
-def run(*command: str | Path, **environment: str) -> None:
+def run(*command: str | Path, fine: tuple[int, ...] = (0,), **environment: str) -> None:
     done = subprocess.run(command, cwd=ROOT, env={**ENVIRONMENT, **environment})
-    if done.returncode:
+    if done.returncode not in fine:
         sys.exit(done.returncode)
 
 
@@ -101,6 +102,7 @@ def install(extra: str = "", engines: str = "best") -> None:
         f"--config-settings=build-dir={BUILD}",
         f"--config-settings=cmake.define.PKDTREE_WERROR={strict}",
         f"--config-settings=cmake.define.PKDTREE_ENGINES={engines}",
+        "--config-settings=install.strip=false",  # for profilers
         "--editable",
         f".[{extra}]" if extra else ".",
     )
@@ -119,7 +121,9 @@ def test(arguments: list[str]) -> None:
         shared = [] if arguments else ["--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"]
         # Idle threads must not spin on the CPUs that the other test processes need.
         settings = {"PKDTREE_SIMD": path, "OMP_WAIT_POLICY": "passive"}
-        run(PYTHON, "-m", "pytest", "-q", *shared, *chosen, *arguments, **settings)
+        # Arguments may name only tests that the later engines leave out.
+        fine = (0, NO_TESTS) if chosen and arguments else (0,)
+        run(PYTHON, "-m", "pytest", "-q", *shared, *chosen, *arguments, fine=fine, **settings)
 
 
 def build(home: Path, packages: Path, flags: str, engine: str, **more: str) -> None:
@@ -264,6 +268,8 @@ def cross(arguments: list[str]) -> None:
 def docs(arguments: list[str]) -> None:
     install("docs")
     run(BIN / "zensical", "build", "--strict", "--clean", *arguments)
+    if "query_pairs</span>" not in (ROOT / "build/site/examples.html").read_text("utf-8"):
+        sys.exit("The examples' code is missing from their page.")
 
 
 def bench(arguments: list[str]) -> None:

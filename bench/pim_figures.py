@@ -142,12 +142,18 @@ def pim_rtree() -> None:
         query + 2 * load.words / 2 for query, (load, _) in zip(dense, ours["subtree"], strict=True)
     ]
     words |= {"the paper's broadcast": dense, "the paper's subtree": resent}
-    with figure("pim-rtree", 1, 3) as axes:
+    with figure("pim-rtree", 2, 2) as axes:
         loads = {name: [load.words for load, _ in costs] for name, costs in ours.items()}
         panel(axes[0], modules, loads, "modules", "words to load")
         panel(axes[1], modules, words, "modules", "words to query")
         times = {name: [query.pim_time for _, query in costs] for name, costs in ours.items()}
         panel(axes[2], modules, times, "modules", "pim_time")
+        host = {
+            f"{name}, to {step}": [pair[which].cpu_work for pair in costs]
+            for name, costs in ours.items()
+            for which, step in enumerate(("load", "query"))
+        }
+        panel(axes[3], modules, host, "modules", "cpu_work", log=True)
 
 
 # The R-tree paper's Table III, broadcast design on 2,540 DPUs.

@@ -22,7 +22,7 @@ def panel(ax: Any, xs: Sequence[Any], series: Series, x: str, y: str, log: bool 
         ax.set_ylim(0, 1.15 * ax.get_ylim()[1])
     ax.grid(alpha=0.3)
     if len(series) > 1:
-        ax.legend(fontsize=8)
+        ax.legend(fontsize=8, framealpha=0.4)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """A seeded random walk over everyday jobs, timed beside SciPy: `sweep.py [CASES [SEED]]`.
 
-It lists the worst ratios, each timed again at length, and draws them all in docs/img/sweep.png.
+It lists the worst ratios, each timed again at length, and draws them all in build/sweep.png.
 """
 
 import sys
@@ -126,7 +126,9 @@ def main(count: int = 500, seed: int = 0) -> None:
     ax.set(xscale="log", xlabel=f"times as fast as SciPy, in each of {count} random jobs")
     ax.set_yticks(range(len(METHODS)), METHODS)
     ax.invert_yaxis()
-    figure.savefig(Path(__file__).parent.parent / "docs" / "img" / "sweep.png", dpi=110)
+    picture = Path(__file__).parent.parent / "build" / "sweep.png"
+    picture.parent.mkdir(exist_ok=True)
+    figure.savefig(picture, dpi=110)
 
 
 if __name__ == "__main__":
