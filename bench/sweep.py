@@ -110,7 +110,7 @@ def main(count: int = 500, seed: int = 0) -> None:
     for number in range(count):
         case = draw(seed, number)
         found = ratio(case, 0.01)
-        rows.append((ratio(case, 0.3) if found < 1.1 else found, number, case.label))
+        rows.append((ratio(case, 0.3) if found < 1.5 else found, number, case.label))
     rows.sort()
     for found, number, label in rows[:20]:
         print(f"{found:5.2f}x  case {number}  {label}")

@@ -80,7 +80,8 @@ def test_a_delete_beside_an_insert(measure, points, how):
     ("name", "share", "step", "target"),
     [
         ("all by a tenth of their spacing", 1, 0.1, 2),
-        ("1% anywhere", 0.01, None, 8),
+        ("1% anywhere, first", 0.01, None, 8),
+        ("1% anywhere, later", 0.01, None, 8),
         ("half anywhere", 0.5, None, 1 / 1.3),
         ("all anywhere", 1, None, 1 / 1.3),
     ],
@@ -99,7 +100,7 @@ def test_move(measure, name, share, step, target):
         name,
         OURS,
         lambda tree: (tree, tree.move(ids, moved)),
-        setup=lambda: KDTree(before),
+        setup=lambda: (tree_with_directory if "later" in name else KDTree)(before),
         target=target,
     )
     fresh = measure(name, "our rebuild", lambda: KDTree(after))

@@ -254,6 +254,8 @@ def period(boxsize: ArrayLike | None, m: int) -> Floats | None:
     """Each axis's length, infinite where it does not wrap."""
     if boxsize is None:
         return None
+    if type(boxsize) in (float, int) and 0 < boxsize < 2**53:  # type: ignore[operator]
+        return np.full(m, boxsize, np.float64)
     lengths = _broadcast(without_nan(real_array(boxsize, "boxsize"), "boxsize"), (m,), "boxsize")
     if (lengths < 0).any():
         raise ValueError(f"boxsize must not be negative, but is {lengths}")

@@ -60,7 +60,8 @@ class BaseCase {
 
   void transpose(Rows<T> rows) {
     const size_t n = rows.size;
-    stride_ = round_up(2 * n + kGap * (size_t(std::bit_width(n)) + 2), 16);
+    // An odd multiple of 16, or a row's coordinates could all fall in the same few cache sets.
+    stride_ = round_up(2 * n + kGap * (size_t(std::bit_width(n)) + 2), 16) | 16;
     columns_.ensure(stride_ * rows.dims);
     origins_.ensure(stride_);
     marks_.ensure(n / 8 + 1);

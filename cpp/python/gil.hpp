@@ -104,6 +104,17 @@ class Guarded {
     });
   }
 
+  // The same, but it keeps the GIL if both are free and brief(index, other's) holds.
+  template <class Brief, class F>
+  auto read_with(const Guarded& other, const Brief& brief, const F& f) const {
+    {
+      const std::shared_lock first(mutex_, std::try_to_lock);
+      const std::shared_lock second(other.mutex_, std::try_to_lock);
+      if (first && second && brief(index_, other.index_)) return f(index_, other.index_);
+    }
+    return read_with(other, f);
+  }
+
   template <class F>
   auto write(const F& f) {
     return without_gil([&] {

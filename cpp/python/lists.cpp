@@ -1,5 +1,7 @@
 #include "python/lists.hpp"
 
+#include <optional>
+
 namespace pkd::python {
 namespace {
 
@@ -34,6 +36,19 @@ class Ints {
   std::vector<py::object> shared_;
 };
 
+// The garbage collector would otherwise walk every new list many times over, and all else too.
+class CollectorPaused {
+ public:
+  CollectorPaused() : was_on_(PyGC_Disable()) {}
+  CollectorPaused(const CollectorPaused&) = delete;
+  ~CollectorPaused() {
+    if (was_on_) PyGC_Enable();
+  }
+
+ private:
+  bool was_on_;
+};
+
 }  // namespace
 
 py::list to_lists(const Hits& hits, std::span<const Id> places, size_t length) {
@@ -41,24 +56,22 @@ py::list to_lists(const Hits& hits, std::span<const Id> places, size_t length) {
   constexpr size_t kRowsPerCheck = 256;  // for Ctrl-C; rows may be long
   require_memory(kListBytes * double(length));
   const Ints ints(hits.ids.span());
-  std::vector<py::object> lists;
-  lists.reserve(length);
-  for (size_t row = 0; lists.size() < length;) {
-    if (row % kRowsPerCheck == 0 && PyErr_CheckSignals()) throw py::error_already_set();
+  std::optional<CollectorPaused> paused(std::in_place);
+  py::list result = checked(PyList_New(py::ssize_t(length)));
+  for (size_t row = 0, at = 0; at < length; ++at) {
+    if ((at + 1) % kRowsPerCheck == 0) {
+      paused.reset();  // a signal's handler is the user's code
+      if (PyErr_CheckSignals()) throw py::error_already_set();
+      paused.emplace();
+    }
     const bool filled =
-        row + 1 < hits.offsets.size() && (places.empty() || size_t(places[row]) == lists.size());
+        row + 1 < hits.offsets.size() && (places.empty() || size_t(places[row]) == at);
     const int64_t count = filled ? hits.offsets[row + 1] - hits.offsets[row] : 0;
-    PyObject* list = lists.emplace_back(checked(PyList_New(count))).ptr();
-    // Hidden from the garbage collector for now, or it would walk every list many times over.
-    PyObject_GC_UnTrack(list);
+    PyObject* list = checked(PyList_New(count)).release().ptr();
+    PyList_SET_ITEM(result.ptr(), py::ssize_t(at), list);
     for (int64_t i = 0; i < count; ++i)
       PyList_SET_ITEM(list, i, ints.make(size_t(hits.offsets[row] + i)));
     row += filled;
-  }
-  py::list result = checked(PyList_New(py::ssize_t(length)));
-  for (size_t i = 0; i < length; ++i) {
-    PyObject_GC_Track(lists[i].ptr());
-    PyList_SET_ITEM(result.ptr(), py::ssize_t(i), lists[i].release().ptr());
   }
   return result;
 }

@@ -15,8 +15,8 @@ py::object query_ball_tree(TreeEngine& self, Given<5> given) {
       read.number(given[1]), read.number(given[2], kLeastPower), false, {false, kListBytesPerHit}};
   read.number(given[3], 0);
   const Workers workers = read.workers(given[4]);
-  if (read.declined()) return py::none();
   auto& other = py::handle(given[0]).cast<TreeEngine&>();
+  if (read.declined() || other.dims() != self.dims()) return py::none();
   const Pairs pairs = leader(self, other).find_pairs(self, other, options, workers);
   return to_lists(pairs.partners, pairs.firsts.span(), size_t(pairs.first_issued));
 }

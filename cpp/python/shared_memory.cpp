@@ -119,7 +119,11 @@ class CpuTree final : public TreeEngine {
 
   Pairs find_pairs(TreeEngine& first, TreeEngine& second, const PairOptions& options,
                    Workers workers) override {
-    return of(first).read_with(of(second), [&](const Tree& a, const Tree& b) {
+    const auto brief = [](const Tree& a, const Tree& b) {
+      constexpr double kFewCoordinates = 4096;  // a few microseconds
+      return double(a.size() + 1) * double(b.size() + 1) * double(a.dims()) <= kFewCoordinates;
+    };
+    return of(first).read_with(of(second), brief, [&](const Tree& a, const Tree& b) {
       return pkd::find_pairs(a, b, options, workers);
     });
   }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import sys
 import warnings
 from typing import Any
 
@@ -29,6 +30,8 @@ def _weights(value: ArrayLike | None) -> Coordinates | None:
 
 
 def _radius(value: float, name: str) -> float:
+    if isinstance(value, float) and value == value:
+        return value
     return checks.number(checks.scipy_radii(value), name)
 
 
@@ -72,9 +75,11 @@ class PairQueries(Index):
         >>> KDTree([[0], [5]]).query_ball_tree(KDTree([[1], [-1], [9]]), 1)
         [[0, 1], []]
         """
-        second = self.__other(other, "query_ball_tree", workers)
-        lists = self._core.query_ball_tree(second, r, p, eps, workers)
+        lists = None
+        if isinstance(other, Index):
+            lists = self._core.query_ball_tree(other._core, r, p, eps, workers)
         if lists is None:
+            second = self.__other(other, "query_ball_tree", workers)
             options = _radius(r, "r"), checks.power(p), checks.tolerance(eps)
             lists = checks.taken(
                 self._core.query_ball_tree(second, *options, checks.workers(workers))
@@ -127,7 +132,9 @@ class PairQueries(Index):
         output_type = _default_sparse_type() if output_type is None else output_type
         _require_output_type(output_type, "dict", "ndarray", *_SPARSE_TYPES)
         if output_type in _SPARSE_TYPES:
-            sparse = require("scipy.sparse", "scipy", f"output_type={output_type!r}")
+            sparse = sys.modules.get("scipy.sparse") or require(
+                "scipy.sparse", "scipy", f"output_type={output_type!r}"
+            )
         second = self.__other(other, "sparse_distance_matrix", workers)
         search = second, _radius(max_distance, "max_distance"), checks.power(p)
         objects = output_type.startswith("d")

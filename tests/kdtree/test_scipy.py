@@ -50,8 +50,17 @@ def assert_same(found, expected):
     elif scipy.sparse.issparse(expected):
         assert found.nnz == expected.nnz
         assert_same(found.toarray(), expected.toarray())
+    elif isinstance(expected, dict):
+        assert found.keys() == expected.keys()
+        ref.check_scipys_bits([found[key] for key in expected], list(expected.values()))
     elif isinstance(expected, np.ndarray):
-        assert_array_equal(found, expected, strict=True)
+        assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
+        if expected.dtype.names:
+            assert_same(*(tuple(a[name] for name in a.dtype.names) for a in (found, expected)))
+        elif expected.dtype.kind == "f":
+            ref.check_scipys_bits(found, expected)
+        else:
+            assert_array_equal(found, expected)
     else:
         assert found == expected
 
@@ -110,6 +119,7 @@ def test_arguments_have_scipys_names_and_order(method):
     )
 
 
+@pytest.mark.resources
 def test_scipy_is_imported_only_for_its_own_types():
     code = """
         sys.modules["scipy"] = None

@@ -1,5 +1,6 @@
 #include "search/pairs/find_pairs.hpp"
 
+#include "search/pairs/all_pairs.hpp"
 #include "search/pairs/count_pairs.hpp"
 #include "search/pairs/dual_walk.hpp"
 #include "search/planner.hpp"
@@ -56,6 +57,7 @@ Pairs find_pairs(const Tree& first, const Tree& second, PairOptions options, Wor
     pairs.first_issued = first.issued();
     return pairs;
   }
+  if (std::optional<Pairs> few = all_pairs(first, second, options)) return std::move(*few);
   Buffer<Id> firsts = first.ids(workers);
   if (options.records) balls.format.labels = firsts.data();
   Hits partners = radius_join(first, second, period, balls, options.ordered, workers, check_room);

@@ -9,7 +9,7 @@ namespace pkd {
 struct PairOptions {
   double radius;
   double p;
-  bool ordered = false;  // only pairs (i, j) with i < j
+  bool ordered = false;  // only pairs (i, j) with i < j, of a tree with itself
   HitsFormat format{};
   bool records = false;  // label each hit with its i
 };
