@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <numeric>
 
-#include "base/simd.hpp"
+#include "base/columns.hpp"
 
 namespace pkd {
 
@@ -75,6 +75,71 @@ void HitList::sort_ids_by_radix(bool with_distances) {
   }
 }
 
+// With as many buckets as hits, most have few to sort.
+void HitList::sort_distances_by_bucket(size_t limit) {
+  const size_t n = size;
+  const auto [least, greatest] = extent(distances.data(), n);
+  const double scale = double(n - 1) / (greatest - least);
+  const auto bucket = [least = least, scale = scale < kInfinity ? scale : 0](double distance) {
+    return scale > 0 ? size_t((distance - least) * scale) : 0;
+  };
+  Id* const ends = spare_ids_.data();
+  std::fill_n(ends, n, 0);
+  for (const double distance : distances.first(n)) ++ends[bucket(distance)];
+  std::exclusive_scan(ends, ends + n, ends, Id{0});
+  pairs_.resize(n);
+  Hit* const hits = pairs_.data();
+  for (size_t i = 0; i < n; ++i) hits[ends[bucket(distances[i])]++] = {distances[i], ids[i]};
+  const auto less = [](const Hit& a, const Hit& b) {
+    return a.distance < b.distance || (a.distance == b.distance && a.id < b.id);
+  };
+  for (size_t b = 0, begin = 0; begin < limit; begin = size_t(ends[b++])) {
+    const auto end = size_t(ends[b]);
+    if (end > limit) std::nth_element(hits + begin, hits + limit, hits + end, less);
+    if (end - begin > 1) std::sort(hits + begin, hits + std::min(end, limit), less);
+  }
+  for (size_t i = 0; i < limit; ++i) {
+    distances[i] = hits[i].distance;
+    ids[i] = hits[i].id;
+  }
+}
+
+// Interpolates between two distances that enclose it, counting in vectors. A selection would
+// mispredict half of its branches.
+double HitList::distance_of_about(size_t k, size_t spare) {
+  constexpr size_t kMostGuesses = 8;  // by then the distances are too uneven to interpolate
+  double* const values = distances.data();
+  const size_t n = size;
+  auto [low, high] = extent(values, n);
+  simd::store(values + n, simd::splat(double(NAN)));
+  size_t below = 0;   // the distances under `low`
+  size_t within = n;  // and those up to `high`
+  for (size_t guesses = 0; guesses < kMostGuesses; ++guesses) {
+    if (within <= k + spare || low == high) return high;
+    const double share = (double(k - below) + double(spare) / 2) / double(within - below + 1);
+    const double guess = simd::min(low + (high - low) * share, std::nextafter(high, 0.0));
+    simd::Doubles under = simd::splat(low);
+    simd::Doubles over = simd::splat(high);
+    size_t count = 0;
+    for (size_t i = 0; i < n; i += simd::kLanes) {
+      const simd::Doubles some = simd::load(values + i);
+      count += simd::count(simd::at_most(some, guess));
+      under = some <= guess ? simd::max(some, under) : under;
+      over = some > guess ? simd::min(some, over) : over;
+    }
+    if (count >= k) {
+      high = simd::highest(under);
+      within = count;
+    } else {
+      low = simd::lowest(over);
+      below = count;
+    }
+  }
+  double* const copy = spare_distances_.data();
+  std::nth_element(copy, copy + k - 1, std::copy_n(values, n, copy));
+  return copy[k - 1];
+}
+
 void HitList::sort_by_id(bool with_distances) {
   if (size < 2) return;
   if (size > kRankIdsLimit) return sort_ids_by_radix(with_distances);
@@ -90,18 +155,7 @@ void HitList::sort_by_distance(size_t limit) {
              simd::load_as<simd::Longs>(distance + i);
     });
   } else {
-    const auto less = [](const Hit& a, const Hit& b) {
-      return a.distance < b.distance || (a.distance == b.distance && a.id < b.id);
-    };
-    pairs_.resize(size);
-    for (size_t i = 0; i < size; ++i) pairs_[i] = {distances[i], ids[i]};
-    const auto end = pairs_.begin() + ptrdiff_t(limit);
-    std::nth_element(pairs_.begin(), end, pairs_.end(), less);
-    std::sort(pairs_.begin(), end, less);
-    for (size_t i = 0; i < limit; ++i) {
-      distances[i] = pairs_[i].distance;
-      ids[i] = pairs_[i].id;
-    }
+    sort_distances_by_bucket(limit);
   }
   size = limit;
 }

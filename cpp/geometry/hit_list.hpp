@@ -34,6 +34,9 @@ class HitList {
     size = kept;
   }
 
+  // The k-th least distance, or that of one of the next `spare`. There must be at least k.
+  double distance_of_about(size_t k, size_t spare);
+
   // Ids must be distinct. Without `with_distances` that column is left undefined.
   void sort_by_id(bool with_distances);
   // Keeps the first `limit` in order of distance, then id.
@@ -58,6 +61,7 @@ class HitList {
     spare_distances_ = {reinterpret_cast<double*>(memory + 3 * capacity), capacity};
   }
   void sort_ids_by_radix(bool with_distances);
+  void sort_distances_by_bucket(size_t limit);
   void grow(size_t more);
   template <class Before>
   void sort_by_rank(const Before& before);

@@ -23,7 +23,7 @@ class TreeOrScan {
   template <class Traversal, class Search>
   PKD_INLINE bool walks(Traversal& traversal, const Search& search) {
     if (credit_ <= 0) {
-      credit_ += scan_cost_ / kQueriesPerTry;
+      credit_ += scan_cost_ / wait_;
       return false;
     }
     const size_t before = traversal.measured();
@@ -32,15 +32,19 @@ class TreeOrScan {
     const double saved =
         (traversal.gave_up() ? 0 : scan_cost_) - double(traversal.measured() - before);
     credit_ = std::min(credit_ + saved, kMostCredit * scan_cost_);
+    wait_ = traversal.gave_up() ? std::min(2 * wait_, kLongestWait) : kShortestWait;
     return !traversal.gave_up();
   }
 
  private:
-  static constexpr double kQueriesPerTry = 48;  // where every try fails, they cost 2%
-  static constexpr double kMostCredit = 4;      // scans, so that a change in the queries shows soon
+  // Queries between tries. A walk that is out of cache can cost several times its budget.
+  static constexpr double kShortestWait = 24;
+  static constexpr double kLongestWait = 384;
+  static constexpr double kMostCredit = 4;  // scans, so that a change in the queries shows soon
 
   double scan_cost_;
   double credit_;
+  double wait_ = kShortestWait;
 };
 
 // The budget of a query that might be scanned instead, or nothing if the tree is sure to win.

@@ -166,12 +166,10 @@ class NearestMany {
     found_.filter([bound = bound_](Id /*id*/, double distance) { return distance <= bound; });
   }
 
-  // Lowers the bound to the k-th distance so far. Doubling the threshold keeps the cost linear.
+  // Lowers the bound to about the k-th distance so far. Doubling the threshold keeps the cost
+  // linear.
   [[gnu::noinline]] void select() {
-    scratch_.assign(found_.distances.data(), found_.distances.data() + found_.size);
-    const auto kth = scratch_.begin() + ptrdiff_t(k_ - 1);
-    std::nth_element(scratch_.begin(), kth, scratch_.end());
-    bound_ = simd::min(metric_.tied(*kth), bound_);
+    bound_ = simd::min(metric_.tied(found_.distance_of_about(k_, k_ / kSortedPerSpare)), bound_);
     drop_beyond_bound();
     select_at_ = std::max(select_at_, 2 * found_.size);
   }
@@ -182,7 +180,6 @@ class NearestMany {
   size_t select_at_ = 0;
   alignas(16) int32_t keys_[kMostKeys];
   HitList found_;
-  std::vector<double> scratch_;
 };
 
 }  // namespace pkd
