@@ -150,19 +150,8 @@ class Storage {
   // Writes some of a leaf's points as tagged rows.
   template <class Out>
   void copy_rows(const Node& node, size_t begin, size_t end, Out* out) const {
-    const Leaf points = leaf(node);
-    const size_t stride = Rows<Out>::tagged_stride(dims_);
-    const auto copy_column = [&](size_t d, const auto* column, size_t step) {
-      for (size_t i = begin; i < end; ++i) out[(i - begin) * stride + d] = Out(column[i * step]);
-    };
-    with_precision([&]<class T>(T) {
-      for (size_t d = 0; d < dims_; ++d) {
-        node.is_heavy() ? copy_column(d, box(node).lo + d, 0)
-                        : copy_column(d, points.column<T>(d), 1);
-      }
-    });
-    for (size_t i = begin; i < end; ++i)
-      simd::store(out + (i - begin) * stride + dims_, points.ids[i]);
+    for (; begin < end; begin += 64)
+      out = copy_chosen(node, begin, simd::low_bits(std::min<size_t>(64, end - begin)), out);
   }
 
   // Writes a leaf's point `base + i` as a tagged row, for each bit i. Returns the end of the rows.

@@ -184,3 +184,25 @@ def test_a_signal_handler_that_uses_the_busy_tree_cannot_deadlock():
             print(error)
     """
     assert "signal handler" in ref.run_python(code)
+
+
+def test_freed_memory_goes_back_to_the_system_but_for_32_mb():
+    code = """
+        import os
+        def resident():
+            return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGESIZE")
+        points = rng.random((600_000, 3))
+        pkdtree.KDTree(points[:50_000]).query(points[:9000], 5)
+        before = resident()
+        trees = [pkdtree.KDTree(points[: 100_000 + 25_000 * i]) for i in range(20)]
+        for tree in trees:
+            assert (tree.query(points[:90_000], 5)[1][:, 0] == np.arange(90_000)).all()
+        held = resident() - before
+        del trees, tree
+        print(held >> 20, resident() - before >> 20)
+    """
+    held, left = map(
+        int, ref.run_python(code, MALLOC_TRIM_THRESHOLD_="0", OMP_NUM_THREADS="2").split()
+    )
+    assert held > 200
+    assert left < 32 + 32  # malloc keeps some too

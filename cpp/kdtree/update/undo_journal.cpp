@@ -101,6 +101,7 @@ void Journal::flatten(const Node& top, T* rows, size_t threads) {
   parallel_blocks(leaves_.size(), kSweepLeaves, threads,
                   [&](size_t begin, size_t end, size_t /*thread*/) {
                     for (size_t i = begin; i < end; ++i) {
+                      if (i + 2 < end) storage_.prefetch_leaf(*leaves_[i + 2].node);
                       storage_.copy_rows(*leaves_[i].node, 0, leaves_[i].node->size,
                                          rows + leaves_[i].offset * stride);
                     }
