@@ -225,7 +225,7 @@ def arm(arguments: list[str]) -> None:
     if here != there:
         sys.exit(f"Answers differ.\nx86-64:\n{here}ARM64:\n{there}")
     print(f"{len(here.splitlines())} sets of answers have the same bits on x86-64 and ARM64")
-    tests = arguments or ARM_TESTS
+    tests = "--hypothesis-profile=short", *(arguments or ARM_TESTS)  # emulation is 20 times slower
     run(*emulated, "-m", "pytest", "-q", "-m", "not resources", *tests, **paths)
 
 

@@ -14,6 +14,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.register_profile("long", settings.get_profile("seeded"), max_examples=1500)
+settings.register_profile("short", settings.get_profile("seeded"), max_examples=15)
 settings.load_profile("seeded")
 
 

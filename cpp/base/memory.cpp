@@ -40,7 +40,8 @@ void free_aligned(void* block) {
 #if defined(__linux__) && !defined(__SANITIZE_ADDRESS__)
 bool wants_huge_pages(size_t bytes) { return bytes >= kHugePage; }
 
-constinit SparePages spare_pages([](void* run, size_t pages) { munmap(run, pages * kHugePage); });
+void unmap(void* run, size_t pages) { munmap(run, pages * kHugePage); }
+constinit SparePages spare_pages(unmap);
 
 void* map_huge_pages(size_t bytes) {
   bytes = round_up(bytes, kHugePage);

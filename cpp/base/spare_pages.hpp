@@ -14,7 +14,7 @@ class SparePages {
  public:
   using Release = void (*)(void* run, size_t pages);
 
-  explicit constexpr SparePages(Release release) : release_(release) {}
+  explicit constexpr SparePages(Release release) noexcept : release_(release) {}
 
   // Null unless there is a run of just this length.
   void* take(size_t pages) noexcept {
@@ -29,7 +29,8 @@ class SparePages {
 
   // Keeps the run in place of the oldest, or releases it.
   void give(void* run, size_t pages) noexcept {
-    if (pages > kMostHeld / 2 || (given_ += pages) <= kSignOfALoop) return release_(run, pages);
+    if (pages > kMostHeld / 2 || given_.fetch_add(pages) < kSignOfALoop)
+      return release_(run, pages);
     held_ += pages;
     const size_t at = next_++;
     replace(at, reinterpret_cast<uintptr_t>(run) + pages);

@@ -58,6 +58,7 @@ py::list to_lists(const Hits& hits, std::span<const Id> places, size_t length) {
   const Ints ints(hits.ids.span());
   std::optional<CollectorPaused> paused(std::in_place);
   py::list result = checked(PyList_New(py::ssize_t(length)));
+  PyObject_GC_UnTrack(result.ptr());  // or a handler could find it, with its empty slots
   for (size_t row = 0, at = 0; at < length; ++at) {
     if ((at + 1) % kRowsPerCheck == 0) {
       paused.reset();  // a signal's handler is the user's code
@@ -73,6 +74,7 @@ py::list to_lists(const Hits& hits, std::span<const Id> places, size_t length) {
       PyList_SET_ITEM(list, i, ints.make(size_t(hits.offsets[row] + i)));
     row += filled;
   }
+  PyObject_GC_Track(result.ptr());
   return result;
 }
 

@@ -28,6 +28,21 @@ def _weighted(mode: str) -> bool:
     return mode == "distance"
 
 
+def _contents(X: Any, own: metrics.Metric) -> tuple[Any, metrics.Metric]:
+    """The points of an index. As in scikit-learn, it brings its metric if it stands for a tree."""
+    if isinstance(X, KDTree | neighbors.KDTree | neighbors.BallTree):
+        return np.asarray(X.data), metric_of(X)
+    if not isinstance(X, base.BaseEstimator):
+        return X, own
+    if isinstance(X, Neighbors):
+        validation.check_is_fitted(X, "tree_")
+        if not (metric := X._metric()).curved and metric.scale is None:
+            return X.tree_.data, own if X.algorithm == "brute" else metric
+    raise TypeError(
+        f"X must be points or a tree: {X!r} does not give the points that it was fitted on"
+    )
+
+
 class Neighbors(base.BaseEstimator):
     metric: str
     p: float | None
@@ -50,18 +65,10 @@ class Neighbors(base.BaseEstimator):
         self._check_params()
         metric = metrics.parse(self.metric, self.p, self.metric_params, self.algorithm)
         metrics.warn_of_two_powers(self.p, self.metric_params)
-        if isinstance(X, Neighbors):
-            validation.check_is_fitted(X, "tree_")
-            metric, self.tree_, self.n_features_in_ = X._metric(), X.tree_, X.n_features_in_
-            vars(self).pop("feature_names_in_", None)
-        else:
-            if isinstance(X, KDTree | neighbors.KDTree | neighbors.BallTree):
-                metric, X = metric_of(X), np.asarray(X.data)
-            elif isinstance(X, base.BaseEstimator):
-                raise TypeError(f"X must be points or a tree, not another library's {X!r}")
-            points = validation.validate_data(self, X, dtype=(np.float64, np.float32))
-            self.tree_ = search.build(metric, points, checks.jobs(self.n_jobs))
-        self._embedding = tuple(metric._replace(features=self.n_features_in_))
+        X, used = _contents(X, metric)
+        points = validation.validate_data(self, X, dtype=(np.float64, np.float32))
+        self.tree_ = search.build(used, points, checks.jobs(self.n_jobs))
+        self._embedding = tuple(used._replace(features=points.shape[1]))
         self.n_samples_fit_ = self._n_features_out = self.tree_.n
         self.effective_metric_, self.effective_metric_params_ = (
             self.metric,

@@ -113,3 +113,13 @@ def test_emptying_one_corner_rebalances_the_top(rng):
     tree.validate()
     assert 0 < tree.stats().points_rebuilt < len(points)
     assert_array_equal(tree.data, points)
+
+
+@pytest.mark.parametrize("every", [1, 6, 9])
+def test_threads_do_not_shape_the_tree(rng, every):
+    points = rng.random((150_000, 3))
+    ids, moved = np.arange(len(points))[::every], (points + 3e-3)[::every]
+    trees = {workers: KDTree(points) for workers in (1, 2, 8)}
+    for workers, tree in trees.items():
+        tree.move(ids, moved, workers=workers)
+        assert_array_equal(tree.indices, trees[1].indices)

@@ -206,3 +206,20 @@ def test_freed_memory_goes_back_to_the_system_but_for_32_mb():
     )
     assert held > 200
     assert left < 32 + 32  # malloc keeps some too
+
+
+def test_a_signal_handler_sees_no_half_made_list():
+    code = """
+        import gc, signal
+        def look(*_):
+            assert gc.isenabled()
+            sum(len(list(o)) for o in gc.get_objects() if type(o) is list and len(o) == 100_001)
+            signal.setitimer(signal.ITIMER_REAL, 0.003)
+        tree = pkdtree.KDTree(rng.random((100_001, 2)))
+        signal.signal(signal.SIGALRM, look)
+        look()
+        lists = tree.query_ball_tree(tree, 0.002)
+        signal.signal(signal.SIGALRM, signal.SIG_IGN)
+        print(gc.is_tracked(lists), gc.isenabled())
+    """
+    assert ref.run_python(code) == "True True"

@@ -50,6 +50,8 @@ def exercise(tree):
             lambda: tree.query_self(2),
             lambda: tree.query_pairs(0.2),
             lambda: tree.points(tree.ids),
+            lambda: tree.move(tree.ids[-1:], point),
+            lambda: tree.move(tree.ids[::3], tree.points(tree.ids[::3]) / 1.01),
             lambda: tree.delete(tree.ids[::2]),
             lambda: tree.insert(np.linspace(point / 2, point, 30)),
             lambda: tree.delete_points(point),

@@ -167,7 +167,8 @@ def test_other_metrics_are_refused_by_name(options):
         lambda library, X: library.KDTree(X, metric=DistanceMetric.get_metric("p", p=3, w=[9, 1])),
         lambda library, X: neighbors.KDTree(X, p=3),
         lambda library, X: neighbors.BallTree(X, metric="haversine"),
-        lambda library, X: library.NearestNeighbors(metric="haversine").fit(X),
+        lambda library, X: library.NearestNeighbors(p=1).fit(X),
+        lambda library, X: library.NearestNeighbors(p=1, algorithm="brute").fit(X),
     ],
 )
 def test_an_index_brings_its_metric_to_a_fit(rng, make):
@@ -175,6 +176,13 @@ def test_an_index_brings_its_metric_to_a_fit(rng, make):
     ours, theirs = (each.NearestNeighbors().fit(make(each, X)).kneighbors(queries) for each in BOTH)
     assert_array_equal(ours[1], theirs[1])
     assert_allclose(ours[0], theirs[0])
+
+
+@pytest.mark.parametrize("library", BOTH)
+def test_an_estimator_that_keeps_no_plain_points_is_refused(library):
+    fitted = library.NearestNeighbors(metric="cosine").fit(np.eye(3))
+    with pytest.raises(TypeError, match="does not give the points"):
+        pkdtree.sklearn.NearestNeighbors().fit(fitted)
 
 
 def test_a_new_metric_waits_for_the_next_fit(rng):

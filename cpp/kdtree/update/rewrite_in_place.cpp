@@ -24,7 +24,7 @@ void RewriteInPlace::prefetch_picked(const Node& node, std::span<const size_t> s
 
 // Room has been reserved.
 void RewriteInPlace::record(Lane& lane, Node& node, size_t slot, bool left) const noexcept {
-  lane.records.push_back({&node, storage_.unverified_leaf(node).ids[slot], left});
+  lane.records.push_back({&node, storage_.unverified_leaf(node).ids[slot], slot, left});
   lane.origins.resize(lane.records.size() * storage_.dims());
   storage_.copy_point(node, slot, &lane.origins[lane.origins.size() - storage_.dims()]);
 }
@@ -43,12 +43,9 @@ size_t RewriteInPlace::take_picked(Node& node, std::span<size_t> slots, Journal&
   reserve_more(lane.origins, slots.size() * dims);
   size_t left = 0;
   for (const size_t slot : slots) {
-    const Id id = storage_.unverified_leaf(node).ids[slot];
-    const double* point = destinations_[id];
+    const double* point = destinations_[storage_.unverified_leaf(node).ids[slot]];
     // No other thread changes the splits above this leaf.
     if (split_crossed(storage_, node, point)) {
-      for (size_t d = 0; d < dims; ++d) lane.leavers.push_back(point[d]);
-      lane.leavers.push_back(std::bit_cast<double>(id));
       slots[left++] = slot;
     } else {
       record(lane, node, slot, false);
@@ -67,9 +64,10 @@ RewriteInPlace::~RewriteInPlace() {
   for (size_t thread = 0; thread < threads_; ++thread) {
     const Lane* lane = lanes_.find(thread);
     for (size_t i = 0; lane && i < lane->records.size(); ++i) {
-      const auto [leaf, id, left] = lane->records[i];
+      const auto [leaf, id, was, left] = lane->records[i];
       Id* ids = storage_.unverified_leaf(*leaf).ids;
-      const size_t slot = left ? leaf->size++ : find(ids, leaf->size, id);
+      const bool in_place = !left && was < leaf->size && ids[was] == id;
+      const size_t slot = left ? leaf->size++ : in_place ? was : find(ids, leaf->size, id);
       ids[slot] = id;
       if (!leaf->is_heavy()) write(*leaf, slot, &lane->origins[i * storage_.dims()]);
     }
@@ -83,12 +81,20 @@ size_t RewriteInPlace::found() {
 }
 
 Buffer<double> RewriteInPlace::leavers() {
-  size_t words = 0;
-  for (size_t thread = 0; thread < threads_; ++thread) words += lanes_.get(thread).leavers.size();
-  Buffer<double> rows(words);
+  std::vector<Id> ids;
+  for (size_t thread = 0; thread < threads_; ++thread) {
+    for (const Record& record : lanes_.get(thread).records) {
+      if (record.left) ids.push_back(record.id);
+    }
+  }
+  const size_t dims = storage_.dims();
+  Buffer<double> rows(ids.size() * (dims + 1));
   double* out = rows.data();
-  for (size_t thread = 0; thread < threads_; ++thread)
-    out = std::ranges::copy(std::exchange(lanes_.get(thread).leavers, {}), out).out;
+  for (const Id id : IdSet(ids).sorted()) {
+    const double* point = destinations_[id];
+    for (size_t d = 0; d < dims; ++d) *out++ = point[d];
+    simd::store(out++, id);
+  }
   return rows;
 }
 

@@ -16,7 +16,8 @@ class RewriteInPlace final : public TwoRoundDelete {
 
   // How many of the points were there.
   [[nodiscard]] size_t found();
-  // Those that must be inserted again, as tagged rows.
+  // Those that must be inserted again, as tagged rows. They are in order of id, so that threads do
+  // not shape the tree.
   [[nodiscard]] Buffer<double> leavers();
 
  private:
@@ -25,12 +26,12 @@ class RewriteInPlace final : public TwoRoundDelete {
   struct Record {
     Node* leaf;
     Id id;
+    size_t slot;
     bool left;
   };
   struct Lane {
     std::vector<Record> records;
     std::vector<double> origins;  // the old coordinates, a row for each record
-    std::vector<double> leavers;
   };
 
   void start(size_t threads) override;

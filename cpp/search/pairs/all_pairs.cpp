@@ -17,6 +17,10 @@ class Columns {
         stride_((round_up(tree.size(), simd::kLanes) + simd::kLanes) | 8),  // odd, in cache lines
         values_((dims_ + 1) * stride_) {
     const Storage& storage = tree.storage();
+    // Every place, since a forged file may repeat an id and leave another's unwritten.
+    for (size_t i = 0, end = dims_ * stride_; i < end; i += simd::kLanes)
+      simd::store(values_.data() + i, simd::splat(double(NAN)));
+    std::fill_n(axis(dims_), stride_, 0);
     const LiveRows row_of(tree, {1});
     const auto take = [&, out = values_.data(), stride = stride_](const Node& node) {
       if (!node.is_leaf()) return true;
@@ -32,8 +36,6 @@ class Columns {
       return false;
     };
     storage.root().is_leaf() ? void(take(storage.root())) : storage.walk(storage.root(), take);
-    for (size_t d = 0; d <= dims_; ++d)
-      simd::store(axis(d) + tree.size(), simd::splat(double(NAN)));
   }
 
   [[nodiscard]] size_t stride() const { return stride_; }
