@@ -23,7 +23,8 @@ inline constexpr double kCubicError = 0.001;
   const Doubles whole = y - 0.5 + kWhole;
   const Doubles f = y - (whole - kWhole);
   const Doubles fraction = 1 - 2 * kCubicError + f * (0.6951 + f * (0.2262 + f * 0.0782));
-  return (x >= DBL_MIN) & (y > -1020) ? fraction * Doubles((Bits(whole) + 1023) << 52) : Doubles{};
+  const auto normal = (x >= DBL_MIN) & (y > -1020);
+  return normal ? fraction * Doubles((Bits(whole) + 1023) << 52) : Doubles{};
 }
 
 inline double power_below(double x, double p) { return power_below(simd::splat(x), p)[0]; }

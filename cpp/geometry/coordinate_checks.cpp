@@ -44,8 +44,10 @@ void check_period(Rows<T> rows, std::span<const double> period, const char* name
                     for (size_t axis = 0; axis < rows.dims; ++axis) {
                       const double length = period[axis];
                       bool inside = true;
-                      for (size_t row = begin; row < end && length < kInfinity; ++row)
-                        inside &= (rows[row][axis] >= 0) & (rows[row][axis] < length);
+                      for (size_t row = begin; row < end && length < kInfinity; ++row) {
+                        const double x = rows[row][axis];
+                        inside &= (x >= 0) & (x < length);
+                      }
                       if (!inside) bad = true;
                     }
                   });
