@@ -148,7 +148,14 @@ void HitList::sort_by_id(bool with_distances) {
 
 void HitList::sort_by_distance(size_t limit) {
   limit = std::min(limit, size);
-  if (size <= kRankSortLimit) {
+  if (limit == 1) {
+    const double least = extent(distances.data(), size).first;
+    Id lowest = INT64_MAX;
+    for (size_t i = 0; i < size; ++i)
+      lowest = std::min(lowest, ids[i] | (INT64_MAX & -Id{distances[i] != least}));
+    distances[0] = least;
+    ids[0] = lowest;
+  } else if (size <= kRankSortLimit) {
     // Non-negative doubles order as their bits do, so a lower id can count as one bit less.
     sort_by_rank([id = ids.data(), distance = distances.data()](size_t j, size_t i) {
       return simd::load_as<int64_t>(distance + j) + (id[j] < simd::load(id + i)) <

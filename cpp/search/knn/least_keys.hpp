@@ -21,7 +21,7 @@ class LeastKeys {
 
   // Makes room for more ties, up to a point.
   void widen(size_t k) {
-    if (size_ >= kNetworkRows + 2 * k) return;
+    if (size_ >= std::min(kNetworkRows + 2 * k, kRowsPerNeighbour * k)) return;
     size_ += step();
     rows_ = Buffer<simd::Keys>(size_);
   }
@@ -54,6 +54,8 @@ class LeastKeys {
   }
 
  private:
+  // A lattice has this many ties. For more, a lane is better settled alone.
+  static constexpr size_t kRowsPerNeighbour = 16;
   static constexpr size_t kRowsPerSpare = 32;
 
   template <size_t N, class Key>

@@ -384,11 +384,19 @@ class Search final : public PacketSearch {
             [&](size_t d) { return queries_[d][lane]; });
         near |= uint64_t{simd::at_most(found, simd::splat(threshold_[lane]))} << (at - base);
       }
-      for_each_bit(near, [&](size_t i) {
-        found_.ids[found_.size] = candidates_.ids()[base + i];
-        found_.distances[found_.size++] = std::sqrt(metric.fold(
-            [&](size_t d) { return metric.wrap(candidates_.exact(d)[base + i] - query[d], d); }));
-      });
+      // Ties mostly share a leaf, so they are measured a vector at a time.
+      while (near) {
+        const size_t first = size_t(std::countr_zero(near)) & -simd::kLanes;
+        const auto some = unsigned(near >> first & simd::low_bits(simd::kLanes));
+        const size_t at = base + first;
+        const simd::Doubles reduced = metric.fold([&](size_t d) PKD_LAMBDA {
+          return metric.wrap(simd::load(candidates_.exact(d) + at) - query[d], d);
+        });
+        compress(&found_.ids[found_.size], simd::load(candidates_.ids() + at), some);
+        compress(&found_.distances[found_.size], simd::sqrt(reduced), some);
+        found_.size += simd::count(some);
+        near ^= uint64_t{some} << first;
+      }
     }
     found_.sort_by_distance(k_);
   }
