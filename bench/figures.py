@@ -112,7 +112,6 @@ HEADLINE = {
     "lidar scan pair": "real",
     "GPS fixes": "real",
     "letters 16-D": "real",
-    "far queries": "synthetic",
     "4M uniform 3-D": "synthetic",
     "4M Varden 2-D": "synthetic",
 }
@@ -122,9 +121,9 @@ def headline() -> None:
     """Draws rows of the table in docs/benchmarks.md; it measures nothing."""
     text = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
     ratios = dict(re.findall(r"^\| ([^|]*) \|.* ([\d.]+)x \|$", text, re.MULTILINE))
-    drawing, ax = plt.subplots(figsize=(10, 3), layout="constrained")
+    drawing, ax = plt.subplots(figsize=(9, 3), layout="constrained")
     for place, work in enumerate(("build", "k=1", "k=10")):
-        heights = [float(ratios.get(f"{name}: {work}", "nan")) for name in HEADLINE]
+        heights = [float(ratios[f"{name}: {work}"]) for name in HEADLINE]
         bars = ax.bar(np.arange(len(heights)) + 0.27 * (place - 1), heights, 0.27, label=work)
         ax.bar_label(bars, fmt="%.1f", fontsize=8)
     ax.axhline(1, color="black", linewidth=0.8)
