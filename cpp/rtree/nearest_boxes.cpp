@@ -3,6 +3,7 @@
 #include "geometry/coordinate_checks.hpp"
 #include "rtree/batches.hpp"
 #include "search/knn/result_writer.hpp"
+#include "search/range/within.hpp"
 
 namespace pkd {
 namespace {
@@ -53,27 +54,6 @@ size_t search(const Metric& metric, PackedView view, const double* point, Collec
     view.prefetch(number);
   }
 }
-
-class Within {
- public:
-  void start(double bound) {
-    bound_ = bound;
-    found.size = 0;
-  }
-  [[nodiscard]] double bound() const { return bound_; }
-  void take(const Block& block) {
-    found.make_room(kEntries);
-    for_each_bit(block.near, [&](size_t i) {
-      found.ids[found.size] = block.ids[i];
-      found.distances[found.size++] = block.distances[i];
-    });
-  }
-
-  HitList found;
-
- private:
-  double bound_ = 0;
-};
 
 // A search comes up short only if a distance overflows, so this box need only say that one can.
 class Everywhere {
@@ -134,15 +114,14 @@ Hits query_radius(const RTree& tree, Rows<double> queries, const RadiusOptions& 
       batch.run(
           [&](size_t row) { sink.prefetch(row); },
           [&](size_t row, size_t thread) {
-            Within& within = collectors.get(thread);
+            Within& within = collectors.get(thread, /*with_distances=*/true);
             within.start(options.radii.size() == 1 ? common
                                                    : reduce_radius(metric, options.radii[row]));
             const size_t tested = search(metric, view, queries[row], within);
             HitList& found = within.found;
             if (found.size < view.boxes_below(0))
               require_no_overflow(metric, within.bound(), {queries[row], queries[row]}, bounds);
-            for (double& distance : found.distances.first(found.size))
-              distance = metric.root(distance);
+            metric.roots(found.distances.data(), found.size);
             if (options.order == HitOrder::kByDistance) found.sort_by_distance(SIZE_MAX);
             sink.counting() ? sink.set_count(row, found.size) : sink.add(row, found, thread);
             return tested;

@@ -51,8 +51,7 @@ class Cells {
   }
 
   // Takes each row from its entry down to the lowest whose cell holds it; one at size() stays.
-  // They go a level at a
-  // time, without branches, so that their loads overlap.
+  // They go a level at a time, without branches, so that their loads overlap.
   template <class T>
   void descend(Rows<T> rows, size_t* places) {
     forks_.ensure(size() + 1);
