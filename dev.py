@@ -6,15 +6,18 @@
     python3 dev.py engines [ARGS]   builds the other instruction sets' engines, and tests them
     python3 dev.py upstream [NAMES] other libraries' own tests, run against our classes
     python3 dev.py oldest [ARGS]    the tests on the oldest dependencies allowed; for Python 3.11
+    python3 dev.py newest [ARGS]    the tests and other libraries' on the newest Python found
     python3 dev.py plain [ARGS]     the tests on a build without OpenMP, as macOS and Windows have
-    python3 dev.py bench [ARGS]     the benchmarks and their table; ARGS go to pytest
-    python3 dev.py tables [ARGS]    two runs of them, which then rewrite docs/benchmarks.md
+    python3 dev.py bench [ARGS]     the benchmarks; ARGS go to pytest and pytest-benchmark
+    python3 dev.py tables [ARGS]    two runs of those that the manual shows, which then rewrite it
+    python3 dev.py paper            the Pkd-tree paper's evaluation, and its plots
     python3 dev.py figures [NAMES]  the experiments behind the plots in docs/
     python3 dev.py scaling [WORDS]  speed-ups: simulated up to 64 workers, and real on this machine
     python3 dev.py sweep [N [SEED]] random everyday jobs beside SciPy, the worst first
     python3 dev.py sanitize [ARGS]  the tests under AddressSanitizer and UBSan
     python3 dev.py races [ARGS]     the tests under ThreadSanitizer; set CXX to a Clang with libomp
     python3 dev.py arm [ARGS]       the engine's tests on ARM64, emulated; for Debian on x86-64
+    python3 dev.py windows [ARGS]   the tests in Windows' CPython, under Wine; for Debian on x86-64
     python3 dev.py cross            compiles the engine for macOS and Windows
     python3 dev.py docs             the manual as a site, in build/site
     python3 dev.py lint             ruff, mypy, clang-format and clang-tidy
@@ -27,9 +30,10 @@ from __future__ import annotations
 import os
 import platform
 import re
-import shutil
+import runpy
 import subprocess
 import sys
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -43,13 +47,10 @@ BUILD = ROOT / "build" / "dev"
 BUILD_TOOLS = ["scikit-build-core>=0.11", "pybind11>=3.0", "cmake", "ninja"]
 NO_TESTS = 5  # pytest's exit code
 # What these check does not depend on the instruction set.
-NOT_OF_THE_ENGINE = [f"--ignore=tests/{name}" for name in ("dask", "package", "process", "sklearn")]
-NOT_OF_THE_ENGINE += ["--ignore=tests/pim/test_paper_claims.py"]
-# Those of the engine that need no large package.
-ARM_TESTS = ["tests/kdtree", "tests/saving/test_files_and_pickles.py", "tests/pim/test_pim.py"]
-ARM_TESTS += [
-    f"--ignore-glob=*/test_{name}*" for name in ("input", "planner", "pykdtree", "scipy_arg")
+NOT_OF_THE_ENGINE = [
+    f"--ignore=tests/{name}" for name in ("dask", "numba", "package", "process", "sklearn")
 ]
+NOT_OF_THE_ENGINE += ["--ignore=tests/pim/test_paper_claims.py"]
 
 
 def run(*command: str | Path, fine: tuple[int, ...] = (0,), **environment: str) -> None:
@@ -121,8 +122,11 @@ def install(extra: str = "", engine: str = "best") -> None:
         "--config-settings=cmake.define.PKDTREE_TESTS=ON",
         "--config-settings=install.strip=false",  # for profilers
         "--editable",
-        f".[{extra}]" if extra else ".",
+        ".",
     )
+    if extra:
+        # This is a step of its own because a package that has no wheel needs build isolation.
+        run(*pip, f"pkdtree[{extra}]")
 
 
 def example(arguments: list[str]) -> None:
@@ -144,7 +148,8 @@ def run_tests(python: Path, selection: list[str], arguments: list[str], **settin
 
 
 def test_engine(engine: str, selection: list[str], arguments: list[str]) -> None:
-    if not arguments:
+    """The C++ tests run too, unless the arguments pick out Python tests by path or by name."""
+    if not any(argument.startswith(("tests", "-k")) for argument in arguments):
         run(BIN / "cmake", "--build", BUILD, "--target", f"test_{engine}")
         run(BUILD / "tests" / "cpp" / f"test_{engine}")
     run_tests(PYTHON, selection, arguments, PKDTREE_SIMD=engine)
@@ -167,32 +172,30 @@ def upstream(arguments: list[str]) -> None:
     run(PYTHON, "tests/upstream/run.py", *arguments, OMP_WAIT_POLICY="passive")
 
 
-def oldest(arguments: list[str]) -> None:
-    """Runs the tests with each dependency at the floor that pyproject.toml gives it."""
-    if sys.version_info[:2] != (3, 11):
-        sys.exit("This needs Python 3.11, the last for which all the oldest releases have wheels.")
-    import tomllib
+def site_packages(python: Path) -> Path:
+    return Path(ask("import sysconfig; print(sysconfig.get_path('platlib'))", python))
 
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    extras, wanted = project["optional-dependencies"], list(project["dependencies"])
-    for item in extras["test"]:
-        ours = re.fullmatch(r"pkdtree\[(.+)\]", item)
-        wanted += [each for name in ours[1].split(",") for each in extras[name]] if ours else [item]
-    wanted = [item.replace(">=", "==") for item in wanted]
-    # The latest releases of these fail or warn beside the oldest Dask, NumPy and Matplotlib.
-    wanted += ["pandas<3", "pyarrow<20", "pyparsing<3.3"]
 
-    install("test")
-    home = ROOT / "build" / "oldest"
-    python = home / BIN.name / PYTHON.name
-    run(PYTHON, "-m", "venv", "--without-pip", home)
-    site = "import sysconfig; print(sysconfig.get_path('platlib'))"
-    borrowed = Path(ask(site, python)) / "borrowed.pth"
+def borrowing_environment(name: str, packages: Sequence[str] = ()) -> Path:
+    """Makes build/NAME, and returns its Python, which takes whatever it lacks from .venv."""
+    python = ROOT / "build" / name / BIN.name / PYTHON.name
+    run(PYTHON, "-m", "venv", "--without-pip", python.parents[1])
+    borrowed = site_packages(python) / "borrowed.pth"
     borrowed.unlink(missing_ok=True)  # Or pip would count the packages of .venv as installed.
-    run(PYTHON, "-m", "pip", "--python", python, "install", "-q", "--only-binary=:all:", *wanted)
-    # The engine comes from .venv, whose packages are hidden by the older ones here.
-    borrowed.write_text(f"{ROOT}\n{ask(site)}\n")
-    run_tests(python, [], arguments)
+    if packages:
+        run(
+            PYTHON,
+            "-m",
+            "pip",
+            "--python",
+            python,
+            "install",
+            "-q",
+            "--only-binary=:all:",
+            *packages,
+        )
+    borrowed.write_text(f"{ROOT}\n{site_packages(PYTHON)}\n")
+    return python
 
 
 def build(home: Path, packages: Path, flags: str, engine: str, **more: str) -> None:
@@ -214,14 +217,10 @@ def build(home: Path, packages: Path, flags: str, engine: str, **more: str) -> N
 def variant(name: str, flags: str, **settings: str) -> Path:
     """Builds this CPU's engine in another way, and returns a Python that imports it."""
     install("test")
-    home = ROOT / "build" / name
-    run(PYTHON, "-m", "venv", "--without-pip", home)
-    site = "import sysconfig; print(sysconfig.get_path('platlib'))"
-    packages = Path(ask(site, home / "bin" / "python"))
-    (packages / "borrowed.pth").write_text(f"{ROOT}\n{ask(site)}\n")
+    python = borrowing_environment(name)
     engine = ask("import pkdtree; print(pkdtree.build_info()['simd'])")
-    build(home, packages, flags, engine, **settings)
-    return home / "bin" / "python"
+    build(python.parents[1], site_packages(python), flags, engine, **settings)
+    return python
 
 
 def plain(arguments: list[str]) -> None:
@@ -253,6 +252,7 @@ def races(arguments: list[str]) -> None:
         "TSAN_OPTIONS": "ignore_noninstrumented_modules=1 halt_on_error=1 die_after_fork=0",
         # Archer, beside the runtime, tells it how LLVM's OpenMP synchronises.
         "OMP_TOOL_LIBRARIES": str(Path(runtime("include")).resolve().parents[2] / "libarcher.so"),
+        "NUMBA_THREADING_LAYER": "workqueue",  # ThreadSanitizer cannot follow GCC's OpenMP
     }
     objects, engine = python.parents[1] / "objects", engines_supported()[0]
     run(BIN / "cmake", "--build", objects, "--target", f"test_{engine}")
@@ -262,54 +262,6 @@ def races(arguments: list[str]) -> None:
         LD_PRELOAD=runtime(f"libclang_rt.tsan-{platform.machine()}.so"),
         **settings,
     )
-
-
-def arm_python(home: Path) -> Path:
-    """Unpacks Debian's arm64 Python and its test packages, changing nothing outside `home`."""
-    root, apt = home / "root", home / "apt"
-    if not (root / "ready").exists():
-        for folder in ("lists", "archives"):
-            (apt / folder / "partial").mkdir(parents=True, exist_ok=True)
-        (apt / "status").touch()
-        settings = ["APT::Architecture=arm64", "APT::Architectures::=arm64", f"Dir::Cache={apt}"]
-        settings += [f"Dir::State::Lists={apt}/lists", f"Dir::State::status={apt}/status"]
-        get = ["apt-get", "-qq", "-oDebug::NoLocking=1", *(f"-o{item}" for item in settings)]
-        run(*get, "update")
-        packages = ["python3", "libpython3-dev", "libgomp1", "libstdc++6"]
-        run(*get, "install", "--download-only", "--no-install-recommends", *packages)
-        for package in apt.glob("archives/*.deb"):
-            run("dpkg", "--extract", package, root)
-        version = (root / "usr/bin/python3").resolve().name.removeprefix("python")
-        platforms = [f"--platform=manylinux{tag}_aarch64" for tag in ("_2_28", "2014")]
-        options = f"--python-version={version}", "--only-binary=:all:", f"--target={home}/packages"
-        wanted = "numpy", "scipy", "pytest", "hypothesis", "joblib"
-        run(PYTHON, "-m", "pip", "install", "--quiet", "--upgrade", *platforms, *options, *wanted)
-        (root / "ready").touch()
-    return (root / "usr/bin/python3").resolve()
-
-
-def arm(arguments: list[str]) -> None:
-    if not (shutil.which("aarch64-linux-gnu-g++") and shutil.which("qemu-aarch64")):
-        sys.exit("This needs `apt-get install g++-aarch64-linux-gnu qemu-user`.")
-    install()
-    home = ROOT / "build" / "arm"
-    python = arm_python(home)
-    headers = home / "root/usr/include"
-    flags = f"-I{headers / python.name} -idirafter {headers} -Wno-psabi"
-    build(home, home / "packages", flags, "baseline", CMAKE_CXX_COMPILER="aarch64-linux-gnu-g++")
-    for module in home.glob("packages/pkdtree/*x86_64*.so"):  # named for the Python that built it
-        module.replace(module.with_name(f"{module.name.split('.')[0]}.so"))
-    emulated = "qemu-aarch64", "-L", home / "root", python
-    paths = {"PYTHONPATH": f"{ROOT}:{home}/packages"}
-    script = ROOT / "tests/support/fingerprint.py", home / "made-on-x86.pkd"
-    script[1].unlink(missing_ok=True)
-    here = subprocess.check_output([PYTHON, *script], text=True)
-    there = subprocess.check_output([*emulated, *script], text=True, env={**os.environ, **paths})
-    if here != there:
-        sys.exit(f"Answers differ.\nx86-64:\n{here}ARM64:\n{there}")
-    print(f"{len(here.splitlines())} sets of answers have the same bits on x86-64 and ARM64")
-    tests = "--hypothesis-profile=short", *(arguments or ARM_TESTS)  # emulation is 20 times slower
-    run(*emulated, "-m", "pytest", "-q", "-m", "not resources", *tests, **paths)
 
 
 def whole_folders(names: list[str]) -> list[Path]:
@@ -323,31 +275,6 @@ def whole_folders(names: list[str]) -> list[Path]:
     return files
 
 
-def cross(arguments: list[str]) -> None:
-    """Only compiles, and leaves out the bindings, which need each system's Python."""
-    make_environment()
-    run(PYTHON, "-m", "pip", "install", "--quiet", "ziglang")
-    files = [file for file in whole_folders([]) if file.stem != "whole_python"]
-
-    def compile_for(target: str) -> None:
-        compiler = PYTHON, "-m", "ziglang", "c++", "-target", target, "-std=c++20", "-Icpp", "-g0"
-        # Zig's macOS headers give only one of <cfloat> and these two macros of <cmath>.
-        compiler += (
-            "-include",
-            "cfloat",
-            "-DINFINITY=__builtin_inff()",
-            '-DNAN=__builtin_nanf("")',
-        )
-        for file in files:
-            run(
-                *compiler, "-O0", "-w", "-fno-sanitize=all", "-c", file, "-o", BUILD / f"{target}.o"
-            )
-        print(f"The engine compiles for {target}")
-
-    with ThreadPoolExecutor() as pool:
-        list(pool.map(compile_for, arguments or ["aarch64-macos.11.0", "x86_64-windows-gnu"]))
-
-
 def docs(arguments: list[str]) -> None:
     install("docs")
     run(BIN / "zensical", "build", "--strict", "--clean", *arguments)
@@ -358,14 +285,23 @@ def docs(arguments: list[str]) -> None:
 def bench(arguments: list[str]) -> None:
     install("bench")
     files = [] if any(argument.startswith("bench/") for argument in arguments) else ["bench"]
-    run(PYTHON, "-m", "pytest", "-q", *files, *arguments)
+    columns = "--benchmark-columns=min,median,iqr,rounds"
+    run(PYTHON, "-m", "pytest", "-q", columns, *files, *arguments)
 
 
 def tables(arguments: list[str]) -> None:
+    if not any(argument.startswith("--data") for argument in arguments):
+        sys.exit("The tables need the real point sets: give --data FOLDER.")
     runs = [ROOT / "build" / f"bench-{number}.json" for number in (1, 2)]
     for path in runs:
-        bench([*arguments, f"--save={path}"])
+        bench(["-m", "table", *arguments, f"--benchmark-json={path}"])
     run(PYTHON, "bench/publish.py", *runs)
+
+
+def paper(arguments: list[str]) -> None:
+    path = ROOT / "build" / "paper.json"
+    bench(["bench/test_paper.py", *arguments, f"--benchmark-json={path}"])
+    run(PYTHON, "bench/paper_plots.py", path)
 
 
 def lint(arguments: list[str]) -> None:
@@ -374,6 +310,7 @@ def lint(arguments: list[str]) -> None:
     run(BIN / "ruff", "format", "--check")
     run(BIN / "mypy")
     run(PYTHON, "tests/package/check_docstrings.py")
+    run(PYTHON, "tests/package/check_includes.py")
     run(
         BIN / "clang-format",
         "--dry-run",
@@ -407,6 +344,8 @@ def sweep(arguments: list[str]) -> None:
     run(PYTHON, "bench/sweep.py", *arguments)
 
 
+# These run somewhere else than in .venv, and are in tests/elsewhere.py.
+ELSEWHERE = ("oldest", "newest", "arm", "windows", "cross")
 COMMANDS = {
     command.__name__: command
     for command in (
@@ -414,25 +353,25 @@ COMMANDS = {
         test,
         engines,
         upstream,
-        oldest,
         plain,
         bench,
         tables,
+        paper,
         figures,
         scaling,
         sweep,
         sanitize,
         races,
-        arm,
-        cross,
         docs,
         lint,
     )
 }
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or sys.argv[1] not in COMMANDS:
+    if len(sys.argv) < 2 or sys.argv[1] not in (*COMMANDS, *ELSEWHERE):
         sys.exit(__doc__)
     if sys.version_info < (3, 10):  # noqa: UP036
         sys.exit("pkdtree needs Python 3.10 or newer.")
+    if sys.argv[1] in ELSEWHERE:
+        COMMANDS.update(runpy.run_path(str(ROOT / "tests" / "elsewhere.py")))
     COMMANDS[sys.argv[1]](sys.argv[2:])

@@ -16,11 +16,11 @@ for _ in range(STEPS):
     np.add.at(positions, pairs.i, -0.2 * overlap[:, None] * pairs.vectors)
 
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-colours = np.linalg.norm(start - [0.5, 0.5] @ CELL, axis=1)
+colors = np.linalg.norm(start - [0.5, 0.5] @ CELL, axis=1)
 for ax, points, title in zip(
     axes, (start, positions), ("at the start", f"after {STEPS} steps"), strict=True
 ):
-    ax.scatter(*(points @ np.linalg.inv(CELL) % 1 @ CELL).T, s=22, c=colours, linewidths=0)
+    ax.scatter(*(points @ np.linalg.inv(CELL) % 1 @ CELL).T, s=22, c=colors, linewidths=0)
     ax.plot(*([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]] @ CELL).T, color="grey", linewidth=1)
     ax.set(title=title, aspect="equal")
     ax.set_axis_off()

@@ -11,7 +11,7 @@ from . import cluster, pim
 from ._engine import __version__, build_info
 from ._geo import GeoTree
 from ._hits import Hits
-from ._kdtree import KDTree, Stats, _nodes, cKDTree, cKDTreeNode
+from ._kdtree import KDTree, PrincipalAxes, Stats, _nodes, cKDTree, cKDTreeNode
 from ._neighbor_list import NeighborList, neighbor_list
 from ._patch import patch
 from ._progress import progress
@@ -23,6 +23,7 @@ __all__ = [
     "Hits",
     "KDTree",
     "NeighborList",
+    "PrincipalAxes",
     "RTree",
     "Stats",
     "__version__",
@@ -44,7 +45,7 @@ del sys
 
 def __getattr__(name: str) -> object:
     """The modules that serve other libraries are imported on first use."""
-    if name in ("ase", "dask", "plot", "pykdtree", "sklearn"):
+    if name in ("ase", "dask", "numba", "plot", "pykdtree", "sklearn"):
         import importlib
 
         return importlib.import_module(f".{name}", __name__)

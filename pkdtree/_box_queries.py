@@ -7,9 +7,9 @@ from typing import Any, overload
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
-from ._checks import Ints, OnePoint
 from ._engine import core
 from ._hits import Hits
+from ._types import Ints, OnePoint
 
 
 class BoxQueries:

@@ -8,7 +8,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from ._checks import Coordinates, Floats, Ints
+from ._types import Coordinates, Floats, Ints
 
 simd: str
 openmp: bool
@@ -61,12 +61,13 @@ def medoids(
     weights: Floats,
     p: float,
     period: Floats | None,
-    summed: int,
+    chords: Chords,
     workers: int,
 ) -> Ints: ...
 def squared_distances(points: NDArray[Any], queries: NDArray[Any], ids: Ints) -> NDArray[Any]: ...
+def unit_rows(x: Coordinates, workers: int) -> Floats: ...
 def take_rows(table: NDArray[Any], rows: Ints, workers: int) -> NDArray[Any]: ...
-def choose_centres(
+def choose_centers(
     density: Ints, delta: Floats, min_density: float, min_delta: float, count: int, workers: int
 ) -> Ints: ...
 def decision_graph(
@@ -75,7 +76,7 @@ def decision_graph(
 def label_peaks(
     parent: Ints,
     density: Ints,
-    centres: Ints,
+    centers: Ints,
     min_density: float,
     machine: Machine | None,
     workers: int,
@@ -98,6 +99,14 @@ def pair_vectors(
     shifts: NDArray[np.int32],
     workers: int,
 ) -> Floats: ...
+
+class WeightedNorm:
+    def __init__(self, p: float, unscales: Floats, weights: Floats, divides: bool, /) -> None: ...
+
+class Chords:
+    def __init__(self, kind: int, dims: int, /) -> None: ...
+    def distances(self, chords: Coordinates, workers: int) -> Floats: ...
+    def reaches(self, radii: Coordinates, workers: int) -> Floats: ...
 
 class Selection:
     def __init__(
@@ -186,6 +195,10 @@ class TreeEngine:
     def stats(self) -> dict[str, Any]: ...
     def validate(self) -> None: ...
     def groups(self) -> list[int]: ...
+    def open_to_numba(self) -> tuple[int, int]: ...
+    def principal_axes(
+        self, x: Coordinates | None, k: int, r: float, workers: int
+    ) -> tuple[Ints, Floats, Floats, Floats]: ...
     def insert(self, points: Coordinates, workers: int) -> Ints: ...
     def erase(self, ids: Ints, workers: int) -> int: ...
     def move(self, ids: Ints, points: Coordinates, workers: int) -> None: ...
@@ -237,6 +250,7 @@ class TreeEngine:
         kernel: int,
         bandwidth: float,
         p: float,
+        chords: Chords,
         log_absolute: float,
         relative: float,
         weights: Coordinates,
@@ -244,6 +258,9 @@ class TreeEngine:
         nearest: Floats,
         workers: int,
     ) -> Floats: ...
+    def rank_perpendicular_by_id(
+        self, x: Coordinates, own: bool, chords: Chords, distances: Floats, ids: Ints, workers: int
+    ) -> None: ...
     def leaf_search(self, x: Coordinates, workers: int) -> Ints: ...
     def query_ball_tree(
         self, other: TreeEngine, r: float, p: float, workers: int

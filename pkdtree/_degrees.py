@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
-from ._checks import Floats
+from ._float_mode import DefaultFloatMode
+from ._types import Floats
 
 _POLE_ROUNDING = 1e-5  # degrees: a step of float32 there, or about a metre
 # These need no conversion, so they may be mere labels, as in a netCDF file.
@@ -79,7 +80,7 @@ def _sin_cos(degrees: Floats) -> tuple[Floats, Floats]:
 
 def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> Floats:
     """The places in the shape that they came in, with a last axis of length 3."""
-    with checks.DefaultFloatMode():
+    with DefaultFloatMode():
         north, east = _degrees(lat, "lat"), _degrees(lon, "lon")
         if north.shape != east.shape and north.ndim and east.ndim:
             raise ValueError(f"lat has shape {north.shape} but lon has shape {east.shape}")

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
-from ._checks import Floats, Ints
 from ._degrees import plain_length, unit_vectors
 from ._engine import core
 from ._hits import Hits
 from ._kdtree import KDTree
 from ._saving import Path, opened, write_atomically
+from ._types import Floats, Ints
 
 G = TypeVar("G", bound="GeoTree")
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._checks import Floats, Ints
 from ._optional import require
+from ._types import Floats, Ints
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _checks as checks
-from ._checks import Coordinates, Floats
+from ._engine import core
+from ._float_mode import in_default_float_mode
+from ._types import Coordinates, Floats
 
 _POWERS = {
     **dict.fromkeys(("euclidean", "l2", "haversine", "cosine", "seuclidean", "mahalanobis"), 2.0),
@@ -38,7 +40,7 @@ _ALLOWED = {
     "kd_tree": _NORMS,
 }
 _PARAMETERS = {"minkowski": {"w"}, "p": {"w"}, "seuclidean": {"V"}, "mahalanobis": {"V", "VI"}}
-_ROUNDING = 1 + 2**-50  # so that a distance, given back as a radius, holds its point
+_CHORDS = {"cosine": 1, "haversine": 2}  # as the engine numbers them; 0 converts nothing
 
 
 class UnsupportedError(ValueError):
@@ -53,12 +55,17 @@ class Metric(NamedTuple):
     scale: Floats | None = None  # a factor for each axis, or a matrix that multiplies each row
     features: int = 0  # of the points that a tree was built on
     origin: Floats | None = None  # subtracted before scaling
+    # A weight for each axis, or under "seuclidean" a variance. The engine applies these to
+    # differences, and the scale is then only a power of two; see cpp/geometry/norm.hpp.
+    weights: Floats | None = None
+    # Under "cosine". Older trees hold unit vectors that NumPy made, and queries must round alike.
+    engine_normalizes: bool = False
 
-    @checks.in_default_float_mode
+    @in_default_float_mode
     def fitted(self, points: Coordinates) -> Metric:
         """The metric of a tree of these points."""
         origin = None
-        if self.name in ("seuclidean", "mahalanobis"):
+        if self.name == "mahalanobis":
             # Scaling points far from the origin would round away the gaps between them.
             origin = np.median(points[:: len(points) // 64 + 1].astype(np.float64), axis=0)
         return self._replace(features=points.shape[1], origin=origin)
@@ -66,7 +73,26 @@ class Metric(NamedTuple):
     @property
     def curved(self) -> bool:
         """Whether the points are unit vectors, and the tree's distances chords."""
-        return self.name in ("haversine", "cosine")
+        return self.name in _CHORDS
+
+    @property
+    def norm(self) -> Any:
+        """What the engine takes for ``p``."""
+        if self.weights is None or self.scale is None:
+            return self.p
+        unscales = np.divide(1, self.scale, np.zeros_like(self.scale), where=self.scale > 0)
+        return core.WeightedNorm(self.p, unscales, self.weights, self.name == "seuclidean")
+
+    def prescaled(self) -> Metric:
+        """The same metric with its weights applied to the coordinates, which rounds differences."""
+        if self.weights is None:
+            return self
+        exponent = -0.5 if self.name == "seuclidean" else 1 / self.p
+        return self._replace(scale=self.weights**exponent, weights=None)
+
+    @property
+    def chords(self) -> core.Chords:
+        return core.Chords(_CHORDS.get(self.name, 0), self.features)
 
     def period(self, boxsize: Any, m: int) -> Floats | None:
         """The engine's period. A box has no meaning once the points are scaled or on a sphere."""
@@ -74,16 +100,17 @@ class Metric(NamedTuple):
             raise ValueError(f"boxsize needs an unweighted Minkowski metric, not {self.name!r}")
         return checks.period(boxsize, m)
 
-    @checks.in_default_float_mode
-    def embed(self, points: Coordinates) -> Coordinates:
+    @in_default_float_mode
+    def embed(self, points: Coordinates, workers: int = -1) -> Coordinates:
         """Under "cosine", a row of zeros stays one."""
         if self.scale is not None:
             return self._scaled(points, self.scale)
         if not self.curved:
             return points
+        if self.engine_normalizes:
+            return core.unit_rows(checks.real_array(points, "X", keep_float32=True), workers)
         wide = checks.finite(np.asarray(points, np.float64), "X")
         if self.name == "cosine":
-            # Scaled first, so that no square overflows or vanishes.
             largest = np.abs(wide).max(axis=1, keepdims=True)
             units = np.divide(wide, np.where(largest > 0, largest, 1), order="C")
             units /= np.maximum(np.sqrt(np.einsum("ij,ij->i", units, units)), 1)[:, None]
@@ -100,64 +127,44 @@ class Metric(NamedTuple):
                 f"the size of {min(_PARAMETERS[self.name])} must match the number of features "
                 f"({points.shape[1]}), but its shape is {scale.shape}"
             )
-        centred = points if self.origin is None else points - self.origin
+        centered = points if self.origin is None else points - self.origin
         if scale.ndim == 1:
-            return centred * scale
+            return centered * scale
         # A matrix product rounds a row by its place in the batch, which would part equal points.
-        columns = np.zeros(centred.shape[::-1])
-        for column, factors in zip(centred.T, scale, strict=True):
+        columns = np.zeros(centered.shape[::-1])
+        for column, factors in zip(centered.T, scale, strict=True):
             columns += np.multiply.outer(factors, column)
         return np.ascontiguousarray(columns.T)
 
     def blank(self, embedded: Coordinates) -> Any:
-        """The rows that have no direction. scikit-learn puts them at distance 1 from all others."""
-        return np.flatnonzero(~embedded.any(axis=1)) if self.name == "cosine" else ()
+        """The rows of zeros, which have no direction. scikit-learn puts them 1 from all others."""
+        # The first column alone shows that dense data has none.
+        possible = self.name == "cosine" and not embedded[:, 0].all()
+        return np.flatnonzero(~embedded.any(axis=1)) if possible else np.empty(0, np.int64)
 
-    def stored(self, points: Coordinates, *, apart: bool = False) -> Coordinates:
+    def stored(self, points: Coordinates, workers: int, *, apart: bool = False) -> Coordinates:
         """Embeds the points of a tree. Blank ones get an axis at right angles to all others.
 
         On it they coincide at distance 1 from the rest or, if `apart`, are out of everyone's reach.
         """
-        rows = self.embed(points)
+        rows = self.embed(points, workers)
         if len(blank := self.blank(rows)):
             rows = np.pad(rows, [(0, 0), (0, 1)])
             rows[blank, -1] = 2 + 2 * np.arange(len(blank)) if apart else 1
         return rows
 
-    @checks.in_default_float_mode
     def reach(self, radius: Any) -> Any:
         """A radius as the tree measures it."""
-        if not self.curved:
-            return radius
-        held = np.clip(radius, 0, np.pi)
-        chord = np.sqrt(2 * held) if self.name == "cosine" else 2 * np.sin(held / 2)
-        chord = np.where(np.less(radius, 0), -1, _ROUNDING * chord)
-        if self.name == "haversine":
-            return chord
-        least, most = self._right_angle()
-        return np.where(
-            held < 1, np.minimum(chord, np.nextafter(least, 0)), np.maximum(chord, most)
-        )
+        return self.chords.reaches(checks.real_array(radius, "r"), 1) if self.curved else radius
 
-    @checks.in_default_float_mode
-    def distances(self, measured: Floats) -> Floats:
+    def distances(self, measured: Floats, workers: int) -> Floats:
         """The reverse of `reach`."""
         if not self.curved:
             return measured
-        half = np.minimum(measured / 2, 1)
-        found: Floats = 2 * (half * half if self.name == "cosine" else np.arcsin(half))
-        if self.name == "cosine":
-            least, most = self._right_angle()
-            found[(least <= measured) & (measured <= most)] = 1
-        return found
-
-    def _right_angle(self) -> tuple[float, float]:
-        """The chords that rounding can give two perpendicular rows. All are reported as 1."""
-        error = (self.features + 4) * 2**-52
-        return math.sqrt(2) * (1 - error), math.sqrt(2) * (1 + error)
+        return self.chords.distances(np.ascontiguousarray(measured), workers)
 
 
-@checks.in_default_float_mode
+@in_default_float_mode
 def parse(name: Any, p: float | None, params: Mapping[str, Any] | None, algorithm: str) -> Metric:
     """`algorithm` changes no result, but limits the metrics as it does in scikit-learn."""
     allowed = _ALLOWED[checks.choice(algorithm, "algorithm", *_ALLOWED)]
@@ -176,29 +183,49 @@ def parse(name: Any, p: float | None, params: Mapping[str, Any] | None, algorith
     given = {key: value for key, value in given.items() if value is not None}
     if unknown := given.keys() - _PARAMETERS.get(name, set()):
         raise UnsupportedError(f"metric {name!r} has no parameter {unknown.pop()!r}")
-    power = _POWERS.get(name) or (2.0 if p is None else checks.number(p, "p"))
-    if power < 1:
-        raise UnsupportedError(f"Only p-norms with 1<=p<=infinity permitted, not p={power}")
+    power = _POWERS.get(name) or checks.power(
+        2.0 if p is None else p, is_norm=True, refusal=UnsupportedError
+    )
     arrays = {key: checks.real_array(value, key) for key, value in given.items()}
-    if name in ("seuclidean", "mahalanobis"):
-        return Metric(name, power, _whitening(name, arrays))
+    if name == "mahalanobis":
+        return Metric(name, power, _whitening(arrays))
+    if name == "seuclidean":
+        variances = arrays.get("V", np.array(np.nan))
+        if variances.ndim != 1 or not (variances > 0).all():
+            raise UnsupportedError(
+                "metric 'seuclidean' needs V, a positive variance for each feature"
+            )
+        return Metric(
+            name,
+            power,
+            _power_of_two_near(variances**-0.5),
+            weights=np.array(variances, np.float64),
+        )
     if not arrays:
-        return Metric(name, power)
+        return Metric(name, power, engine_normalizes=name == "cosine")
     weights = checks.finite(arrays["w"], "w")
     if weights.ndim != 1:
         raise ValueError(f"w must be one-dimensional, but has shape {weights.shape}")
     if (weights < 0).any():
         raise ValueError("w cannot contain negative weights")
-    return Metric(name, power, np.where(weights > 0, weights ** (1 / power), 0))
+    if power == math.inf:
+        return Metric(name, power, np.where(weights > 0, 1.0, 0.0))
+    return Metric(
+        name,
+        power,
+        _power_of_two_near(weights ** (1 / power)),
+        weights=np.array(weights, np.float64),
+    )
 
 
-def _whitening(name: str, arrays: dict[str, Any]) -> Any:
-    """The scale after which the distance is Euclidean."""
+def _power_of_two_near(factors: Any) -> Floats:
+    """Zero stays zero."""
+    return np.where(factors > 0, np.ldexp(1.0, np.clip(np.frexp(factors)[1] - 1, -1000, 1000)), 0.0)
+
+
+def _whitening(arrays: dict[str, Any]) -> Any:
+    """The matrix after which the Mahalanobis distance is Euclidean."""
     given = arrays.get("VI", arrays.get("V", np.array(np.nan)))
-    if name == "seuclidean":
-        if given.ndim == 1 and (given > 0).all():
-            return 1 / np.sqrt(given)
-        raise UnsupportedError("metric 'seuclidean' needs V, a positive variance for each feature")
     if given.ndim == 2 and np.isfinite(given).all() and len(given) == given.shape[1]:
         with contextlib.suppress(np.linalg.LinAlgError):
             inverse = given if "VI" in arrays else np.linalg.inv(given)

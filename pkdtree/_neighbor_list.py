@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _checks as checks
-from ._checks import Coordinates, Floats, Ints
 from ._engine import core
+from ._types import Coordinates, Floats, Ints
 
 
 class NeighborList:
@@ -93,24 +93,22 @@ def _cutoff(value: ArrayLike, n: int) -> float | Coordinates:
                 f"cutoff must be one distance, or a radius for each of the {n} points, "
                 f"but has shape {value.shape}"
             )
-    distance = checks.number(value, "cutoff")
-    if distance < 0:
-        raise ValueError(f"cutoff must not be negative, but is {distance}")
-    return distance
+    return checks.not_negative(value, "cutoff")
 
 
-def _cell(value: ArrayLike, m: int) -> Coordinates:
+def _cell(value: ArrayLike, periodic: NDArray[np.bool_]) -> Coordinates:
     """A matrix of our own, since the vectors are computed from it later."""
-    given = checks.real_array(value, "cell")
+    given, m = checks.real_array(value, "cell"), len(periodic)
     if given.shape == (m, m):
         return given.copy()
-    if given.shape != (m,):
+    if given.shape not in ((), (m,)):
         raise ValueError(
-            f"cell must be {m} lengths, or a {m} x {m} matrix with a vector in each row, "
-            f"but has shape {given.shape}"
+            f"cell must be one length, {m} lengths, or a {m} x {m} matrix with a vector in each "
+            f"row, but has shape {given.shape}"
         )
     matrix = np.zeros((m, m))
-    matrix.flat[:: m + 1] = given
+    # An open axis may be called infinitely long. Its vector has no effect.
+    matrix.flat[:: m + 1] = np.where(np.isposinf(given) & ~periodic, 0, given)
     return matrix
 
 
@@ -150,9 +148,10 @@ def neighbor_list(
     cutoff : float, or array_like of shape (n,)
         The greatest distance of a pair. An array has a radius for each point, and a pair then needs
         ``distance <= cutoff[i] + cutoff[j]``.
-    cell : array_like of shape (m,) or (m, m), optional
-        The lengths of a rectangular cell, or a matrix whose rows are the cell's vectors. By
-        default, space is open.
+    cell : float or array_like of shape (m,) or (m, m), optional
+        The side of a cube, the lengths of a rectangular cell, or a matrix whose rows are the cell's
+        vectors. The length of an axis that is not periodic may be infinite. By default, space is
+        open.
     periodic : bool, or one for each vector, default True
         Which of the cell's vectors repeat it. The others have no effect, and may be zero.
     half : bool, default False
@@ -192,10 +191,10 @@ def neighbor_list(
     (12, [-1, 0, 0], 2.55)
     """
     rows = checks.dataset(points, "points")
-    n, m = rows.shape
-    matrix, threads = None if cell is None else _cell(cell, m), checks.workers(workers)
+    n, flags = len(rows), _periodic(periodic, rows.shape[1])
+    matrix, threads = None if cell is None else _cell(cell, flags), checks.workers(workers)
     i, j, shifts, distances, copy = core.neighbor_list(
-        rows, _cutoff(cutoff, n), matrix, _periodic(periodic, m), bool(half), bool(sort), threads
+        rows, _cutoff(cutoff, n), matrix, flags, bool(half), bool(sort), threads
     )
     vectors = functools.partial(core.pair_vectors, copy, matrix, i, j, shifts, threads)
     return NeighborList(i, j, shifts, distances, vectors)

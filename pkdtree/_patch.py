@@ -6,7 +6,10 @@ import contextlib
 import importlib
 import importlib.util
 import sys
+import warnings
 from typing import Any
+
+from ._optional import outdated_sklearn
 
 # Each of their modules, our module of the same interface, and the names to replace. The order
 # matters: importing `sklearn.cluster` also imports the estimators that use `sklearn.neighbors`.
@@ -24,12 +27,17 @@ def original(module: str, name: str) -> Any:
     return _originals.get((module, name)) or getattr(importlib.import_module(module), name)
 
 
+def has_patched() -> bool:
+    return bool(_originals)
+
+
 def patch() -> contextlib.AbstractContextManager[Any]:
     """Put pkdtree's classes under the public names of SciPy, scikit-learn and pykdtree.
 
     Call it before importing the library to speed up: a module that has already run
     ``from scipy.spatial import KDTree`` keeps SciPy's class. Those of the three that are installed
-    are imported, and the change holds for every thread of this process.
+    are imported, and the change holds for every thread of this process. A scikit-learn that is
+    too old is left alone, with a warning.
 
     Returns
     -------
@@ -56,6 +64,10 @@ def patch() -> contextlib.AbstractContextManager[Any]:
     with contextlib.ExitStack() as undo:  # so that a failed import changes nothing
         for module, our_module, names in _REPLACEMENTS:
             if importlib.util.find_spec(module.partition(".")[0]) is None:
+                continue
+            if module.startswith("sklearn") and (reason := outdated_sklearn()):
+                if module == "sklearn.neighbors":
+                    warnings.warn(f"scikit-learn is not patched: {reason}", stacklevel=2)
                 continue
             theirs, ours = importlib.import_module(module), importlib.import_module(our_module)
             imported = set(sys.modules)

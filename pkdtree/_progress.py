@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,6 +17,13 @@ Callback = Callable[[str, int, int], object]
 _DELAY = 1.0  # seconds of work before a bar appears
 _SAME_JOB = 0.5  # seconds; an estimator makes several calls, with shorter pauses between them
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
+
+
+def is_from_callback(error: BaseException) -> bool:
+    """Whether the user's callback or signal handler raised it, so that it must pass unchanged."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    package = frame.f_globals.get("__package__") or ""
+    return package.partition(".")[0] not in (__package__, "contextlib")
 
 
 class _Bar:
@@ -34,7 +43,8 @@ class _Bar:
         self._running, self._ended = done < total, now
         if phase != self._phase or not self._running:
             self.close()
-        if not self._running or now - self._started < _DELAY:
+        # Under pythonw there is no stream to draw on.
+        if not self._running or now - self._started < _DELAY or sys.stderr is None:
             return
         if self._bar is None:
             options = {"leave": False, "bar_format": _FORMAT}
@@ -64,7 +74,8 @@ def progress(callback: Callback | None = None) -> Iterator[None]:
         ``done`` and ``total`` count that phase's tasks. Neither falls during a call, and ``total``
         grows if the phase finds more to do. They are equal only in the last report of a call, or
         of a step that an estimator or a Dask tree makes. If the callback raises, the call stops as
-        at Ctrl-C. It must not call pkdtree. By default, a tqdm bar appears after a second.
+        at Ctrl-C, and has changed nothing. It must not call pkdtree. By default,
+        a tqdm bar appears after a second.
 
     Yields
     ------

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import operator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
 
 
 def publish(namespace: dict[str, Any]) -> None:
@@ -16,3 +19,14 @@ def publish(namespace: dict[str, Any]) -> None:
 def attribute(path: str, doc: str) -> Any:
     """A read-only attribute that runs no Python code, since loops read these."""
     return property(operator.attrgetter(path), doc=doc)
+
+
+class OverridableProperty(Generic[T]):
+    """Unlike a property it gives way to an instance's attribute, which a subclass written for
+    another library may set under the same name."""
+
+    def __init__(self, get: Callable[[Any], T]) -> None:
+        self._get, self.__doc__ = get, get.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> T:
+        return self if instance is None else self._get(instance)  # type: ignore[return-value]

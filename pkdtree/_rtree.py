@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from . import _checks as checks
 from ._box_queries import BoxQueries
-from ._checks import Coordinates, Floats, Ints, OnePoint
 from ._engine import core
 from ._hits import Hits
 from ._public import attribute
 from ._saving import Path, Stored
+from ._types import Coordinates, Floats, Ints, OnePoint
 from .pim._machine import Machine, device_of
 
 R = TypeVar("R", bound="RTree")
@@ -247,7 +247,7 @@ class RTree(BoxQueries, Stored[core.RTreeEngine]):
         >>> tree.query([4, 0], k=2, hi=[9, 4])
         (array([1., 2.]), array([1, 0]))
         """
-        points, ranks = checks.query_points(x, self.m), checks.neighbours(k)
+        points, ranks = checks.query_points(x, self.m), checks.neighbors(k)
         high, upper_bound = _high_corners(hi, points), checks.upper_bound(distance_upper_bound)
         return self._core.query(points, high, ranks, upper_bound, checks.workers(workers))
 

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from . import _checks as checks
 from ._engine import core
+from ._progress import is_from_callback
 
 Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 E = TypeVar("E", bound="core.TreeEngine | core.RTreeEngine")
@@ -48,7 +49,10 @@ def write_atomically(path: Path, content: memoryview) -> None:
             os.fsync(file.fileno())
         os.replace(temporary, target)
     except OSError as error:
-        raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from None
+        reason = error.strerror or str(error)
+        if os.name == "nt" and isinstance(error, PermissionError):
+            reason += " (Windows does not replace a file that is open or mapped)"
+        raise type(error)(error.errno, reason, os.fspath(path)) from None
     finally:
         with contextlib.suppress(OSError):
             os.remove(temporary)
@@ -74,6 +78,8 @@ def opened(path: Path, mapped: bool) -> Iterator[NDArray[np.uint8]]:
     try:
         yield image
     except ValueError as error:
+        if is_from_callback(error):
+            raise
         raise ValueError(f"cannot load {os.fsdecode(path)!r}: {error}") from None
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _checks as checks
-from ._checks import Floats, Ints
+from ._float_mode import DefaultFloatMode
 from ._neighbor_list import neighbor_list as _neighbor_list
 from ._optional import require
+from ._types import Floats, Ints
 
 __all__ = ["neighbor_list"]
 
@@ -109,7 +110,7 @@ def neighbor_list(
     """
     if unknown := [letter for letter in quantities if letter not in _ATTRIBUTES]:
         raise ValueError(f"Unsupported quantity specified: {unknown[0]!r} is not one of 'ijdDS'.")
-    with checks.DefaultFloatMode():
+    with DefaultFloatMode():
         arrays = _quantities(set(quantities), a, cutoff, self_interaction, workers)
     return arrays[quantities[0]] if len(quantities) == 1 else tuple(arrays[q] for q in quantities)
 

@@ -133,14 +133,12 @@ def condensed_tree(hdbscan: _HDBSCAN, ax: Axes | None = None) -> Axes:
         _icicle(middle[i], size[i], birth[i], death[i], np.minimum(exits[rows, 1], bottom))
         for i, rows in enumerate(leaving)
     ]
-    colours = [
-        f"C{i}" if on and i >= 0 else "silver" for i, on in zip(label, selected, strict=True)
-    ]
+    colors = [f"C{i}" if on and i >= 0 else "silver" for i, on in zip(label, selected, strict=True)]
     splits = [
         [(middle[i], birth[i]), (middle[i + 1], birth[i])] for i in range(1, len(clusters), 2)
     ]
     ax = _axes(ax)
-    ax.add_collection(collections.PolyCollection(outlines, color=colours, linewidths=0.5))
+    ax.add_collection(collections.PolyCollection(outlines, color=colors, linewidths=0.5))
     ax.add_collection(collections.LineCollection(splits, colors="black", linewidths=0.5))
     ax.set(xlim=(0, size[0]), ylim=(bottom, 0), xlabel="points", ylabel="lambda = 1 / distance")
     return ax
@@ -189,11 +187,11 @@ def decision_graph(density_peaks: _DensityPeaks, ax: Axes | None = None) -> Axes
     """
     if not hasattr(density_peaks, "delta_"):
         raise ValueError("decision_graph needs a DensityPeaks that has been fitted")
-    density, delta, centres = density_peaks.density_, density_peaks.delta_, density_peaks.centers_
+    density, delta, centers = density_peaks.density_, density_peaks.delta_, density_peaks.centers_
     delta = np.where(np.isinf(delta), 1.1 * delta[np.isfinite(delta)].max(initial=0) or 1, delta)
     ax = _axes(ax)
     ax.plot(density, delta, ".", markersize=3, color="tab:gray", label="points")
-    ax.plot(density[centres], delta[centres], "o", color="tab:red", label="centres")
+    ax.plot(density[centers], delta[centers], "o", color="tab:red", label="centres")
     ax.set(xlabel="density", ylabel="distance to a denser point")
     ax.legend(loc="upper left")
     return ax

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from . import _checks as checks
 from . import _kdtree as native
 from ._engine import core
+from ._float_mode import DefaultFloatMode
+from ._progress import is_from_callback
 
 __all__ = ["KDTree"]
 
@@ -71,7 +73,9 @@ class KDTree:
         self._kept = None
         try:
             self._tree = native.KDTree(rows)
-        except ValueError:  # cheaper than looking for NaN first; any other cause comes up again
+        except ValueError as error:  # cheaper than looking for NaN; other causes come up again
+            if is_from_callback(error):
+                raise
             self._kept = _finite_rows(rows)
             self._tree = native.KDTree(rows.take(self._kept, 0))
 
@@ -138,7 +142,7 @@ class KDTree:
             raise ValueError("distance_upper_bound must be non negative")
         rows, real = self._rows(query_pts), self.data.dtype
         largest = float(np.finfo(real).max)
-        with checks.DefaultFloatMode():
+        with DefaultFloatMode():
             # pykdtree compares squares in the points' type. So search a little beyond the bound,
             # and let those squares decide if a neighbour is close to it.
             square = float(bound) * float(bound)
@@ -185,7 +189,9 @@ class KDTree:
         """A missing neighbour is ``(inf, n)``. A query that is not finite has none."""
         try:
             distances, ids = self._tree.query(rows, k, eps, 2, bound, mask=mask)
-        except ValueError:
+        except ValueError as error:
+            if is_from_callback(error):
+                raise
             kept = _finite_rows(rows)
             found = self._tree.query(rows.take(kept, 0), k, eps, 2, bound, mask=mask)
             shape = len(rows), *found[0].shape[1:]

@@ -68,7 +68,7 @@ void Allocator::release(void* block, size_t bytes) noexcept {
   chain = new (block) FreeBlock{chain, chain ? chain->length + 1 : 1, nullptr};
 }
 
-void Allocator::share_free_blocks() noexcept {
+void Allocator::return_free_blocks() noexcept {
   for (size_t index = 0; index < free_.size(); ++index) {
     if (free_[index]) arena_.give_chain(index, std::exchange(free_[index], nullptr));
   }
@@ -101,13 +101,20 @@ void Arena::prepare(size_t threads, size_t bytes) {
   threads = std::max(threads, allocators_.size());
   // Any thread may start a slab for one block, so large ones would make the size a matter of luck.
   const size_t share = (held_ / kSlowGrowth + bytes) / threads;
-  const bool large = (held_ + bytes) / threads >= kHugePage;
-  slab_bytes_ = large ? kHugePage : round_up(share / kSlabsPerShare + kLeastSlab, 64);
+  const size_t total = held_ + bytes;
+  slab_bytes_ =
+      total / threads >= kHugePage ? kHugePage : round_up(share / kSlabsPerShare + kLeastSlab, 64);
+  // A large tree's slabs are cut from huge pages whatever their size. Small ones then leave less
+  // unused at the end of a build on many threads.
+  constexpr size_t kLargeTree = 4 * kHeldPerReserved * kHugePage;
+  constexpr size_t kSlabsPerThread = 16;
+  if (total >= kLargeTree)
+    slab_bytes_ = std::min(slab_bytes_, round_up(total / threads / kSlabsPerThread, 64));
 }
 
 std::span<char> Arena::take_slab(size_t block_bytes) {
-  const std::scoped_lock lock(mutex_);
-  if (!offered_.empty() && block_bytes <= offered_.back().size() / kBlocksPerSlab) {
+  if (const std::scoped_lock lock(mutex_);
+      !offered_.empty() && block_bytes <= offered_.back().size() / kBlocksPerSlab) {
     const std::span<char> slab = offered_.back();
     offered_.pop_back();
     return slab;
@@ -118,17 +125,25 @@ std::span<char> Arena::take_slab(size_t block_bytes) {
 }
 
 std::span<char> Arena::take_fresh(size_t bytes) {
-  // Until the tree is large, or for a block that is, a slab is a reservation of its own.
+  std::unique_lock lock(untouched_mutex_);
   const size_t step = held_ / kHeldPerReserved / kHugePage * kHugePage;
-  if (untouched_.size() < bytes && bytes < step / 2) untouched_ = reservations_.emplace_back(step);
+  if (untouched_.size() < bytes && bytes < step / 2) untouched_ = reserve(step);
   std::span<char> slab;
-  if (untouched_.size() < bytes) {
-    slab = reservations_.emplace_back(bytes);
-  } else {
+  if (untouched_.size() >= bytes) {
     slab = std::exchange(untouched_, untouched_.subspan(bytes)).first(bytes);
+  } else {
+    // Until the tree is large, or for a block that is, a slab is a reservation of its own.
+    lock.unlock();
+    slab = reserve(bytes);
   }
   held_ += bytes;
   return slab;
+}
+
+std::span<char> Arena::reserve(size_t bytes) {
+  Buffer<char> memory(bytes);
+  const std::scoped_lock lock(mutex_);
+  return reservations_.emplace_back(std::move(memory));
 }
 
 bool Arena::wasteful() const noexcept {

@@ -26,8 +26,8 @@ class Allocator {
   void* allocate(size_t bytes, End end);
   // The block may have come from any allocator of the same arena.
   void release(void* block, size_t bytes) noexcept;
-  // Lets other allocators have the blocks that this one holds.
-  void share_free_blocks() noexcept;
+  // Gives its free blocks back to the arena, for any allocator to use.
+  void return_free_blocks() noexcept;
 
  private:
   friend class Arena;
@@ -76,16 +76,18 @@ class Arena {
   // A slab with room for several blocks of this size, or for just one if it is large.
   std::span<char> take_slab(size_t block_bytes);
   std::span<char> take_fresh(size_t bytes);
+  std::span<char> reserve(size_t bytes);
   Allocator::FreeBlock* take_chain(size_t size_class) noexcept;
   void give_chain(size_t size_class, Allocator::FreeBlock* chain) noexcept;
 
   Pool<Allocator> allocators_;
-  std::mutex mutex_;                                        // guards changes to the next five
+  std::mutex mutex_;  // guards changes to the next three; never held while asking for memory
   std::vector<std::atomic<Allocator::FreeBlock*>> chains_;  // for each size class
   std::vector<Buffer<char>> reservations_;
-  std::span<char> untouched_;  // the rest of the latest reservation
   std::vector<std::span<char>> offered_;
-  size_t held_ = 0;
+  std::mutex untouched_mutex_;
+  std::span<char> untouched_;  // the rest of the latest reservation
+  std::atomic<size_t> held_{0};
   size_t slab_bytes_ = 0;
   bool lost_blocks_ = false;
 };

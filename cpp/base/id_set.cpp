@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <numeric>
+#include <tuple>
 
 #include "base/columns.hpp"
 #include "base/parallel_algorithms.hpp"
@@ -77,9 +78,9 @@ IdSet::IdSet(std::span<const Id> ids, Workers workers) {
 void IdSet::set_bits(std::span<const Id> ids, size_t threads) {
   constexpr size_t kWorthSharing = 8;  // threads; an atomic write costs several plain ones
   const size_t count = words_.size();
-  const size_t shares = std::clamp<size_t>(ids.size() / count / 2, 1, threads);
-  const size_t team = threads / shares >= kWorthSharing ? threads / shares : 1;
-  const size_t each = ceil_div(ids.size(), shares);
+  const size_t parts = std::clamp<size_t>(ids.size() / count / 2, 1, threads);
+  const size_t team = threads / parts >= kWorthSharing ? threads / parts : 1;
+  const size_t each = ceil_div(ids.size(), parts);
   std::vector<Buffer<uint64_t>> others(ceil_div(ids.size(), each) - 1);
   parallel_blocks(ids.size(), each, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
     uint64_t* const words =
@@ -95,7 +96,7 @@ void IdSet::set_bits(std::span<const Id> ids, size_t threads) {
                     });
   });
   if (others.empty()) return;
-  parallel_blocks(count, ceil_div(kStreamGrain, shares), threads,
+  parallel_blocks(count, ceil_div(kStreamGrain, parts), threads,
                   [&, words = words_.data()](size_t begin, size_t end, size_t /*thread*/) {
                     for (const Buffer<uint64_t>& other : others)
                       std::transform(words + begin, words + end, other.data() + begin,

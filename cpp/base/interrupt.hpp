@@ -2,7 +2,9 @@
 // call should end.
 #pragma once
 
+#include <chrono>
 #include <exception>
+#include <mutex>
 
 namespace pkd {
 
@@ -17,8 +19,25 @@ class Interrupt {
     if (current) current->poll();
   }
 
+  // An update calls this just before the step that it cannot undo. Nothing interrupts it
+  // afterwards.
+  static void last_check() {
+    if (current) current->last_poll();
+  }
+
+  // A thread that is waiting for a lock calls this in place of check().
+  static void check_lock_wait(std::chrono::steady_clock::time_point began) {
+    check();
+    if (current) current->poll_lock_wait(began);
+  }
+
+  // How often a thread that is waiting should check.
+  static constexpr std::chrono::milliseconds kWhileWaiting{10};
+
  protected:
   virtual void poll() = 0;
+  virtual void last_poll() {}
+  virtual void poll_lock_wait(std::chrono::steady_clock::time_point /*began*/) {}
 
   // Polls the Interrupt that was in force on this thread before this one.
   void poll_outer() const {
@@ -35,5 +54,20 @@ class Interrupt {
 class Uninterrupted final : public Interrupt {
   void poll() override {}
 };
+
+// Locks a timed mutex. While it waits, it calls `check` with the time at which the wait began, and
+// `check` may end the wait by throwing. The deadline is on the system's clock, since
+// ThreadSanitizer does not know the call that waits on the steady one.
+template <class Mutex>
+std::unique_lock<Mutex> wait_for_lock(
+    Mutex& mutex,
+    void (*check)(std::chrono::steady_clock::time_point) = Interrupt::check_lock_wait) {
+  std::unique_lock lock(mutex, std::try_to_lock);
+  if (lock) return lock;
+  const auto began = std::chrono::steady_clock::now();
+  while (!lock.try_lock_until(std::chrono::system_clock::now() + Interrupt::kWhileWaiting))
+    check(began);
+  return lock;
+}
 
 }  // namespace pkd

@@ -11,7 +11,15 @@
 #ifdef __linux__
 #include <sys/resource.h>
 #endif
-#ifndef _WIN32
+#ifdef _WIN32
+#ifndef NOMINMAX
+#define NOMINMAX
+#endif
+#include <windows.h>
+// Other sources are compiled in one file with this one, and use these two names.
+#undef near
+#undef far
+#else
 #include <unistd.h>
 #endif
 
@@ -121,12 +129,15 @@ size_t read_cpu_quota() {
   return cpus;
 }
 
+// These are found when the library is loaded. A function's static would be made on first use, under
+// a lock that a fork could copy while it is held. They are never freed: threads may outlive main().
+const size_t kQuota = read_cpu_quota();
+const auto* const kUnified = new auto(cgroup_folders(""));
+const auto* const kLegacy = new auto(cgroup_folders("memory"));
+
 }  // namespace
 
-size_t cpu_quota() {
-  static const size_t kQuota = read_cpu_quota();
-  return kQuota;
-}
+size_t cpu_quota() { return kQuota; }
 
 size_t available_memory() {
   size_t bytes = SIZE_MAX;
@@ -139,9 +150,6 @@ size_t available_memory() {
   }
   const std::string process = read_file("/proc/self/status");
   const size_t resident = 1024 * number_after(process, "RssAnon:");
-  // These are never freed, since threads may outlive main().
-  static const auto* const kUnified = new auto(cgroup_folders(""));
-  static const auto* const kLegacy = new auto(cgroup_folders("memory"));
   for (const std::string& folder : *kUnified)
     bytes =
         std::min(bytes, room_in_group(folder, {"/memory.max", "/memory.current", ""}, resident));
@@ -159,7 +167,10 @@ size_t cpu_quota() { return SIZE_MAX; }
 
 size_t available_memory() {
 #ifdef _WIN32
-  return SIZE_MAX;  // Windows does not overcommit: the allocation itself fails
+  // Windows would refuse the allocation itself, but perhaps only after hours of counting.
+  MEMORYSTATUSEX status{};
+  status.dwLength = sizeof status;
+  return GlobalMemoryStatusEx(&status) ? size_t(status.ullAvailPageFile) : SIZE_MAX;
 #else
   return size_t(sysconf(_SC_PHYS_PAGES)) * size_t(sysconf(_SC_PAGESIZE));
 #endif

@@ -6,10 +6,6 @@
 #include "base/limits.hpp"
 #include "base/parallel.hpp"
 
-#ifdef __linux__
-#include <sys/mman.h>
-#endif
-
 namespace pkd {
 namespace {
 
@@ -36,29 +32,6 @@ void free_aligned(void* block) {
 }
 #endif
 
-#if defined(__linux__) && !defined(__SANITIZE_ADDRESS__)
-bool wants_huge_pages(size_t bytes) { return bytes >= kHugePage; }
-
-void* map_huge_pages(size_t bytes) {
-  bytes = round_up(bytes, kHugePage);
-  void* mapped =
-      mmap(nullptr, bytes + kHugePage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-  if (mapped == MAP_FAILED) return nullptr;
-  const size_t lead = -reinterpret_cast<uintptr_t>(mapped) % kHugePage;
-  char* block = static_cast<char*>(mapped) + lead;
-  if (lead) munmap(mapped, lead);
-  munmap(block + bytes, kHugePage - lead);
-  madvise(block, bytes, MADV_HUGEPAGE);
-  return block;
-}
-
-void unmap_huge_pages(void* block, size_t bytes) { munmap(block, round_up(bytes, kHugePage)); }
-#else
-bool wants_huge_pages(size_t /*bytes*/) { return false; }
-void* map_huge_pages(size_t /*bytes*/) { return nullptr; }
-void unmap_huge_pages(void* /*block*/, size_t /*bytes*/) {}
-#endif
-
 }  // namespace
 
 OutOfMemory::OutOfMemory(const char* subject, double bytes) {
@@ -69,7 +42,11 @@ OutOfMemory::OutOfMemory(const char* subject, double bytes) {
 
 bool fits_in_memory(double bytes) {
   constexpr double kWorthAsking = 64 << 20;  // asking reads several files
-  return bytes < kWorthAsking || (bytes <= 0x1p62 && bytes <= double(available_memory()));
+  if (bytes < kWorthAsking) return true;
+  if (bytes > 0x1p62) return false;
+  if (bytes <= double(available_memory())) return true;
+  release_spare_pages();
+  return bytes <= double(available_memory());
 }
 
 void require_memory(double bytes, const char* subject) {
@@ -77,8 +54,11 @@ void require_memory(double bytes, const char* subject) {
 }
 
 void* allocate_bytes(size_t bytes) {
+  const bool huge = wants_huge_pages(bytes);
+  if (void* spare = huge && bytes <= kMostSpareBytes ? take_spare_pages(bytes) : nullptr)
+    return spare;
   require_memory(double(bytes), "an allocation");
-  void* block = wants_huge_pages(bytes) ? map_huge_pages(bytes) : allocate_aligned(bytes);
+  void* block = huge ? map_pages(bytes) : allocate_aligned(bytes);
   if (!block) throw OutOfMemory("an allocation", double(bytes));
   return block;
 }
@@ -96,7 +76,7 @@ void touch_pages(void* block, size_t bytes, size_t threads) {
 
 void free_bytes(void* block, size_t bytes) noexcept {
   if (wants_huge_pages(bytes)) {
-    unmap_huge_pages(block, bytes);
+    free_pages(block, bytes);
   } else {
     free_aligned(block);
   }

@@ -1,4 +1,4 @@
-// Uninitialised buffers. Large ones sit on huge pages, which cuts page faults 512-fold.
+// Uninitialised buffers. Large ones sit on huge pages; see pages.hpp.
 #pragma once
 
 #include <cstddef>
@@ -6,9 +6,9 @@
 #include <span>
 #include <utility>
 
-namespace pkd {
+#include "base/pages.hpp"
 
-inline constexpr size_t kHugePage = size_t{2} << 20;
+namespace pkd {
 
 // How far ahead a loop that reads or writes at random asks for its memory: about as many misses as
 // a core keeps in flight.

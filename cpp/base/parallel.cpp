@@ -1,15 +1,16 @@
 #include "base/parallel.hpp"
 
+#include "base/instrumentation.hpp"
 #include "base/team.hpp"
 #include "base/threads.hpp"
-#include "base/trace.hpp"
 
 namespace pkd {
 
 size_t Workers::threads(size_t work, size_t grain) const {
   const size_t useful = work / grain;
   if (useful < 2 || requested == 1) return 1;
-  return std::min(useful, requested > 0 ? allowed_threads(size_t(requested)) : default_threads());
+  return std::min(useful,
+                  requested > 0 ? allowed_threads(size_t(requested)) : callers_default_threads());
 }
 
 namespace {

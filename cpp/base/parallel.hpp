@@ -32,10 +32,9 @@ inline constexpr size_t kTasksPerThread = 16;
 struct Workers {
   int64_t requested = -1;
 
-  // The threads to use for `work` units, where `grain` units repay waking one thread. The default
-  // depends on the calling thread's settings, so a task may ask this only of resolved() workers.
+  // The threads to use for `work` units, where `grain` units repay waking one thread. A task gets
+  // the default of its caller, whichever thread runs it.
   [[nodiscard]] size_t threads(size_t work, size_t grain) const;
-  [[nodiscard]] Workers resolved() const { return {int64_t(threads(SIZE_MAX, 1))}; }
 };
 
 // Runs body(task, thread) for each task, dealt out dynamically to at most `threads` threads.

@@ -2,15 +2,27 @@
 #pragma once
 
 #include <algorithm>
+#include <functional>
 #include <limits>
 #include <numeric>
 #include <span>
+#include <type_traits>
 #include <vector>
 
 #include "base/memory.hpp"
 #include "base/parallel.hpp"
 
 namespace pkd {
+
+// Lowers a value that other threads may be lowering too. A thread that then reads the new value
+// with acquire order also sees what this one wrote before.
+template <class T, class Less = std::less<>>
+void lower_atomically(T& shared, std::type_identity_t<T> value, const Less& less = {}) {
+  T seen = __atomic_load_n(&shared, __ATOMIC_ACQUIRE);
+  while (less(value, seen) && !__atomic_compare_exchange_n(&shared, &seen, value, true,
+                                                           __ATOMIC_ACQ_REL, __ATOMIC_ACQUIRE)) {
+  }
+}
 
 // The items in one task of a pass. Many threads get smaller ones, so that each has several.
 inline size_t stream_block(size_t n, size_t threads) {

@@ -1,6 +1,7 @@
 // Cheap bounds on x^p, from cubics for the logarithm and the exponential.
 #pragma once
 
+#include <algorithm>
 #include <cfloat>
 
 #include "base/simd.hpp"

@@ -1,7 +1,7 @@
 #include "base/radix_sort.hpp"
 
 #include "base/parallel_algorithms.hpp"
-#include "base/work.hpp"
+#include "base/sort_steps.hpp"
 
 namespace pkd {
 

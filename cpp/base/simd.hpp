@@ -7,6 +7,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <type_traits>
 #include <utility>
 
 #ifdef __SSE2__
@@ -245,6 +246,25 @@ PKD_INLINE void order(Keys& a, Keys& b) {
 template <size_t Distance, class V, size_t... Lane>
 PKD_INLINE V swap_lanes(V v, std::index_sequence<Lane...> /*lanes*/) {
   return __builtin_shufflevector(v, v, (Lane ^ Distance)...);
+}
+
+// Lane j of vector i changes places with lane i of vector j.
+template <size_t Distance = 1>
+PKD_INLINE void transpose(Doubles (&v)[kLanes]) {
+  if constexpr (Distance < kLanes) {
+    const auto exchange = [&]<size_t... Lane>(Doubles& a, Doubles& b,
+                                              std::index_sequence<Lane...>) PKD_LAMBDA {
+      const Doubles low =
+          __builtin_shufflevector(a, b, (Lane & Distance ? kLanes + Lane - Distance : Lane)...);
+      b = __builtin_shufflevector(a, b, (Lane & Distance ? kLanes + Lane : Lane + Distance)...);
+      a = low;
+    };
+    unrolled<kLanes>([&](auto i) PKD_LAMBDA {
+      if constexpr (!(i & Distance))
+        exchange(v[i], v[i + Distance], std::make_index_sequence<kLanes>{});
+    });
+    transpose<2 * Distance>(v);
+  }
 }
 
 // Combines all the lanes, in a logarithmic number of steps.

@@ -2,7 +2,11 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
+#include <condition_variable>
 #include <cstdlib>
+#include <exception>
+#include <mutex>
 #include <thread>
 
 #include "base/limits.hpp"
@@ -11,6 +15,8 @@
 #include <omp.h>
 #endif
 #ifdef __linux__
+#include <dlfcn.h>
+#include <sched.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 #endif
@@ -22,7 +28,16 @@ constexpr size_t kMostThreadsPerCpu = 4;
 constexpr size_t kThreadsAlwaysAllowed = 16;
 
 std::atomic<size_t> pretended_cpus{0};
+// OpenMP's default limit is the true number of CPUs. While another is pretended, a limit counts
+// only if it has been changed since.
+std::atomic<size_t> ignored_limit{0};
 std::atomic<size_t> unfinished_threads{0};  // of those that std::thread has started
+
+// Settings are read when the library is loaded, as OpenMP reads its own. See also limits.cpp.
+const bool kPassive = [] {
+  const char* policy = std::getenv("OMP_WAIT_POLICY");
+  return policy && (*policy == 'p' || *policy == 'P');
+}();
 
 #ifdef _OPENMP
 // A forked child inherits OpenMP's records of threads that it does not have, and no two runtimes
@@ -30,26 +45,23 @@ std::atomic<size_t> unfinished_threads{0};  // of those that std::thread has sta
 std::atomic<bool> forked{false};
 
 size_t usable_cpus() { return size_t(omp_get_num_procs()); }
-size_t thread_limit() { return size_t(omp_get_max_threads()); }
+size_t callers_limit() { return size_t(omp_get_max_threads()); }
+size_t process_limit() { return size_t(omp_get_thread_limit()); }
 #else
-size_t usable_cpus() {
-  static const size_t kCpus = std::max(1U, std::thread::hardware_concurrency());
-  return kCpus;
+size_t read_limit(const char* name) {
+  const char* setting = std::getenv(name);
+  const size_t limit = setting ? std::strtoul(setting, nullptr, 10) : 0;
+  return limit ? limit : SIZE_MAX;
 }
 
-// Dask and joblib limit their workers' threads through this variable.
-size_t thread_limit() {
-  static const char* const kSetting = std::getenv("OMP_NUM_THREADS");
-  static const size_t kLimit = kSetting ? std::strtoul(kSetting, nullptr, 10) : 0;
-  return kLimit ? kLimit : usable_cpus();
-}
+const size_t kCpus = std::max(1U, std::thread::hardware_concurrency());
+const size_t kCallersLimit = read_limit("OMP_NUM_THREADS");  // Dask and joblib set this
+const size_t kProcessLimit = read_limit("OMP_THREAD_LIMIT");
+
+size_t usable_cpus() { return kCpus; }
+size_t callers_limit() { return kCallersLimit; }
+size_t process_limit() { return kProcessLimit; }
 #endif
-
-// As they were when a thread was first wanted.
-size_t first_usable_cpus() {
-  static const size_t kCpus = std::min(usable_cpus(), cpu_quota());
-  return kCpus;
-}
 
 #ifdef __linux__
 // The system's numbers for the threads. It lists a thread for a moment after its function returns.
@@ -59,6 +71,30 @@ std::atomic<size_t> listed_count{0};
 
 void list_this_thread() { listed[listed_count++ % kMostListed] = syscall(SYS_gettid); }
 
+// A new thread is confined to the CPUs of the one that made it, but will serve every caller. So it
+// is also allowed the main thread's CPUs, and OpenMP's places if that has bound the main thread.
+void widen_affinity() {
+  cpu_set_t own;
+  cpu_set_t cpus;
+  if (sched_getaffinity(0, sizeof own, &own) || sched_getaffinity(getpid(), sizeof cpus, &cpus))
+    return;
+  CPU_OR(&cpus, &cpus, &own);
+#ifdef _OPENMP
+  // These are looked up, since the runtime that is loaded may be too old to have them.
+  const auto places = reinterpret_cast<int (*)()>(dlsym(RTLD_DEFAULT, "omp_get_num_places"));
+  const auto size = reinterpret_cast<int (*)(int)>(dlsym(RTLD_DEFAULT, "omp_get_place_num_procs"));
+  const auto list =
+      reinterpret_cast<void (*)(int, int*)>(dlsym(RTLD_DEFAULT, "omp_get_place_proc_ids"));
+  for (int place = 0; forked && places && size && list && place < places(); ++place) {
+    int ids[CPU_SETSIZE];
+    if (size(place) > CPU_SETSIZE) continue;
+    list(place, ids);
+    for (int i = 0; i < size(place); ++i) CPU_SET(size_t(ids[i]), &cpus);
+  }
+#endif
+  sched_setaffinity(0, sizeof cpus, &cpus);
+}
+
 bool any_listed_thread_exists() {
   return std::any_of(
       listed, listed + std::min(listed_count.load(), kMostListed), [](const std::atomic<long>& id) {
@@ -67,6 +103,7 @@ bool any_listed_thread_exists() {
 }
 #else
 void list_this_thread() {}
+void widen_affinity() {}
 bool any_listed_thread_exists() { return false; }
 #endif
 
@@ -76,6 +113,7 @@ bool start_thread(const Run& run) noexcept {
   try {
     std::thread([run] {
       list_this_thread();
+      widen_affinity();
       run();
       --unfinished_threads;
     }).detach();
@@ -89,16 +127,25 @@ bool start_thread(const Run& run) noexcept {
 #ifdef _OPENMP
 // The region is opened by a thread of ours, so that no caller ever owns a pool of OpenMP's.
 //
-// If OpenMP binds threads to CPUs, it gives that thread the first CPU, which is the caller's, so it
-// stays idle. A second region would be given the same CPUs again, so the first is made full size.
+// If OpenMP binds threads to CPUs, it puts that thread on the same CPU as the caller. So it takes
+// no tasks, and sleeps until the others are done; at the region's barrier it might spin. A second
+// region would be bound to the same CPUs as the first, so the first is made full size.
 size_t start_region(size_t count, void (*serve)(uint64_t), uint64_t argument) noexcept {
   const int idle = omp_get_proc_bind() == omp_proc_bind_false ? 0 : 1;
   if (idle) count = std::max(count, default_threads() - 1);
   const bool started = start_thread([=] {
+    std::mutex mutex;
+    std::condition_variable one_left;
+    int left = 0;
 #pragma omp parallel num_threads(int(count) + idle)
     {
       if (omp_get_thread_num() > 0) list_this_thread();
-      if (omp_get_thread_num() >= idle) serve(argument);
+      // Under OMP_DYNAMIC the region may have no other thread.
+      if (omp_get_thread_num() >= idle || omp_get_num_threads() == 1) serve(argument);
+      std::unique_lock lock(mutex);
+      ++left;
+      one_left.notify_all();
+      one_left.wait(lock, [&] { return left == omp_get_num_threads(); });
     }
   });
   return started ? count : 0;
@@ -113,23 +160,30 @@ bool has_openmp() { return true; }
 bool has_openmp() { return false; }
 #endif
 
+size_t available_threads() {
+  const size_t pretended = pretended_cpus;
+  return std::min(pretended ? pretended : std::min(usable_cpus(), cpu_quota()), process_limit());
+}
+
 size_t default_threads() {
-  if (const size_t pretended = pretended_cpus) return pretended;
-  return std::min({usable_cpus(), cpu_quota(), thread_limit()});
+  const size_t limit = callers_limit();
+  return std::min(available_threads(), limit == ignored_limit ? SIZE_MAX : limit);
+}
+
+void pretend_cpus(size_t count) {
+  pretended_cpus = count;
+  ignored_limit = count ? callers_limit() : 0;
 }
 
 size_t allowed_threads(size_t requested) {
+  requested = std::min(requested, process_limit());
   if (requested <= kThreadsAlwaysAllowed) return requested;
-  const size_t cpus = std::max(first_usable_cpus(), pretended_cpus.load());
-  return std::min(requested, std::max(kThreadsAlwaysAllowed, kMostThreadsPerCpu * cpus));
+  return std::min(requested,
+                  std::max(kThreadsAlwaysAllowed, kMostThreadsPerCpu * available_threads()));
 }
 
-void pretend_cpus(size_t count) { pretended_cpus = count; }
-
 bool may_spin(size_t threads) {
-  static const char* const kPolicy = std::getenv("OMP_WAIT_POLICY");
-  static const bool kPassive = kPolicy && (*kPolicy == 'p' || *kPolicy == 'P');
-  return !kPassive && threads <= first_usable_cpus();
+  return !kPassive && threads <= std::min(usable_cpus(), cpu_quota());
 }
 
 void relax_cpu() {

@@ -8,11 +8,14 @@ namespace pkd {
 
 bool has_openmp();
 
-// The CPUs that the process may use, within the limit that OpenMP has for the calling thread.
+// The threads that may run at once: the CPUs that the process may use, within OMP_THREAD_LIMIT.
+size_t available_threads();
+// The same, within the limit that OpenMP has for the calling thread.
 size_t default_threads();
 // An explicit request may oversubscribe, but not so far that creating the threads could fail.
 size_t allowed_threads(size_t requested);
-// For tests and benchmarks: makes the default this many, whatever the machine has. 0 ends that.
+
+// For tests: plans for this many CPUs from now on, or for the true number if it is 0.
 void pretend_cpus(size_t count);
 
 // Whether so many threads may spin for a moment when they are idle: each has a CPU, and

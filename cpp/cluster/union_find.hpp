@@ -30,15 +30,13 @@ class UnionFind {
   [[nodiscard]] bool is_root(size_t i) const { return parent_of(i) == i; }
   [[nodiscard]] bool joined(size_t a, size_t b) const { return find(a) == find(b); }
 
-  // Returns the root that has stopped being one, or the common root if they were joined already.
-  size_t unite(size_t a, size_t b) const {
+  void unite(size_t a, size_t b) const {
     while ((a = find(a)) != (b = find(b))) {
       if (a < b) std::swap(a, b);
       if (size_t expected = a;
           parents_[a].compare_exchange_weak(expected, b, std::memory_order_relaxed))
-        break;
+        return;
     }
-    return a;
   }
 
   // A cheap unite, for an `i` that is alone, above `root`, and in no other thread's hands.

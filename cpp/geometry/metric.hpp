@@ -14,6 +14,7 @@
 
 #include "base/powers.hpp"
 #include "geometry/box.hpp"
+#include "geometry/norm.hpp"
 
 namespace pkd::inline PKD_ISA {
 
@@ -91,24 +92,20 @@ class Euclidean {
   size_t dims_;
 };
 
-// Whether a norm must call pow for each coordinate.
-inline bool needs_pow(double p) { return p != 1 && p != 2 && p != kInfinity; }
-
-// Any p, and periodic axes. The branches are the same for a whole call, so they predict well.
+// Any p, weights and periodic axes. The branches are the same for a whole call, so they predict
+// well.
 class Minkowski {
  public:
   static constexpr size_t kDims = 0;
 
   // `period` is empty, or has one length an axis: infinite for those that do not wrap.
-  Minkowski(size_t dims, double p, std::span<const double> period)
+  Minkowski(size_t dims, Norm norm, std::span<const double> period)
       : dims_(dims),
-        p_(p),
+        p_(norm.p),
         period_(period.empty() ? nullptr : period.data()),
-        kind_(p == 1           ? Kind::kSum
-              : p == 2         ? Kind::kSquares
-              : p == kInfinity ? Kind::kMax
-                               : Kind::kPowers) {
-    if (costly()) slack_ = PowerSlack(p, dims);
+        weights_(norm.weights),
+        kind_(kind_of(norm)) {
+    if (costly()) slack_ = PowerSlack(p_, dims);
   }
 
   [[nodiscard]] size_t dims() const { return dims_; }
@@ -123,22 +120,34 @@ class Minkowski {
       for (size_t axis = 0; axis < dims_; ++axis) total += gap(axis);
     } else if (kind_ == Kind::kMax) {
       for (size_t axis = 0; axis < dims_; ++axis) total = simd::max(total, gap(axis));
+    } else if (kind_ == Kind::kVariances) {
+      // SciPy's cdist sums the even and the odd axes apart.
+      decltype(gap(0)) odd{};
+      size_t axis = 0;
+      for (; axis + 2 <= dims_; axis += 2) {
+        total += standardized(gap(axis), axis);
+        odd += standardized(gap(axis + 1), axis + 1);
+      }
+      total += odd;
+      if (axis < dims_) total += standardized(gap(axis), axis);
     } else {
-      for (size_t axis = 0; axis < dims_; ++axis) total += power(gap(axis));
+      for (size_t axis = 0; axis < dims_; ++axis) total += term(gap(axis), axis);
     }
     return total;
   }
 
-  // Whether fold() calls pow, which costs as much as fold_below() does for a dozen points.
+  // Whether fold_below() estimates the powers. It then takes a dozen points in the time that fold()
+  // takes for one.
   [[nodiscard]] bool costly() const { return kind_ == Kind::kPowers; }
   template <class Gap>
   PKD_INLINE auto fold_below(const Gap& gap) const {
     if (!costly()) return fold(gap);
     decltype(gap(0)) total{};
-    for (size_t axis = 0; axis < dims_; ++axis) total += power_below(gap(axis), p_);
+    for (size_t axis = 0; axis < dims_; ++axis) total += term_below(gap(axis), axis);
     return total;
   }
-  [[nodiscard]] const PowerSlack& slack() const { return slack_; }
+  // How far those estimates may be off. That is not known if they are weighted.
+  [[nodiscard]] const PowerSlack* slack() const { return weights_ ? nullptr : &slack_; }
 
   template <class V>
   PKD_INLINE V wrap(V difference, size_t axis) const {
@@ -162,16 +171,17 @@ class Minkowski {
     if (period_ && period_[axis] != kInfinity) {
       gap = simd::min(gap, period_[axis] - (x < split ? period_[axis] - x : x));
     }
-    return costly() ? power_below(gap, p_) : reduce(gap);
+    if (kind_ == Kind::kVariances) return standardized(gap, axis);
+    return costly() ? term_below(gap, axis) : weights_ ? term(gap, axis) : reduce(gap);
   }
 
   [[nodiscard]] double reduce(double distance) const {
-    if (kind_ == Kind::kSquares) return distance * distance;
-    return kind_ == Kind::kPowers ? power(distance) : distance;
+    if (p_ == 2) return distance * distance;
+    return p_ == 1 || p_ == kInfinity ? distance : power(distance);
   }
   [[nodiscard]] double root(double reduced) const {
-    if (kind_ == Kind::kSquares) return std::sqrt(reduced);
-    return kind_ == Kind::kPowers ? std::pow(reduced, 1 / p_) : reduced;
+    if (p_ == 2) return std::sqrt(reduced);
+    return p_ == 1 || p_ == kInfinity ? reduced : std::pow(reduced, 1 / p_);
   }
   void roots(double* reduced, size_t n) const {
     for (size_t i = 0; i < n; ++i) reduced[i] = root(reduced[i]);
@@ -181,25 +191,50 @@ class Minkowski {
   }
 
  private:
-  enum class Kind : uint8_t { kSum, kSquares, kMax, kPowers };
+  // kWeighted has p = 1 or p = 2. kPowers has any other finite p, with or without weights.
+  enum class Kind : uint8_t { kSum, kSquares, kMax, kPowers, kWeighted, kVariances };
+
+  static Kind kind_of(Norm norm) {
+    if (norm.needs_pow()) return Kind::kPowers;
+    if (norm.weights) return norm.divides ? Kind::kVariances : Kind::kWeighted;
+    return norm.p == 1 ? Kind::kSum : norm.p == 2 ? Kind::kSquares : Kind::kMax;
+  }
 
   [[nodiscard]] double power(double x) const { return std::pow(x, p_); }
   [[nodiscard, gnu::noinline]] simd::Doubles power(simd::Doubles x) const {
     for (size_t lane = 0; lane < simd::kLanes; ++lane) x[lane] = power(x[lane]);
     return x;
   }
+  // These give one axis's part of the sum, with the operations of SciPy's cdist.
+  template <class V>
+  [[nodiscard]] PKD_INLINE V term(V gap, size_t axis) const {
+    if (!weights_) return power(gap);
+    gap *= weights_[axis].unscale;
+    return (costly() ? power(gap) : p_ == 2 ? gap * gap : gap) * weights_[axis].weight;
+  }
+  template <class V>
+  [[nodiscard]] PKD_INLINE V term_below(V gap, size_t axis) const {
+    const AxisWeight factors = weights_ ? weights_[axis] : AxisWeight{1, 1};
+    return power_below(gap * factors.unscale, p_) * factors.weight;
+  }
+  template <class V>
+  [[nodiscard]] PKD_INLINE V standardized(V gap, size_t axis) const {
+    gap *= weights_[axis].unscale;
+    return gap * gap / weights_[axis].weight;
+  }
 
   size_t dims_;
   double p_;
   const double* period_;
+  const AxisWeight* weights_;
   Kind kind_;
   PowerSlack slack_;
 };
 
 // Calls f with the fastest metric that fits.
 template <class F>
-auto with_metric(size_t dims, double p, std::span<const double> period, const F& f) {
-  if (p != 2 || !period.empty()) return f(Minkowski(dims, p, period));
+auto with_metric(size_t dims, Norm norm, std::span<const double> period, const F& f) {
+  if (!norm.is_euclidean() || !period.empty()) return f(Minkowski(dims, norm, period));
   if (dims == 2) return f(Euclidean<2>(dims));
   if (dims == 3) return f(Euclidean<3>(dims));
   return f(Euclidean<0>(dims));
@@ -248,6 +283,18 @@ PKD_INLINE double min_distance(const Metric& metric, const double* point, Box bo
   });
 }
 
+// The same without any estimate, so that it equals the distance of a point on the box's near side.
+template <class Metric>
+PKD_INLINE double exact_min_distance(const Metric& metric, const double* point, Box box) {
+  if constexpr (std::is_same_v<Metric, Minkowski>) {
+    return metric.fold([&](size_t d) {
+      return metric.least(near_gap(point[d], box, d), far_gap({point, point}, box, d), d);
+    });
+  } else {
+    return min_distance(metric, point, box);
+  }
+}
+
 // The same for a vector of points, where x(axis) gives their coordinates.
 template <class Metric, class Coordinates>
 PKD_INLINE simd::Doubles min_distances(const Metric& metric, const Coordinates& x, Box box) {
@@ -270,24 +317,51 @@ PKD_INLINE simd::Doubles max_distances(const Metric& metric, const Coordinates& 
 }
 
 // In many dimensions the axes go in the lanes, each lane being one of the fold's four partial sums.
-PKD_INLINE double min_distance(const Euclidean<0>& metric, const double* point, Box box) {
+// This folds `Count` points side by side, which hides the latency of an addition. gap(i, axis,
+// load) is a difference of point i, where load(pointer) reads one coordinate or a vector of them.
+template <size_t Count, class Gap>
+PKD_INLINE void fold_along_axes(size_t dims, const Gap& gap, double* sums) {
   constexpr size_t kVectors = 4 / simd::kQuadLanes;
-  simd::Quad partial[kVectors]{};
+  simd::Quad partial[Count][kVectors]{};
   size_t axis = 0;
-  for (; axis + 4 <= metric.dims(); axis += 4) {
-    for (size_t v = 0, at = axis; v < kVectors; ++v, at += simd::kQuadLanes) {
-      const simd::Quad x = simd::load_quad(point + at);
-      const simd::Quad gap =
-          simd::min(simd::max(x, simd::load_quad(box.lo + at)), simd::load_quad(box.hi + at)) - x;
-      partial[v] += gap * gap;
-    }
+  for (; axis + 4 <= dims; axis += 4) {
+    unrolled<Count * kVectors>([&](auto at) PKD_LAMBDA {
+      const simd::Quad x = gap(at / kVectors, axis + at % kVectors * simd::kQuadLanes,
+                               [](const double* from) PKD_LAMBDA { return simd::load_quad(from); });
+      partial[at / kVectors][at % kVectors] += x * x;
+    });
   }
+  unrolled<Count>([&](auto i) PKD_LAMBDA {
+    double sum = 0;
+    for (size_t lane = 0; lane < 4; ++lane)
+      sum += partial[i][lane / simd::kQuadLanes][lane % simd::kQuadLanes];
+    for (size_t rest = axis; rest < dims; ++rest)
+      sum += Euclidean<0>::reduce(gap(i, rest, [](const double* from) { return *from; }));
+    sums[i] = sum;
+  });
+}
+
+PKD_INLINE double min_distance(const Euclidean<0>& metric, const double* point, Box box) {
+  const auto gap = [&](size_t /*i*/, size_t d, const auto& load) PKD_LAMBDA {
+    const auto x = load(point + d);
+    return simd::min(simd::max(x, load(box.lo + d)), load(box.hi + d)) - x;
+  };
   double sum = 0;
-  for (size_t lane = 0; lane < 4; ++lane)
-    sum += partial[lane / simd::kQuadLanes][lane % simd::kQuadLanes];
-  for (; axis < metric.dims(); ++axis)
-    sum += Euclidean<0>::reduce(near_gap(point[axis], box, axis));
+  fold_along_axes<1>(metric.dims(), gap, &sum);
   return sum;
+}
+
+// The reduced distances from a query to `Count` points that lie in rows.
+template <size_t Count, class Metric>
+PKD_INLINE void measure_rows(const Metric& metric, const double* query, const double* const* rows,
+                             double* distances) {
+  if constexpr (std::is_same_v<Metric, Euclidean<0>>) {
+    const auto gap = [&](size_t i, size_t d, const auto& load)
+                         PKD_LAMBDA { return load(rows[i] + d) - load(query + d); };
+    fold_along_axes<Count>(metric.dims(), gap, distances);
+  } else {
+    for (size_t i = 0; i < Count; ++i) distances[i] = distance(metric, rows[i], query);
+  }
 }
 
 // The greatest finite reduced distance whose root is <= radius, or -1 if there is none. Comparing

@@ -1,4 +1,4 @@
-// Great-circle distances between unit vectors.
+// Great-circle distances between unit vectors, for GeoTree. chords.hpp has a faster, coarser way.
 //
 // The chord stops growing towards the antipode, where it would neither tell points apart nor prune.
 // So the reduced distance is the chord's square over that of the chord to the antipode: the squared

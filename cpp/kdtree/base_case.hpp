@@ -1,4 +1,4 @@
-// Builds a subtree that fits in cache, on one thread.
+// Builds a subtree on one thread. Its points, or for wide rows their numbers, should fit in cache.
 //
 // The rows are transposed into columns. Each split keeps its larger side in place and moves the
 // smaller just past it, to be finished first: so the columns never need more than twice the
@@ -10,9 +10,10 @@
 
 #include <numeric>
 #include <optional>
+#include <tuple>
 
+#include "base/instrumentation.hpp"
 #include "base/random.hpp"
-#include "base/trace.hpp"
 #include "kdtree/split.hpp"
 #include "kdtree/storage.hpp"
 
@@ -22,30 +23,48 @@ template <class T>
 class BaseCase {
  public:
   BaseCase(const Storage& storage, Balance balance)
-      : storage_(storage), balance_(balance), wide_(storage.dims() * sizeof(T) >= kWideRow) {}
+      : storage_(storage), balance_(balance), wide_(is_wide(storage.dims())) {}
+
+  // A subtree that is left for another BaseCase to build from the same rows.
+  struct Deferred {
+    Node* node;
+    std::vector<uint32_t> members;  // row numbers
+  };
+
+  static bool is_wide(size_t dims) { return dims * sizeof(T) >= kWideRow; }
 
   // With `copy`, the rows' memory may then be reused for the subtree that build() makes.
   void load(Rows<T> rows, bool copy) {
-    Trace::note_points(rows.size);
-    const size_t n = rows.size;
-    // An odd multiple of 16, or a row's coordinates could all fall in the same few cache sets.
-    stride_ = round_up(2 * n + kGap * (size_t(std::bit_width(n)) + 2), 16) | 16;
-    ids_.ensure(n);
-    origins_.ensure(stride_);
-    marks_.ensure(n / 8 + 1);
+    reserve(rows.size);
     wide_ ? keep_rows(rows, copy) : transpose(rows);
-    std::iota(origins_.data(), origins_.data() + n, 0);
-    random_ = Random(n);
-    size_ = n;
+    std::iota(origins_.data(), origins_.data() + rows.size, 0);
+  }
+
+  // The same for some of the wide rows that another has loaded, and keeps meanwhile.
+  void load(const BaseCase& other, std::span<const uint32_t> members) {
+    reserve(members.size());
+    keep_rows(other.rows_, false);
+    std::ranges::copy(members, origins_.data());
   }
 
   void build(Node& root, Allocator& allocator) {
+    split(root, 0, allocator);
+    refit();
+  }
+
+  // Builds all but the subtrees of at most `deferred_size` points, which it returns. Call refit()
+  // once those have been built.
+  std::vector<Deferred> split(Node& root, size_t deferred_size, Allocator& allocator) {
+    std::vector<Deferred> deferred;
     inner_.clear();
     waiting_.assign(1, {&root, 0, size_});
     while (!waiting_.empty()) {
       const Part part = waiting_.back();
       waiting_.pop_back();
-      if (part.size <= balance_.leaf_size) {
+      if (deferred_size) Interrupt::check();
+      if (deferred_size && part.size <= deferred_size) {
+        deferred.push_back({part.node, {&origins_[part.at], &origins_[part.at] + part.size}});
+      } else if (part.size <= balance_.leaf_size) {
         make_leaf(part, allocator);
       } else if (const std::optional<Choice> choice = choose(part)) {
         divide(part, *choice, allocator);
@@ -53,6 +72,10 @@ class BaseCase {
         make_heavy_leaf(part, allocator);
       }
     }
+    return deferred;
+  }
+
+  void refit() const {
     for (size_t i = inner_.size(); i-- > 0;) storage_.refit(*inner_[i]);
   }
 
@@ -73,7 +96,18 @@ class BaseCase {
     size_t left;
   };
 
+  void reserve(size_t n) {
+    Trace::note_points(n);
+    // An odd multiple of 16, or a row's coordinates could all fall in the same few cache sets.
+    stride_ = round_up(2 * n + kGap * (size_t(std::bit_width(n)) + 2), 16) | 16;
+    origins_.ensure(stride_);
+    marks_.ensure(n / 8 + 1);
+    random_ = Random(n);
+    size_ = n;
+  }
+
   void transpose(Rows<T> rows) {
+    ids_.ensure(rows.size);
     columns_.ensure(stride_ * rows.dims);
     with_dims(rows.dims,
               [rows, out = columns_.data(), ids = ids_.data(), stride = stride_](auto dims) {
@@ -86,29 +120,26 @@ class BaseCase {
 
   void keep_rows(Rows<T> rows, bool copy) {
     columns_.ensure(stride_);
-    Id* const ids = ids_.data();
-    for (size_t i = 0; i < rows.size; ++i) ids[i] = rows.id(i);
-    first_row_ = rows[0];
-    row_stride_ = rows.stride;
+    rows_ = rows;
     if (!copy) return;
     copied_rows_.ensure(rows.size * rows.stride);
-    first_row_ = copied_rows_.data();
+    rows_.data = copied_rows_.data();
     std::copy_n(rows[0], rows.size * rows.stride, copied_rows_.data());
   }
 
   // Of a part's point, if the rows are wide.
   [[nodiscard]] const T* row(const Part& part, size_t i) const {
-    return first_row_ + origins_[part.at + i] * row_stride_;
+    return rows_.data + origins_[part.at + i] * rows_.stride;
   }
 
   // If the rows are wide, it lasts only until the next call.
   T* column(size_t axis, const Part& part) const {
     if (!wide_) return columns_.data() + axis * stride_ + part.at;
     T* const out = columns_.data();
-    const T* const values = first_row_ + axis;
+    const T* const values = rows_.data + axis;
     const uint32_t* const origins = &origins_[part.at];
     const size_t n = part.size;
-    const size_t stride = row_stride_;
+    const size_t stride = rows_.stride;
 #pragma GCC unroll 4
     for (size_t i = 0; i < n; ++i) out[i] = values[origins[i] * stride];
     return out;
@@ -138,7 +169,7 @@ class BaseCase {
     size_t places[kSamples];  // from the start of an axis's values
     for (size_t i = 0; i < kSamples; ++i) {
       const size_t at = part.at + (i * n + phase) / kSamples;
-      places[i] = wide_ ? origins_[at] * row_stride_ : at;
+      places[i] = wide_ ? origins_[at] * rows_.stride : at;
     }
     double samples[2][kSamples];
     size_t best = 0;  // the row of `samples` that holds the widest axis so far
@@ -146,7 +177,7 @@ class BaseCase {
     double widest = 0;
     for (size_t d = 0; d < storage_.dims(); ++d) {
       double* mine = samples[1 - best];
-      const T* values = wide_ ? first_row_ + d : columns_.data() + d * stride_;
+      const T* values = wide_ ? rows_.data + d : columns_.data() + d * stride_;
       const auto [lo, hi] = gather_16([&](size_t i) { return values[places[i]]; }, mine);
       const bool wider = hi - lo > widest;
       axis = wider ? d : axis;
@@ -192,7 +223,8 @@ class BaseCase {
   void copy_ids(const Part& part, Id* ids) const {
     const uint32_t* origins = &origins_[part.at];
     const Id* all = ids_.data();
-    for (size_t i = 0, n = part.size; i < n; ++i) ids[i] = all[origins[i]];
+    for (size_t i = 0, n = part.size; i < n; ++i)
+      ids[i] = wide_ ? rows_.id(origins[i]) : all[origins[i]];
   }
 
   // Four points at a time, so that each column is written in runs.
@@ -237,8 +269,7 @@ class BaseCase {
   Random random_{0};
   size_t stride_ = 0;
   Buffer<T> columns_;
-  const T* first_row_ = nullptr;  // if the rows are wide
-  size_t row_stride_ = 0;
+  Rows<T> rows_;  // if they are wide
   Buffer<T> copied_rows_;
   Buffer<Id> ids_;
   Buffer<uint32_t> origins_;  // each point's row: half the size of its id

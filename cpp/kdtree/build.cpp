@@ -1,12 +1,18 @@
 #include "kdtree/build.hpp"
 
-#include "base/knobs.hpp"
+#include <functional>
+
+#include "base/instrumentation.hpp"
+#include "kdtree/tree.hpp"
 
 namespace pkd {
 namespace {
 
 // Buckets this small cost more to sample than the base case would take to split them.
 constexpr size_t kSmallestBucket = 4096;
+
+// The Pkd-tree paper's sigma.
+size_t samples_per_bucket() { return overrides.samples_per_bucket.value_or(32); }
 
 template <class T>
 bool all_equal(Rows<T> rows) {
@@ -18,7 +24,7 @@ bool all_equal(Rows<T> rows) {
 
 template <class T>
 Skeleton sampled_skeleton(Rows<T> rows, Rows<T> more, size_t levels, size_t threads) {
-  const size_t count = knobs.samples_per_bucket << levels;
+  const size_t count = samples_per_bucket() << levels;
   const size_t of_more = count * more.size / (rows.size + more.size);
   std::vector<T> samples = sample(rows, count - of_more, threads);
   for (const T value : sample(more, of_more, threads)) samples.push_back(value);
@@ -38,6 +44,7 @@ struct Builder<T>::Job {
   bool in_arena = false;  // the arena owns the rows' memory, and is offered it once they are read
   bool is_top = false;
   bool sampling_failed = false;
+  bool lopsided = false;  // the sieve before has left most of its rows here
 
   [[nodiscard]] size_t size() const { return rows.size + more.size; }
 };
@@ -52,57 +59,103 @@ struct Builder<T>::Round {
 
 template <class T>
 void Builder<T>::build(Rows<T> rows, Node& root, size_t threads, Rows<T> more) {
-  const Job top{.node = &root, .rows = rows, .more = more, .is_top = true};
-  fits_base_case(top) ? build_base_case(top) : build_subtree(top, threads);
+  build_job({.node = &root, .rows = rows, .more = more, .is_top = true}, threads);
+}
+
+template <class T>
+void Builder<T>::build(Rows<T> rows, Buffer<char> memory, Node& root, size_t threads) {
+  Job top{.node = &root, .rows = rows, .is_top = true};
+  top.memory = std::make_shared<Buffer<char>>(std::move(memory));
+  build_job(std::move(top), threads);
+}
+
+template <class T>
+void Builder<T>::build_job(Job job, size_t threads) {
+  if (fits_base_case(job) || is_costly_to_move(job)) return build_base_case(job, threads);
+  build_by_sieving(std::move(job), threads);
 }
 
 // The top of a tree is sieved even if it fits in cache, so that there are tasks to share.
 template <class T>
 bool Builder<T>::fits_base_case(const Job& job) const {
+  // A base case needs twice this for itself, on each thread that runs one.
+  constexpr size_t kCacheBytes = size_t{1} << 20;
   const size_t in_cache =
-      std::max(kSmallestBucket, kHugePage / (storage_.dims() * sizeof(T) + sizeof(Id)));
+      std::max(kSmallestBucket, kCacheBytes / (storage_.dims() * sizeof(T) + sizeof(Id)));
   return !job.more.size &&
          job.rows.size <= std::max(job.is_top ? kParallelBuild : in_cache, balance_.leaf_size);
 }
 
+// A sieve copies whole rows, where the base case moves only the numbers of wide ones. That is
+// cheaper for very wide rows, unless they are so many that only a sieve keeps the threads busy. It
+// is also cheaper where ties make splits lopsided, since a sieve for each axis might follow.
+template <class T>
+bool Builder<T>::is_costly_to_move(const Job& job) const {
+  constexpr size_t kVeryWideRow = 512;  // bytes
+  constexpr size_t kFewRows = 16 * kSmallestBucket;
+  if (job.more.size || job.size() > Settings::kMaxLeafSize) return false;
+  return job.lopsided ? BaseCase<T>::is_wide(storage_.dims())
+                      : storage_.dims() * sizeof(T) >= kVeryWideRow && job.size() <= kFewRows;
+}
+
 // Sieves the rows into buckets, and builds those side by side, each of them in parallel too. A
 // bucket with over half of the rows is sieved again here instead, which keeps the recursion shallow
-// however deep ties make the tree.
+// however deep ties make the tree. The other buckets are finished before that, since each keeps the
+// memory of its whole round alive.
 template <class T>
-void Builder<T>::build_subtree(Job top, size_t threads) {
+void Builder<T>::build_by_sieving(Job top, size_t threads) {
   const size_t half = top.size() / 2;
   const auto spare = spare_memory_.borrow();
   Round round{{}, {}, top.is_top ? nullptr : &*spare};
-  for (Job large = std::move(top);;) {
-    sieve_round(large, round, threads);
-    const auto next = std::ranges::find_if(
-        round.jobs, [&](const Job& job) { return job.size() > half && !fits_base_case(job); });
-    if (next == round.jobs.end()) break;
-    large = std::move(*next);
-    round.jobs.erase(next);
+  for (std::optional<Job> large = std::move(top); large;) {
+    sieve_round(*large, round, threads);
+    large.reset();
+    for (Job& job : round.jobs) job.lopsided = job.size() > half + half / 2;
+    const auto next = std::ranges::find_if(round.jobs, [&](const Job& job) {
+      return job.size() > half && !fits_base_case(job) && !is_costly_to_move(job);
+    });
+    if (next != round.jobs.end()) {
+      large = std::move(*next);
+      round.jobs.erase(next);
+    }
+    build_jobs(std::exchange(round.jobs, {}), threads);
   }
-
-  // The largest go first, so that the last tasks are short. A bucket that is being sieved needs its
-  // memory twice, so only some are taken at a time; the other threads help within those.
-  constexpr size_t kBucketsPerOneInHand = 8;
-  std::vector<Job>& jobs = round.jobs;
-  if (threads > 1) std::ranges::stable_sort(jobs, std::greater{}, &Job::size);
-  const bool mostly_sieved = !jobs.empty() && !fits_base_case(jobs[jobs.size() / 2]);
-  const size_t in_hand =
-      mostly_sieved ? std::max<size_t>(2, jobs.size() / kBucketsPerOneInHand) : threads;
-  parallel_for(jobs.size(), std::min(threads, in_hand), [&](size_t task, size_t /*thread*/) {
-    Job job = std::move(jobs[task]);
-    fits_base_case(job) ? build_base_case(job) : build_subtree(std::move(job), threads);
-  });
   for (size_t i = round.inner.size(); i-- > 0;) storage_.refit(*round.inner[i]);
 }
 
+// The largest go first, so that the last tasks are short. A bucket that is being sieved needs its
+// memory twice, so only some are taken at a time; the other threads help within those.
 template <class T>
-void Builder<T>::build_base_case(const Job& job) {
+void Builder<T>::build_jobs(std::vector<Job> jobs, size_t threads) {
+  constexpr size_t kBucketsPerOneInHand = 16;
+  if (threads > 1) std::ranges::stable_sort(jobs, std::greater{}, &Job::size);
+  const auto small =
+      std::ranges::find_if(jobs, [&](const Job& job) { return fits_base_case(job); });
+  const auto build_all = [&](std::span<Job> some, size_t in_hand) {
+    parallel_for(some.size(), std::min(threads, in_hand), [&](size_t task, size_t /*thread*/) {
+      build_job(std::move(some[task]), threads);
+    });
+  };
+  build_all({jobs.begin(), small}, std::max<size_t>(2, jobs.size() / kBucketsPerOneInHand));
+  build_all({small, jobs.end()}, threads);
+}
+
+// Wide rows that do not fit in cache are split here into subtrees, which are built side by side.
+template <class T>
+void Builder<T>::build_base_case(const Job& job, size_t threads) {
+  constexpr size_t kSubtrees = 32;
   const auto base_case = base_cases_.borrow(storage_, balance_);
   base_case->load(job.rows, job.in_arena);
   release_rows(job);
-  base_case->build(*job.node, *storage_.arena().borrow());
+  if (!is_costly_to_move(job)) return base_case->build(*job.node, *storage_.arena().borrow());
+  const size_t deferred_size = std::max(job.size() / kSubtrees, 4 * Settings::kFastLeafSize);
+  const auto deferred = base_case->split(*job.node, deferred_size, *storage_.arena().borrow());
+  parallel_for(deferred.size(), threads, [&](size_t task, size_t /*thread*/) {
+    const auto helper = base_cases_.borrow(storage_, balance_);
+    helper->load(*base_case, deferred[task].members);
+    helper->build(*deferred[task].node, *storage_.arena().borrow());
+  });
+  base_case->refit();
 }
 
 // Not inlined, so that the skeleton does not stay on the stack during the recursion.
@@ -110,8 +163,9 @@ template <class T>
 [[gnu::noinline]] void Builder<T>::sieve_round(const Job& job, Round& round, size_t threads) {
   const Rows<T> rows = job.rows;
   const size_t n = job.size();
-  const size_t levels = std::min(Skeleton::levels_for(n, kSmallestBucket), knobs.sieve_levels);
-  const bool samples = !job.sampling_failed && knobs.samples_per_bucket > 0;
+  const size_t levels =
+      std::min(Skeleton::levels_for(n, kSmallestBucket), overrides.sieve_levels.value_or(SIZE_MAX));
+  const bool samples = !job.sampling_failed && samples_per_bucket() > 0;
   Skeleton skeleton =
       samples ? sampled_skeleton(rows, job.more, levels, threads) : Skeleton(levels);
   const bool exact = !skeleton.splits(1) && !job.more.size;
@@ -122,10 +176,10 @@ template <class T>
   // clearing as much again. In a small one, too much of it would be left over at the ends of the
   // buckets.
   constexpr size_t kBucketsToReuse = 32;
+  constexpr size_t kBytesToReuse = 4 * kHugePage;  // wide rows fill this with fewer buckets
   const size_t bytes = n * Rows<T>::tagged_stride(rows.dims) * sizeof(T);
-  Job sieved{.node = job.node,
-             .rows = {},
-             .in_arena = job.is_top && !exact && skeleton.buckets() >= kBucketsToReuse};
+  const bool large = skeleton.buckets() >= kBucketsToReuse || bytes >= kBytesToReuse;
+  Job sieved{.node = job.node, .rows = {}, .in_arena = job.is_top && !exact && large};
   Buffer<char>* memory = std::exchange(round.spare, nullptr);
   if (memory) {
     memory->ensure(bytes);

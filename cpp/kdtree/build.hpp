@@ -19,14 +19,19 @@ class Builder {
 
   // Fills `root` with a subtree of the rows, and of `more` that lie elsewhere.
   void build(Rows<T> rows, Node& root, size_t threads, Rows<T> more = {});
+  // The same for rows that lie in `memory`, which is freed as soon as they have been sieved.
+  void build(Rows<T> rows, Buffer<char> memory, Node& root, size_t threads);
 
  private:
   struct Job;
   struct Round;
 
   [[nodiscard]] bool fits_base_case(const Job& job) const;
-  void build_subtree(Job top, size_t threads);
-  void build_base_case(const Job& job);
+  [[nodiscard]] bool is_costly_to_move(const Job& job) const;
+  void build_job(Job job, size_t threads);
+  void build_by_sieving(Job top, size_t threads);
+  void build_jobs(std::vector<Job> jobs, size_t threads);
+  void build_base_case(const Job& job, size_t threads);
   void sieve_round(const Job& job, Round& round, size_t threads);
   void attach(const Skeleton& skeleton, const BucketOffsets& offsets, size_t slot, Job job,
               bool exact, Round& round, Allocator& allocator) const;
@@ -44,7 +49,9 @@ template <class T>
 Storage build_storage(Rows<T> rows, Balance balance, Workers workers, Rows<T> more = {}) {
   const ProgressPhase phase("building");
   Storage storage(rows.dims, std::is_same_v<T, float>);
-  const size_t threads = workers.threads(rows.size + more.size, kParallelBuild / 2);
+  // Every 128 axes of a wide row cost as much again as a narrow one.
+  const size_t threads =
+      workers.threads((rows.size + more.size) * ceil_div(rows.dims, 128), kParallelBuild / 2);
   storage.prepare(threads, rows.size + more.size);
   Builder<T>(storage, balance).build(rows, storage.root(), threads, more);
   // Copies of a point need less room than the sieve left behind.

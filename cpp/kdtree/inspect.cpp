@@ -1,5 +1,7 @@
 #include "kdtree/inspect.hpp"
 
+#include <functional>
+
 namespace pkd {
 namespace {
 
@@ -80,7 +82,7 @@ void validate_inner(const Storage& storage, const Node& node) {
 
 void validate(const Tree& tree) {
   const Storage& storage = tree.storage();
-  const std::scoped_lock lock(tree.directory_mutex_);
+  const auto lock = wait_for_lock(tree.directory_mutex_);
   std::vector<double> point(tree.dims());
   storage.walk(storage.root(), [&](const Node& node) {
     constexpr size_t kWorthChecking = 256;  // points; the clock costs as much as a small node

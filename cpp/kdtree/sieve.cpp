@@ -1,7 +1,7 @@
 #include "kdtree/sieve.hpp"
 
+#include "base/instrumentation.hpp"
 #include "base/parallel_algorithms.hpp"
-#include "base/trace.hpp"
 
 namespace pkd {
 namespace {

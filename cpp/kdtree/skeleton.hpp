@@ -3,6 +3,7 @@
 
 #include <bit>
 #include <numeric>
+#include <tuple>
 
 #include "base/random.hpp"
 #include "kdtree/split.hpp"
@@ -62,14 +63,15 @@ struct FetchedSkeleton : Skeleton {
   Node* node[2 * kMaxBuckets];
 };
 
-// Uniform, with replacement, as untagged rows. Seeded by size alone, so builds repeat exactly.
+// Uniform, with replacement, as untagged rows. Seeded by size and `seed` alone, so builds repeat
+// exactly.
 template <class T>
-std::vector<T> sample(Rows<T> rows, size_t count, size_t threads = 1) {
+std::vector<T> sample(Rows<T> rows, size_t count, size_t threads = 1, uint64_t seed = 0) {
   constexpr size_t kSamplesPerTask = 512;  // each is a cache miss
   std::vector<T> samples(count * rows.dims);
   parallel_blocks(count, kSamplesPerTask, threads,
                   [&](size_t begin, size_t end, size_t /*thread*/) {
-                    Random random(rows.size);
+                    Random random(rows.size + seed);
                     random.skip(begin);
                     for (size_t i = begin; i < end; ++i) {
                       const T* row = rows[random.below(rows.size)];

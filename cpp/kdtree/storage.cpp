@@ -1,5 +1,7 @@
 #include "kdtree/storage.hpp"
 
+#include <tuple>
+
 namespace pkd {
 namespace {
 

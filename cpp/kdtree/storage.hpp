@@ -36,12 +36,14 @@ struct Node {
     uint32_t rebuild_delay;
     // This leaf lies in a file and has not been compared with its checksum yet.
     uint32_t unverified;
-    // Of an inner node in a clusterer's own tree: a priority, or a spanning tree's component.
-    uint32_t best_rank;
+    // Of an inner node in a LabeledTree, which is never updated: its index in that tree's arrays.
+    uint32_t number;
   };
 
   [[nodiscard]] bool is_leaf() const { return axis < 0; }
   [[nodiscard]] bool is_heavy() const { return axis == kHeavy; }
+  // The points of a leaf that must be measured: the first of a heavy one stands for its copies.
+  [[nodiscard]] size_t measured_size() const { return is_heavy() ? 1 : size; }
 };
 
 PKD_INLINE Box box_of(const Node& node, size_t dims) {

@@ -29,7 +29,7 @@ Tree::Tree(Storage storage, Settings settings, Id issued, size_t points_rebuilt)
       points_rebuilt_(points_rebuilt) {}
 
 size_t Tree::bytes() const {
-  const std::scoped_lock lock(directory_mutex_);
+  const auto lock = wait_for_lock(directory_mutex_);
   return storage_.arena().held() + storage_.node_bytes() + (directory_ ? directory_->bytes() : 0);
 }
 
@@ -90,7 +90,7 @@ void Tree::detach(Workers workers) {
 const Directory* Tree::directory(Workers workers) const {
   constexpr size_t kSweepsPerDirectory = 8;
   constexpr size_t kSmallTree = 65536;  // points, whose directory takes under a millisecond
-  const std::scoped_lock lock(directory_mutex_);
+  const auto lock = wait_for_lock(directory_mutex_);
   if (directory_) return &*directory_;
   if (size() > kSmallTree && ++sweeps_ % kSweepsPerDirectory != 0) return nullptr;
   if (!fits_in_memory(2 * 8 * double(size()) * double(dims()))) return nullptr;

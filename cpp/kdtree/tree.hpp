@@ -71,7 +71,7 @@ class Tree {
   void remove_ids(std::span<const Id> ids, class TwoRoundDelete& deletion, Workers workers);
   // Returns how many points were rebuilt, or nothing if an id is not live; nothing has then moved.
   std::optional<size_t> delete_and_insert(Rows<double> moved, Workers workers);
-  size_t finish_erase(TwoRoundDelete& deletion, Workers workers) noexcept;
+  size_t finish_erase(TwoRoundDelete& deletion, Workers workers);
   void finish_update(size_t points_rebuilt, Workers workers) noexcept;
 
   Storage storage_;
@@ -79,7 +79,7 @@ class Tree {
   Id issued_ = 0;
   uint64_t version_ = 0;
   size_t points_rebuilt_ = 0;
-  mutable std::mutex directory_mutex_;  // queries that run side by side may each need it built
+  mutable std::timed_mutex directory_mutex_;  // any of several queries may build the directory
   mutable std::optional<Directory> directory_;
   mutable size_t sweeps_ = 0;  // made for want of the directory
 };

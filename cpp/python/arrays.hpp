@@ -10,8 +10,8 @@
 
 #include <optional>
 
-#include "geometry/ragged_result.hpp"
 #include "geometry/rows.hpp"
+#include "search/results/ragged_result.hpp"
 
 namespace pkd::python {
 

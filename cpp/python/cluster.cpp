@@ -17,13 +17,13 @@ std::vector<double> period_of_box(py::handle period, const DevicePtr& device) {
 }
 
 // Returns the labels, and the rows of the core points.
-py::tuple cluster_by_dbscan(const py::array& x, double eps, double min_samples, double p,
+py::tuple cluster_by_dbscan(const py::array& x, double eps, double min_samples, py::handle p,
                             const py::array& weights, py::handle period, const DevicePtr& device,
                             int64_t workers) {
   const AnyRows rows = as_rows(x);
-  const DbscanOptions options{eps, min_samples, p, as_span<double>(weights),
-                              period_of_box(period, device)};
-  if (device && (dims_of(rows) != 2 || p != 2))
+  const DbscanOptions options{eps, min_samples, read_norm(p, dims_of(rows)),
+                              as_span<double>(weights), period_of_box(period, device)};
+  if (device && (dims_of(rows) != 2 || !options.norm.is_euclidean()))
     unsupported("DBSCAN other than in 2-D with the Euclidean metric");
   const auto on_modules = [&] {
     return pim::dbscan(device->machine, WideRows(rows, {workers}), options, {workers});
@@ -53,20 +53,20 @@ py::tuple find_decision_graph(const py::array& x, double d_cut, py::handle perio
 }
 
 // With a `count` of 0, centres are chosen by `min_delta`.
-py::array choose_centres(const py::array& density, const py::array& delta, double min_density,
+py::array choose_centers(const py::array& density, const py::array& delta, double min_density,
                          double min_delta, size_t count, int64_t workers) {
   return to_array(
       without_gil([&, densities = as_span<int64_t>(density), deltas = as_span<double>(delta)] {
-        return count ? best_centres(densities, deltas, min_density, count, {workers})
-                     : centres_beyond(densities, deltas, min_density, min_delta, {workers});
+        return count ? best_centers(densities, deltas, min_density, count, {workers})
+                     : centers_beyond(densities, deltas, min_density, min_delta, {workers});
       }));
 }
 
 py::array label_by_peaks(const py::array& parent, const py::array& density,
-                         const Array<Id>& centres, double min_density, const DevicePtr& device,
+                         const Array<Id>& centers, double min_density, const DevicePtr& device,
                          int64_t workers) {
   const auto label = [&, parents = as_span<Id>(parent), densities = as_span<int64_t>(density),
-                      peaks = as_span<Id>(centres)] {
+                      peaks = as_span<Id>(centers)] {
     return device ? pim::label_peaks(device->machine, parents, densities, peaks, min_density,
                                      {workers})
                   : label_peaks(parents, densities, peaks, min_density, {workers});
@@ -81,9 +81,9 @@ void bind_cluster(py::module_& module) {
              "period"_a, "machine"_a, "workers"_a);
   module.def("decision_graph", find_decision_graph, "x"_a, "d_cut"_a, "period"_a, "machine"_a,
              "workers"_a);
-  module.def("choose_centres", choose_centres, "density"_a, "delta"_a, "min_density"_a,
+  module.def("choose_centers", choose_centers, "density"_a, "delta"_a, "min_density"_a,
              "min_delta"_a, "count"_a, "workers"_a);
-  module.def("label_peaks", label_by_peaks, "parent"_a, "density"_a, "centres"_a, "min_density"_a,
+  module.def("label_peaks", label_by_peaks, "parent"_a, "density"_a, "centers"_a, "min_density"_a,
              "machine"_a, "workers"_a);
 }
 

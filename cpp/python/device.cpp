@@ -30,6 +30,7 @@ py::list phases_of(const pim::Costs& costs) {
 }  // namespace
 
 void unsupported(const char* what) {
+  const CollectorPaused paused;
   PyErr_Format(PyExc_NotImplementedError, "the PIM backend does not support %s", what);
   throw py::error_already_set();
 }

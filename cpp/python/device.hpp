@@ -19,7 +19,7 @@ class Device {
   template <class F>
   auto call(const F& f, bool continues = false) {
     return without_gil([&] {
-      const std::scoped_lock lock(mutex_);
+      const auto lock = wait_for_lock(mutex_);
       if (!continues) machine->ledger.start_call();
       return f();
     });
@@ -30,14 +30,18 @@ class Device {
   auto look(const F& f) {
     const GilReleased release;
     const DefaultFloatMode mode;
-    const std::scoped_lock lock(mutex_);
+    const auto lock = wait_for_lock(mutex_, [](std::chrono::steady_clock::time_point began) {
+      limit_wait_at_exit(began);
+      const GilHeld acquire;
+      if (take_gil(PyErr_CheckSignals) != 0) throw py::error_already_set();
+    });
     return f();
   }
 
   const std::shared_ptr<pim::Machine> machine;
 
  private:
-  std::recursive_mutex mutex_;
+  std::recursive_timed_mutex mutex_;
 };
 
 using DevicePtr = std::shared_ptr<Device>;

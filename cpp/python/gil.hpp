@@ -2,6 +2,9 @@
 #pragma once
 
 #include <chrono>
+#include <exception>
+#include <functional>
+#include <optional>
 #include <shared_mutex>
 #include <thread>
 
@@ -12,17 +15,28 @@
 
 namespace pkd::python {
 
+[[noreturn]] inline void wait_for_process_to_end() {
+  for (;;) std::this_thread::sleep_for(std::chrono::hours(1));
+}
+
 // While the interpreter exits, a daemon thread that asks for the GIL is ended by unwinding its
-// stack, which would abort the process in the first destructor. Such a thread waits here instead,
-// as it does by itself from Python 3.14.
+// stack, which would crash the process in the first destructor. Such a thread waits here instead,
+// as it does by itself from Python 3.14. Use this also for a call that may give up the GIL and take
+// it back. `take` must not own a Python object, since its own frames are unwound.
 template <class Take>
-auto take_gil(const Take& take) noexcept {
+auto take_gil(const Take& take) {
   try {
     return take();
+  } catch (const std::exception&) {
+    throw;
   } catch (...) {
-    for (;;) std::this_thread::sleep_for(std::chrono::hours(1));
+    wait_for_process_to_end();
   }
 }
+
+// Once Python has begun to exit, a thread without a thread state could crash if it asked for the
+// GIL. The thread that ends the interpreter keeps its state while it frees objects.
+inline bool too_late_for_gil() { return !Py_IsInitialized() && !PyGILState_GetThisThreadState(); }
 
 class GilReleased {
  public:
@@ -38,7 +52,10 @@ class GilReleased {
 
 class GilHeld {
  public:
-  GilHeld() : state_(take_gil([] { return PyGILState_Ensure(); })) {}
+  GilHeld() {
+    if (too_late_for_gil()) wait_for_process_to_end();
+    state_ = take_gil(PyGILState_Ensure);
+  }
   GilHeld(const GilHeld&) = delete;
   ~GilHeld() { PyGILState_Release(state_); }
 
@@ -49,22 +66,41 @@ class GilHeld {
 // Python runs signal handlers only there.
 bool on_main_thread();
 
+// Throws inside a signal handler or a progress callback that has interrupted a call, where another
+// call could wait for ever on a lock that the first holds.
+void refuse_inside_handler();
+
+// Throws if Python is exiting and a wait for a lock has lasted five seconds. During exit, a daemon
+// thread that asks for the GIL is stopped for good, and keeps its lock or its place in the queue.
+void limit_wait_at_exit(std::chrono::steady_clock::time_point began);
+
 // Lets Ctrl-C stop a call that runs without the GIL, by running Python's signal handlers now and
-// then, and reports its progress at the same times. It refuses to start inside a handler or a
-// report, where a call could wait for ever on a lock that the interrupted call holds.
+// then, and reports its progress at the same times. It refuses to start inside a handler.
 class SignalPoll final : public Interrupt {
  public:
   SignalPoll();
 
-  // With the GIL, once the call has succeeded. If anything was reported, it reports the end.
-  void finish() {
-    if (reported_) report(*reported_, reported_->total);
+  // With the GIL, once the call has ended. A handler's exception comes before any other outcome,
+  // since a loop passes on only the first of its threads' exceptions.
+  void rethrow_if_raised() const {
+    if (raised_) std::rethrow_exception(raised_);
   }
+  // The same once it has succeeded. If anything was reported, this reports the end.
+  void finish();
 
  private:
   void poll() override;
+  // The end of an update is reported while the callback can still stop it.
+  void last_poll() override;
+  void poll_lock_wait(std::chrono::steady_clock::time_point began) override {
+    limit_wait_at_exit(began);
+  }
   void report(const Progress::Count& count, size_t done);
+  template <class F>
+  void run_handler(const F& f);
 
+  std::exception_ptr raised_;
+  bool finished_ = false;
   std::chrono::steady_clock::time_point due_{};
   PyObject* callback_ = nullptr;  // borrowed from the `with` that the call is in
   std::optional<Progress> progress_;
@@ -76,9 +112,14 @@ template <class F>
 auto without_gil(const F& f) {
   SignalPoll poll;
   const auto run = [&] {
-    const GilReleased release;
-    const DefaultFloatMode mode;
-    return f();
+    try {
+      const GilReleased release;
+      const DefaultFloatMode mode;
+      return f();
+    } catch (...) {
+      poll.rethrow_if_raised();
+      throw;
+    }
   };
   if constexpr (std::is_void_v<decltype(f())>) {
     run();
@@ -166,16 +207,57 @@ class Guarded {
     });
   }
 
+  // The next two are for compiled code, whose thread may or may not hold the GIL. They keep it if
+  // the lock is free. This must be called before them.
+  void expect_compiled_code() const { mutex_.add_slots(); }
+
+  // f must not need the GIL.
+  template <class F>
+  void read_from_compiled_code(const F& f) const {
+    for (size_t tries = 0; tries < kTries; ++tries, std::this_thread::yield()) {
+      if (const FairSharedMutex::SlotLock lock(mutex_); lock) return f(index_);
+    }
+    queue_up<std::shared_lock<FairSharedMutex>>([&] { f(index_); });
+  }
+
+  template <class F>
+  void write_from_compiled_code(const F& f) {
+    for (size_t tries = 0; tries < kTries; ++tries, std::this_thread::yield()) {
+      if (const std::unique_lock lock(mutex_, std::try_to_lock); lock) return f(index_);
+    }
+    queue_up<std::unique_lock<FairSharedMutex>>([&] { f(index_); });
+  }
+
  private:
+  // Enough to outlast a small update. Queueing may need the GIL, which can take milliseconds.
+  static constexpr size_t kTries = 256;
+
+  // Taking the GIL first is the only public way to be sure of giving it up. A thread without a
+  // Python thread state, such as a prange's worker, cannot hold it, and cannot get it during exit.
+  template <class Lock>
+  void queue_up(FunctionRef<void()> f) const {
+    std::optional<GilHeld> acquire;
+    std::optional<GilReleased> release;
+    if (PyGILState_GetThisThreadState()) {
+      acquire.emplace();
+      release.emplace();
+    }
+    const Lock lock(mutex_);
+    f();
+  }
+
   Index index_;
   mutable FairSharedMutex mutex_;
 };
 
 // Keeps a Python object alive for C++ code that may drop it without the GIL.
-inline std::shared_ptr<void> share(py::object object) {
+inline std::shared_ptr<void> keep_alive(py::object object) {
   return {object.release().ptr(), [](void* held) {
+            // During exit it is leaked, since the exiting thread may be waiting for this one.
+            if (too_late_for_gil()) return;
             const GilHeld acquire;
-            Py_DECREF(static_cast<PyObject*>(held));
+            // A memory map gives up the GIL as it closes.
+            take_gil([&] { Py_DECREF(static_cast<PyObject*>(held)); });
           }};
 }
 

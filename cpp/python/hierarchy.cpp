@@ -1,8 +1,8 @@
 // Spanning trees, single linkage and HDBSCAN.
 
 #include "base/parallel_algorithms.hpp"
-#include "cluster/condensed_tree.hpp"
-#include "cluster/medoids.hpp"
+#include "cluster/hierarchy/condensed_tree.hpp"
+#include "cluster/hierarchy/medoids.hpp"
 #include "python/bindings.hpp"
 #include "python/device.hpp"
 
@@ -18,18 +18,18 @@ Dendrogram as_dendrogram(const py::array& merges) {
   return {reinterpret_cast<const Merge*>(words.data()), words.size() / kMergeWords};
 }
 
-SpanningOptions spanning_options(size_t min_samples, double p, const py::object& period,
-                                 double alpha) {
+SpanningOptions spanning_options(const py::array& x, size_t min_samples, py::handle p,
+                                 const py::object& period, double alpha) {
   const auto lengths = optional_span<double>(period).value_or(std::span<const double>{});
-  return {min_samples, p, {lengths.begin(), lengths.end()}, alpha};
+  return {min_samples, read_norm(p, size_t(x.shape(1))), {lengths.begin(), lengths.end()}, alpha};
 }
 
 // Returns the ends of the edges, and their weights.
-py::tuple find_spanning_tree(const py::array& x, size_t min_samples, double p,
+py::tuple find_spanning_tree(const py::array& x, size_t min_samples, py::handle p,
                              const py::object& period, int64_t workers) {
   Buffer<Id> ends;
   Buffer<double> weights;
-  without_gil([&, rows = as_rows(x), options = spanning_options(min_samples, p, period, 1)] {
+  without_gil([&, rows = as_rows(x), options = spanning_options(x, min_samples, p, period, 1)] {
     const Buffer<Edge> edges = spanning_tree(rows, options, {workers});
     ends = Buffer<Id>(2 * edges.size());
     weights = Buffer<double>(edges.size());
@@ -44,12 +44,12 @@ py::tuple find_spanning_tree(const py::array& x, size_t min_samples, double p,
   return tuple_of(to_array(std::move(ends), {count, 2}), to_array(std::move(weights)));
 }
 
-py::array find_dendrogram(const py::array& x, size_t min_samples, double p,
+py::array find_dendrogram(const py::array& x, size_t min_samples, py::handle p,
                           const py::object& period, double alpha, const DevicePtr& device,
                           int64_t workers) {
   if (device) unsupported("HDBSCAN");
   Buffer<Merge> merges = without_gil(
-      [&, rows = as_rows(x), options = spanning_options(min_samples, p, period, alpha)] {
+      [&, rows = as_rows(x), options = spanning_options(x, min_samples, p, period, alpha)] {
         return single_linkage(spanning_tree(rows, options, {workers}).span(), {workers});
       });
   const auto count = py::ssize_t(merges.size());
@@ -102,12 +102,12 @@ py::tuple describe_condensed_tree(const py::array& merges, const Selection& sele
 }
 
 py::array find_medoids(const py::array& x, const py::array& offsets, const py::array& weights,
-                       double p, const py::object& period, uint8_t summed, int64_t workers) {
+                       py::handle p, const py::object& period, Chords chords, int64_t workers) {
   return to_array(
       without_gil([&, rows = std::get<Rows<double>>(as_rows(x)), starts = as_span<Id>(offsets),
-                   strengths = as_span<double>(weights),
+                   strengths = as_span<double>(weights), norm = read_norm(p, size_t(x.shape(1))),
                    lengths = optional_span<double>(period).value_or(std::span<const double>{})] {
-        return medoids(rows, starts, strengths, p, lengths, Summed{summed}, {workers});
+        return medoids(rows, starts, strengths, norm, lengths, chords, {workers});
       }));
 }
 
@@ -126,7 +126,7 @@ void bind_hierarchy(py::module_& module) {
   module.def("select_clusters", select_clusters, "merges"_a, "selection"_a, "workers"_a);
   module.def("condensed_tree", describe_condensed_tree, "merges"_a, "selection"_a);
   module.def("medoids", find_medoids, "x"_a, "offsets"_a, "weights"_a, "p"_a, "period"_a,
-             "summed"_a, "workers"_a);
+             "chords"_a, "workers"_a);
 }
 
 }  // namespace pkd::python

@@ -52,8 +52,11 @@ class BulkObjects {
   std::optional<CollectorPaused> paused_{std::in_place};
 };
 
-// Its slots start out null.
-py::array new_object_array(Shape shape) { return {py::dtype::of<PyObject*>(), std::move(shape)}; }
+// Its slots start out null. NumPy gives up the GIL while it clears them.
+py::array new_object_array(Shape shape) {
+  const py::dtype type = py::dtype::of<PyObject*>();
+  return take_gil([&] { return py::array(type, std::move(shape)); });
+}
 
 // An object array of views, one for each row of a contiguous 1-D array.
 py::array to_views(const py::array& values, const Array<int64_t>& offsets) {

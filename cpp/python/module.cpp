@@ -16,10 +16,11 @@ void bind_all(py::module_& module) {
   bind_updates(tree);
   bind_queries(tree);
   bind_pairs(tree);
+  bind_numba(tree);
   bind_neighbor_list(module);
   bind_lists(module);
   bind_shuffle(module);
-  bind_gather(module);
+  bind_passes(module);
   bind_cluster(module);
   bind_hierarchy(module);
   bind_testing(module);

@@ -5,6 +5,7 @@
 #include "python/bindings.hpp"
 #include "python/lists.hpp"
 #include "python/tree_engine.hpp"
+#include "search/planner.hpp"
 
 namespace pkd::python {
 namespace {
@@ -48,15 +49,11 @@ auto search_between(TreeEngine& first, TreeEngine& second, Workers workers, cons
 // Trees of a few points are searched without giving up the GIL.
 std::optional<Pairs> try_few_pairs(TreeEngine& first, TreeEngine& second,
                                    const PairOptions& options) {
-  constexpr double kFewCoordinates = 4096;  // a few microseconds
   std::optional<Pairs> pairs;
   if (first.on_machine() || second.on_machine()) return pairs;
   const auto in_memory = [](const Tree& tree) { return !tree.storage().backing; };
   first.cpu().try_read_briefly(in_memory, [&](const Tree& a) {
-    const auto few = [&](const Tree& b) {
-      return in_memory(b) &&
-             double(a.size() + 1) * double(b.size() + 1) * double(a.dims()) <= kFewCoordinates;
-    };
+    const auto few = [&](const Tree& b) { return in_memory(b) && are_brief_pairs(a, b); };
     second.cpu().try_read_briefly(few,
                                   [&](const Tree& b) { pairs = find_pairs(a, b, options, {1}); });
   });
@@ -121,15 +118,16 @@ py::object pair_columns(TreeEngine& self, TreeEngine& other, double r, double p,
 }
 
 // An int for one radius, and a count for each bin if `r` is an array.
-py::object pair_counts(TreeEngine& self, TreeEngine& other, py::handle r, double p,
+py::object pair_counts(TreeEngine& self, TreeEngine& other, py::handle r, py::handle p,
                        int64_t workers) {
+  const Norm norm = read_norm(p, self.dims());
   const bool single = py::isinstance<py::float_>(r);
   const double radius = single ? r.cast<double>() : 0;
   const std::span<const double> radii = single ? std::span(&radius, 1) : as_span<double>(r);
   Buffer<int64_t> counts = search_between(
       self, other, {workers},
-      [&](const Tree& a, const Tree& b) { return count_pairs(a, b, radii, p, {workers}); },
-      [&](const pim::PairSearch& search) { return search.count_pairs(radii, p); });
+      [&](const Tree& a, const Tree& b) { return count_pairs(a, b, radii, norm, {workers}); },
+      [&](const pim::PairSearch& search) { return search.count_pairs(radii, norm.p); });
   return single ? py::object(py::int_(counts[0])) : to_array(std::move(counts));
 }
 

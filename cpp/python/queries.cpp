@@ -4,15 +4,21 @@
 #include "python/lists.hpp"
 #include "python/query_shapes.hpp"
 #include "python/tree_engine.hpp"
+#include "search/axes/principal_axes.hpp"
+#include "search/knn/perpendicular.hpp"
+#include "search/planner.hpp"
 #include "search/range/kernel_density.hpp"
 #include "search/range/orthogonal.hpp"
 
 namespace pkd::python {
 namespace {
 
-SearchOptions search_options(const TreeEngine& self, double p, double eps, py::handle mask,
+SearchOptions search_options(const TreeEngine& self, py::handle p, double eps, py::handle mask,
                              double sphere, uint8_t strategy = 0) {
-  SearchOptions options{.p = p, .eps = eps, .sphere = sphere, .strategy = Strategy{strategy}};
+  SearchOptions options{.norm = read_norm(p, self.dims()),
+                        .eps = eps,
+                        .sphere = sphere,
+                        .strategy = Strategy{strategy}};
   if (const auto flags = optional_span<bool>(mask))
     options.mask = std::span(reinterpret_cast<const uint8_t*>(flags->data()), flags->size());
   if (self.on_machine() && options.mask) unsupported("mask");
@@ -21,16 +27,7 @@ SearchOptions search_options(const TreeEngine& self, double p, double eps, py::h
   return options;
 }
 
-// Whether a search is likely to take only microseconds. A mapped tree may have to wait for its
-// file.
-bool is_brief(const Tree& tree, size_t queries, const KnnOptions& options) {
-  constexpr size_t kFewNeighbours = 32;
-  return tree.dims() <= 3 && options.k <= kFewNeighbours && queries * options.k <= kFewNeighbours &&
-         !options.mask && options.strategy == Strategy::kAuto && !tree.storage().backing &&
-         tree.settings().balance.leaf_size <= Settings::kFastLeafSize;
-}
-
-py::tuple query(TreeEngine& self, const py::array& x, py::handle k, double eps, double p,
+py::tuple query(TreeEngine& self, const py::array& x, py::handle k, double eps, py::handle p,
                 double upper_bound, py::handle mask, uint8_t strategy, int64_t workers,
                 bool numpy_id, double sphere) {
   const AnyRows queries = as_rows(x, self.dims());
@@ -42,7 +39,7 @@ py::tuple query(TreeEngine& self, const py::array& x, py::handle k, double eps, 
       knn(tree, queries, options, distances, ids, {workers});
     };
     const auto brief = [&](const Tree& tree) {
-      return is_brief(tree, row_count(queries), options);
+      return is_brief(tree, row_count(queries), options.k, options);
     };
     if (!self.on_machine() && self.cpu().try_read_briefly(brief, on_cpu)) return;
     self.read({workers}, on_cpu, [&](pim::KdTree& tree) {
@@ -53,7 +50,7 @@ py::tuple query(TreeEngine& self, const py::array& x, py::handle k, double eps, 
   });
 }
 
-py::tuple query_self(TreeEngine& self, py::handle k, double eps, double p, double upper_bound,
+py::tuple query_self(TreeEngine& self, py::handle k, double eps, py::handle p, double upper_bound,
                      py::handle mask, uint8_t strategy, int64_t workers, double sphere) {
   KnnOptions options{search_options(self, p, eps, mask, sphere, strategy)};
   options.upper_bound = upper_bound;
@@ -75,7 +72,7 @@ Hits find_in_balls(TreeEngine& self, const AnyRows& queries, const RadiusOptions
 }
 
 // A `max_neighbors` of 0 sets no limit.
-py::tuple radius_hits(TreeEngine& self, const py::array& x, py::handle r, double p,
+py::tuple radius_hits(TreeEngine& self, const py::array& x, py::handle r, py::handle p,
                       bool return_distance, bool sort, size_t max_neighbors, py::handle mask,
                       int64_t workers, double sphere) {
   const AnyRows queries = as_rows(x, self.dims());
@@ -89,22 +86,25 @@ py::tuple radius_hits(TreeEngine& self, const py::array& x, py::handle r, double
   return to_tuple(std::move(hits), self.issued());
 }
 
-py::object radius_lists(TreeEngine& self, const py::array& x, py::handle r, double p,
+py::object radius_lists(TreeEngine& self, const py::array& x, py::handle r, py::handle p,
                         int64_t workers) {
   const AnyRows queries = as_rows(x, self.dims());
   const Radii radii(r, row_count(queries));
-  const RadiusOptions options{
-      {p}, radii, HitOrder::kById, SIZE_MAX, {.extra_bytes = kListBytesPerHit}};
+  const RadiusOptions options{{read_norm(p, self.dims())},
+                              radii,
+                              HitOrder::kById,
+                              SIZE_MAX,
+                              {.extra_bytes = kListBytesPerHit}};
   const py::list lists =
       to_lists(find_in_balls(self, queries, options, {workers}), {}, row_count(queries));
   return x.ndim() == 1 ? py::object(lists[0]) : to_object_array(lists, leading_shape(x));
 }
 
-py::object radius_counts(TreeEngine& self, const py::array& x, py::handle r, double p,
+py::object radius_counts(TreeEngine& self, const py::array& x, py::handle r, py::handle p,
                          int64_t workers) {
   const AnyRows queries = as_rows(x, self.dims());
   const Radii radii(r, row_count(queries));
-  const RadiusOptions options{{p}, radii};
+  const RadiusOptions options{{read_norm(p, self.dims())}, radii};
   Buffer<int64_t> counts = self.read(
       {workers}, [&](const Tree& tree) { return count_radius(tree, queries, options, {workers}); },
       [&](pim::KdTree& tree) { return tree.count_radius(WideRows(queries, {workers}), options); });
@@ -130,12 +130,14 @@ py::object box_counts(TreeEngine& self, const py::array& lo, const py::array& hi
 }
 
 py::array kernel_sums(const TreeEngine& self, const py::array& x, uint8_t kernel, double bandwidth,
-                      double p, double log_absolute, double relative, const Array<double>& weights,
-                      double total_weight, const Array<double>& nearest, int64_t workers) {
+                      py::handle p, Chords chords, double log_absolute, double relative,
+                      const Array<double>& weights, double total_weight,
+                      const Array<double>& nearest, int64_t workers) {
   const AnyRows queries = as_rows(x, self.dims());
   const DensityOptions options{Kernel{kernel},
                                bandwidth,
-                               p,
+                               read_norm(p, self.dims()),
+                               chords,
                                log_absolute,
                                relative,
                                as_span<double>(weights),
@@ -144,6 +146,32 @@ py::array kernel_sums(const TreeEngine& self, const py::array& x, uint8_t kernel
   return to_array(self.cpu("kernel densities").read([&](const Tree& tree) {
     return log_kernel_sums(tree, queries, options, {workers});
   }));
+}
+
+// Without `x`, the queries are the tree's points. A `k` of 0 sets no limit.
+py::tuple axes_of(const TreeEngine& self, const py::object& x, size_t k, double r,
+                  int64_t workers) {
+  const std::optional given = x.is_none() ? std::nullopt : std::optional(as_rows(x, self.dims()));
+  const Neighborhood neighborhood{k ? std::optional(k) : std::nullopt, r};
+  PrincipalAxes found = self.cpu("principal_axes").read([&](const Tree& tree) {
+    return principal_axes(tree, given ? Queries(*given) : Queries(tree), neighborhood, {workers});
+  });
+  const auto rows = py::ssize_t(found.counts.size());
+  const auto dims = py::ssize_t(self.dims());
+  return tuple_of(to_array(std::move(found.counts)),
+                  to_array(std::move(found.centroids), {rows, dims}),
+                  to_array(std::move(found.variances), {rows, dims}),
+                  to_array(std::move(found.axes), {rows, dims, dims}));
+}
+
+void rank_perpendicular(const TreeEngine& self, const py::array& x, bool own, Chords chords,
+                        const py::array& distances, Array<Id> ids, int64_t workers) {
+  const AnyRows queries = as_rows(x, self.dims());
+  self.cpu().read(
+      [&, found = as_span<double>(distances), out = ids.mutable_data()](const Tree& tree) {
+        rank_perpendicular_by_id(tree, WideRows(queries, {workers}), own, chords, found, out,
+                                 {workers});
+      });
 }
 
 py::array leaf_handles(TreeEngine& self, const py::array& x, int64_t workers) {
@@ -168,8 +196,11 @@ void bind_queries(TreeClass& tree) {
       .def("radius_counts", radius_counts, "x"_a, "r"_a, "p"_a, "workers"_a)
       .def("query_box", box_hits, "lo"_a, "hi"_a, "workers"_a)
       .def("count_box", box_counts, "lo"_a, "hi"_a, "workers"_a)
-      .def("log_kernel_sums", kernel_sums, "x"_a, "kernel"_a, "bandwidth"_a, "p"_a,
+      .def("log_kernel_sums", kernel_sums, "x"_a, "kernel"_a, "bandwidth"_a, "p"_a, "chords"_a,
            "log_absolute"_a, "relative"_a, "weights"_a, "total_weight"_a, "nearest"_a, "workers"_a)
+      .def("principal_axes", axes_of, "x"_a, "k"_a, "r"_a, "workers"_a)
+      .def("rank_perpendicular_by_id", rank_perpendicular, "x"_a, "own"_a, "chords"_a,
+           "distances"_a, "ids"_a.noconvert(), "workers"_a)
       .def("leaf_search", leaf_handles, "x"_a, "workers"_a);
 }
 

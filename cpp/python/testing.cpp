@@ -1,9 +1,7 @@
-// What the tests and the benchmarks read and set. None of it is public.
+// The bindings of base/instrumentation.hpp. None of them is public.
 
-#include "base/knobs.hpp"
+#include "base/instrumentation.hpp"
 #include "base/threads.hpp"
-#include "base/trace.hpp"
-#include "base/work.hpp"
 #include "python/bindings.hpp"
 #include "search/planner.hpp"
 
@@ -11,7 +9,8 @@ namespace pkd::python {
 namespace {
 
 py::dict work_so_far() {
-  const Work& w = work_done;
+  Work& w = work_done;
+  w.watched = true;
   return py::dict("measured"_a = w.measured.load(), "filtered"_a = w.filtered.load(),
                   "packed"_a = w.packed.load(), "interleaved"_a = w.interleaved.load(),
                   "walked"_a = w.walked.load(), "scanned"_a = w.scanned.load(),
@@ -23,13 +22,14 @@ py::dict latest_plan() {
   const Plan plan = last_plan();
   return py::dict("threads"_a = plan.threads, "order"_a = plan.order, "packets"_a = plan.packets,
                   "interleave_up_to"_a = plan.interleave_up_to, "walk_budget"_a = plan.walk_budget,
-                  "cooperative"_a = plan.cooperative, "sharing_budget"_a = plan.sharing_budget,
+                  "cooperative"_a = plan.cooperative,
+                  "cooperative_budget"_a = plan.cooperative_budget,
                   "mask_budget"_a = plan.mask_budget);
 }
 
-// Whatever is not named is left to the planner.
+// Whatever is not named is left to the engine.
 void force_plan(const py::kwargs& choices) {
-  ForcedPlan plan;
+  Overrides plan;
   size_t known = 0;
   const auto read = [&]<class T>(const char* name, std::optional<T>& choice) {
     if (!choices.contains(name)) return;
@@ -41,15 +41,20 @@ void force_plan(const py::kwargs& choices) {
   read("far_outside", plan.far_outside);
   read("interleave_up_to", plan.interleave_up_to);
   read("walk_budget", plan.walk_budget);
-  read("sharing_budget", plan.sharing_budget);
+  read("cooperative_budget", plan.cooperative_budget);
   read("mask_budget", plan.mask_budget);
   read("matrix_filter", plan.matrix_filter);
   read("divide_points", plan.divide_points);
   read("second_leads", plan.second_leads);
   read("dual_walk", plan.dual_walk);
   read("all_pairs", plan.all_pairs);
+  read("frontier", plan.frontier);
+  read("sieve_levels", plan.sieve_levels);
+  read("samples_per_bucket", plan.samples_per_bucket);
+  read("node_queues", plan.node_queues);
+  read("scan_size", plan.scan_size);
   if (known < choices.size()) throw py::type_error("the plan has no such choice");
-  forced_plan = plan;
+  overrides = plan;
 }
 
 // Calls a function with every task run on this thread. Returns a row of (kind, count, seconds) for
@@ -82,16 +87,6 @@ void bind_testing(py::module_& module) {
   module.def("force_plan", force_plan);
   module.def("pretend_cpus", pretend_cpus, "count"_a);
   module.def("trace", trace, "call"_a);
-  module.def(
-      "set_knobs",
-      [](size_t levels, size_t samples, size_t queues, size_t scan_size) {
-        knobs = {levels, samples, queues, scan_size};
-      },
-      "levels"_a, "samples"_a, "queues"_a, "scan_size"_a);
-  module.def("knobs", [] {
-    const auto [levels, samples, queues, scan_size] = knobs;
-    return py::make_tuple(levels, samples, queues, scan_size);
-  });
 }
 
 }  // namespace pkd::python

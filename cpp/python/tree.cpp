@@ -34,7 +34,7 @@ std::unique_ptr<TreeEngine> build_engine(const py::array& data, size_t leaf_size
 
 std::unique_ptr<TreeEngine> load_engine(const py::array& image, bool in_place, int64_t workers) {
   const std::span<const uint8_t> bytes = as_span<uint8_t>(image);
-  const std::shared_ptr<void> owner = share(image);
+  const std::shared_ptr<void> owner = keep_alive(image);
   return without_gil([&] {
     StoredTree stored = read_image(bytes, owner);
     if (!in_place) stored.storage = stored.storage.copy(stored.storage.single(), {workers});
@@ -113,8 +113,9 @@ py::array points_of(TreeEngine& self, const py::array& ids, int64_t workers) {
 
 py::tuple leaf_size_and_period(const TreeEngine& self) {
   const std::vector<double>& period = self.settings().period;
-  return tuple_of(self.settings().balance.leaf_size,
-                  Array<double>(py::ssize_t(period.size()), period.data()));
+  Array<double> lengths(py::ssize_t(period.size()));
+  std::ranges::copy(period, lengths.mutable_data());  // NumPy's own copy may give up the GIL
+  return tuple_of(self.settings().balance.leaf_size, lengths);
 }
 
 py::tuple outline_of(const TreeEngine& self, bool with_points) {

@@ -65,6 +65,15 @@ class TreeEngine {
     });
   }
 
+  // Unlike the other updates, this may be called without the GIL. The tree must be on the CPU.
+  template <class F>
+  void update_from_compiled_code(const F& f) {
+    cpu_->write_from_compiled_code([&](Tree& tree) {  // NOLINT(bugprone-unchecked-optional-access)
+      f(tree);
+      publish(tree);
+    });
+  }
+
  private:
   // These copies can be read without waiting for the lock.
   void publish(const Tree& tree) noexcept {

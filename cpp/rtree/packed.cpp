@@ -23,12 +23,12 @@ struct Level {
 // From the leaves up. Tiling needs only centres, so no box is moved until every node has its place.
 std::vector<Level> tile_levels(Boxes boxes, std::span<const Id> ids, size_t threads) {
   std::vector<Level> levels;
-  for (Buffer<double> centres = centres_of(boxes, ids, threads);;) {
-    const Rows<double> rows{centres.data(), centres.size() / boxes.dims, boxes.dims};
+  for (Buffer<double> centers = centers_of(boxes, ids, threads);;) {
+    const Rows<double> rows{centers.data(), centers.size() / boxes.dims, boxes.dims};
     const size_t team = rows.size < kLeastSharedLevel ? 1 : threads;
     levels.push_back({str_order(rows, kFanout, team)});
     if (rows.size <= kFanout) return levels;
-    centres = tile_centres(rows, levels.back().order.span(), kFanout, team);
+    centers = tile_centers(rows, levels.back().order.span(), kFanout, team);
   }
 }
 

@@ -13,7 +13,7 @@ struct BoxScratch {
 };
 
 void count_into(int64_t* counts, PackedView view, Boxes queries, const QueryBatch& batch) {
-  PerThread<std::vector<size_t>> queues(batch.threads);
+  PerThread<std::vector<size_t>> queues(batch.plan.threads);
   batch.run([&](size_t row) { simd::prefetch(&counts[row]); },
             [&](size_t row, size_t thread) {
               counts[row] = int64_t(view.count(queries[row], queues.get(thread)));
@@ -22,7 +22,7 @@ void count_into(int64_t* counts, PackedView view, Boxes queries, const QueryBatc
 }
 
 void list_into(HitSink& sink, PackedView view, Boxes queries, const QueryBatch& batch) {
-  PerThread<BoxScratch> scratches(batch.threads);
+  PerThread<BoxScratch> scratches(batch.plan.threads);
   batch.run([&](size_t row) { sink.prefetch(row); },
             [&](size_t row, size_t thread) {
               BoxScratch& scratch = scratches.get(thread);
@@ -51,7 +51,7 @@ Hits query_box(const RTree& tree, Boxes queries, Workers workers) {
   const PackedView view = tree.packed().view();
   const QueryBatch batch(tree, queries, workers);
   return HitSink::collect(
-      queries.size, batch.threads, {},
+      queries.size, batch.plan.threads, {},
       [&](HitSink& sink) { list_into(sink, view, queries, batch); },
       [&](int64_t* counts) { count_into(counts, view, queries, batch); });
 }

@@ -1,9 +1,9 @@
 // A static R-tree over closed boxes, whose ids are their row numbers.
 #pragma once
 
-#include "geometry/ragged_result.hpp"
 #include "io/image.hpp"
 #include "rtree/packed.hpp"
+#include "search/results/ragged_result.hpp"
 
 namespace pkd {
 

@@ -7,7 +7,7 @@
 
 #include "base/parallel_algorithms.hpp"
 #include "base/radix_sort.hpp"
-#include "base/work.hpp"
+#include "base/sort_steps.hpp"
 
 namespace pkd {
 namespace {
@@ -18,20 +18,20 @@ size_t team_for(size_t items, size_t threads) {
   return std::clamp<size_t>(items / kBlock, 1, threads);
 }
 
-// Orders items just well enough that each cut parts lower centres from higher: one pass deals them
+// Orders items just well enough that each cut parts lower centres from higher: one pass puts them
 // into buckets of equal width, and only a bucket that a cut falls in is looked at again.
 struct Slicer {
-  Rows<double> centres;
+  Rows<double> centers;
   size_t axis;
   size_t step;  // from one cut to the next
 
-  [[nodiscard]] double centre(const Keyed& item) const { return centres[item.index][axis]; }
+  [[nodiscard]] double center(const Keyed& item) const { return centers[item.index][axis]; }
 
   void cut(std::span<Keyed> items, Keyed* spare, size_t first_cut, size_t threads,
            size_t depth = 0) const {
     constexpr size_t kMostDepth = 4;  // buckets of equal width do not suit these centres
-    if (items.size() < kLeastRadixSort || depth == kMostDepth) return sort_by_centre(items);
-    if (!deal(items, spare, threads)) return;
+    if (items.size() < kLeastRadixSort || depth == kMostDepth || !distribute(items, spare, threads))
+      return sort_by_center(items);
     std::vector<std::pair<std::span<Keyed>, size_t>> crossed;
     for (size_t at = first_cut, done = 0; at < items.size(); at += step) {
       if (at < done || items[at - 1].key != items[at].key) continue;
@@ -48,21 +48,30 @@ struct Slicer {
     });
   }
 
-  void sort_by_centre(std::span<Keyed> items) const {
-    for (Keyed& item : items) item.key = std::bit_cast<uint64_t>(centre(item));
+  // Ties go by the later axes. Otherwise a cut through equal values, as in a column of categories,
+  // would leave every kind of row on both sides.
+  void sort_by_center(std::span<Keyed> items) const {
+    for (Keyed& item : items) item.key = std::bit_cast<uint64_t>(center(item));
     uint64_t steps = 0;
-    std::ranges::sort(items, counting(steps), [](const Keyed& item) {
-      return std::pair(std::bit_cast<double>(item.key), item.index);
-    });
+    const auto before = [&](const Keyed& a, const Keyed& b) {
+      ++steps;
+      const auto [mine, theirs] =
+          std::pair(std::bit_cast<double>(a.key), std::bit_cast<double>(b.key));
+      if (mine != theirs) return mine < theirs;
+      const double* end = centers[a.index] + centers.dims;
+      const auto [x, y] = std::mismatch(centers[a.index] + axis, end, centers[b.index] + axis);
+      return x == end ? a.index < b.index : *x < *y;
+    };
+    if (!std::ranges::is_sorted(items, before)) std::ranges::sort(items, before);
     sort_steps += steps;
   }
 
   // Returns false if the centres are all the same.
-  bool deal(std::span<Keyed> items, Keyed* spare, size_t threads) const {
+  bool distribute(std::span<Keyed> items, Keyed* spare, size_t threads) const {
     const std::pair range = parallel_extent(items.size(), kBlock, threads, [&](size_t i) {
       if (i + kGatherAhead < items.size())
-        simd::prefetch(centres[items[i + kGatherAhead].index] + axis);
-      const double half = centre(items[i]) / 2;  // so that differences cannot overflow
+        simd::prefetch(centers[items[i + kGatherAhead].index] + axis);
+      const double half = center(items[i]) / 2;  // so that differences cannot overflow
       items[i].key = std::bit_cast<uint64_t>(half);
       return half;
     });
@@ -95,9 +104,9 @@ size_t slice_size(size_t n, size_t capacity, size_t axes_left) {
 
 }  // namespace
 
-Buffer<size_t> str_order(Rows<double> centres, size_t capacity, size_t threads) {
+Buffer<size_t> str_order(Rows<double> centers, size_t capacity, size_t threads) {
   const ProgressPhase phase("sorting boxes");
-  const size_t n = centres.size;
+  const size_t n = centers.size;
   const Buffer<Keyed> items(n);
   const Buffer<Keyed> spare(n);
   touch_pages(items.data(), n * sizeof(Keyed), threads);
@@ -106,12 +115,12 @@ Buffer<size_t> str_order(Rows<double> centres, size_t capacity, size_t threads) 
   });
   std::vector<std::span<Keyed>> slices;
   if (n > capacity) slices.emplace_back(items.data(), n);
-  for (size_t axis = 0; axis < centres.dims && !slices.empty(); ++axis) {
+  for (size_t axis = 0; axis < centers.dims && !slices.empty(); ++axis) {
     const auto step = [&](std::span<Keyed> slice) {
-      return slice_size(slice.size(), capacity, centres.dims - axis);
+      return slice_size(slice.size(), capacity, centers.dims - axis);
     };
     parallel_for(slices.size(), threads, [&](size_t at, size_t /*thread*/) {
-      const Slicer slicer{centres, axis, step(slices[at])};
+      const Slicer slicer{centers, axis, step(slices[at])};
       slicer.cut(slices[at], spare.data() + (slices[at].data() - items.data()), slicer.step,
                  team_for(slices[at].size(), threads));
     });
@@ -129,22 +138,22 @@ Buffer<size_t> str_order(Rows<double> centres, size_t capacity, size_t threads) 
   return order;
 }
 
-Buffer<double> centres_of(Boxes boxes, std::span<const Id> ids, size_t threads) {
-  Buffer<double> centres(ids.size() * boxes.dims);
+Buffer<double> centers_of(Boxes boxes, std::span<const Id> ids, size_t threads) {
+  Buffer<double> centers(ids.size() * boxes.dims);
   parallel_blocks(ids.size(), kBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
     for (size_t i = begin; i < end; ++i) {
       const Box box = boxes[size_t(ids[i])];
       for (size_t d = 0; d < boxes.dims; ++d)
-        centres[i * boxes.dims + d] =
+        centers[i * boxes.dims + d] =
             std::max(box.lo[d], -DBL_MAX) / 2 + std::min(box.hi[d], DBL_MAX) / 2;
     }
   });
-  return centres;
+  return centers;
 }
 
-Buffer<double> tile_centres(Rows<double> centres, std::span<const size_t> order, size_t capacity,
+Buffer<double> tile_centers(Rows<double> centers, std::span<const size_t> order, size_t capacity,
                             size_t threads) {
-  const size_t dims = centres.dims;
+  const size_t dims = centers.dims;
   Buffer<double> means(ceil_div(order.size(), capacity) * dims);
   parallel_blocks(
       order.size(), round_up(kBlock, capacity), threads,
@@ -152,11 +161,11 @@ Buffer<double> tile_centres(Rows<double> centres, std::span<const size_t> order,
         for (size_t begin = first; begin < last; begin += capacity) {
           const size_t count = std::min(capacity, last - begin);
           for (size_t i = begin + 2 * capacity; i < std::min(last, begin + 3 * capacity); ++i)
-            simd::prefetch(centres[order[i]]);
+            simd::prefetch(centers[order[i]]);
           for (size_t d = 0; d < dims; ++d) {
             double mean = 0;
             for (const size_t i : order.subspan(begin, count))
-              mean += centres[i][d] * (0.5 / double(count));
+              mean += centers[i][d] * (0.5 / double(count));
             means[begin / capacity * dims + d] = std::clamp(2 * mean, -DBL_MAX, DBL_MAX);
           }
         }

@@ -9,7 +9,7 @@
 namespace pkd {
 
 // An order of the centres in which each run of `capacity` makes a compact tile.
-Buffer<size_t> str_order(Rows<double> centres, size_t capacity, size_t threads);
+Buffer<size_t> str_order(Rows<double> centers, size_t capacity, size_t threads);
 
 // One tile of such an order.
 inline std::span<const size_t> tile(const Buffer<size_t>& order, size_t number, size_t capacity) {
@@ -18,10 +18,10 @@ inline std::span<const size_t> tile(const Buffer<size_t>& order, size_t number, 
 }
 
 // The centres of the boxes with these ids, as rows.
-Buffer<double> centres_of(Boxes boxes, std::span<const Id> ids, size_t threads);
+Buffer<double> centers_of(Boxes boxes, std::span<const Id> ids, size_t threads);
 
 // The centre of each tile of such an order, as rows.
-Buffer<double> tile_centres(Rows<double> centres, std::span<const size_t> order, size_t capacity,
+Buffer<double> tile_centers(Rows<double> centers, std::span<const size_t> order, size_t capacity,
                             size_t threads);
 
 // The ids of the boxes that are not empty. Throws std::invalid_argument, naming the row, for one

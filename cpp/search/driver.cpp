@@ -49,7 +49,7 @@ void plan_and_search(const Request& request, FunctionRef<void(const PlannedSearc
   if (plan.mask_budget > 0 && search_with_mask(request, plan, mask->data(), search)) return;
 
   const Tree visible = tree_of_visible_points(*request.tree, *mask, request.workers);
-  work_done.mask_trees.fetch_add(1, std::memory_order_relaxed);
+  count_work(work_done.mask_trees, 1);
   SearchOptions unmasked = request.options;
   unmasked.mask.reset();
   plan_and_search(

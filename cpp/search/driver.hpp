@@ -1,22 +1,25 @@
-// The batch driver. Every search from points, for neighbours or by radius, takes four steps, and
+// The batch driver. It runs the searches that start from points, one query at a time or several;
+// docs/architecture.md lists the few that have loops of their own. A batch takes four steps, and
 // each passes on the queries that it declines:
 //
 //   1. queries that lie far apart take turns in their walks;
 //   2. packets of neighbouring queries walk the tree together;
 //   3. a query walks alone, within its budget;
-//   4. the rest are scanned.
+//   4. the rest are scanned. This needs a collector that has merge(); without one, a walk has no
+//      budget.
 //
 // The plan says which steps run. A job says what is collected, with these members:
 //
 //   metric                                 The metric, of type Job::Metric.
 //   collector()                            Makes a Job::Collector; see traversal.hpp.
+//   kDropsCostly                           Optional. Drops what step 3 declines, unscanned.
 //   prefetch(tag)                          Asks for the memory of a query's result.
 //   bound(query, tag)                      The reduced distance within which a query looks.
 //   start(collector, bound, tag)           Readies a collector for a query.
 //   finish(collector, query, tag, thread)  Delivers what the collector holds.
 //   kInterleaves                           Optional. Whether step 1 is compiled for this job.
 //   packets(search, thread)                Optional. Makes the PacketSearch of step 2.
-//   share(search, queries)                 Optional. Before step 4, answers some leading queries
+//   cooperate(search, queries)             Optional. Before step 4, answers some leading queries
 //                                          with all threads on each, and returns how many.
 #pragma once
 
@@ -37,6 +40,9 @@ struct PlannedSearch : Request {
   [[nodiscard]] const Storage& storage() const { return tree->storage(); }
 };
 
+// For a request without a mask.
+inline PlannedSearch planned(const Request& request) { return {request, make_plan(request), {}}; }
+
 // Plans the request and calls search(). If a mask spends its budget, search() is abandoned by an
 // exception, and called again for a tree of the visible points.
 void plan_and_search(const Request& request, FunctionRef<void(const PlannedSearch&)> search);
@@ -46,9 +52,9 @@ template <class F>
 void with_metric(const PlannedSearch& search, const F& f) {
   const size_t dims = search.tree->dims();
   if (search.options.sphere > 0) return f(Sphere(search.options.sphere));
-  if (search.plan.may_scan() && search.options.p == 2 && search.period.empty())
+  if (search.plan.may_scan() && search.options.norm.is_euclidean() && search.period.empty())
     return f(Euclidean<0>(dims));
-  with_metric(dims, search.options.p, search.period, f);
+  with_metric(dims, search.options.norm, search.period, f);
 }
 
 // Step 4 for one chunk of queries. Threads that divide the points each have collectors of their
@@ -57,7 +63,7 @@ template <class Job>
 class ChunkScan {
  public:
   ChunkScan(const PlannedSearch& search, const Job& job, const ScanPlan& plan)
-      : search_(search), job_(job), plan_(plan), shares_(plan.threads_per_query) {}
+      : search_(search), job_(job), plan_(plan), scanners_(plan.threads_per_query) {}
 
   void answer(Chunk chunk, size_t thread) {
     constexpr size_t kPartsPerThread = 4;  // to balance
@@ -66,36 +72,31 @@ class ChunkScan {
     const std::vector<Storage::Part> parts = storage.parts(
         storage.root(), threads == 1 ? SIZE_MAX : storage.size() / (kPartsPerThread * threads));
     std::vector<uint8_t> started(threads);
-    const auto share_of = [&](size_t member) -> Share& {
-      Share& share = shares_.get(member, search_, job_, plan_);
-      if (!std::exchange(started[member], 1)) share.start(job_, chunk);
-      return share;
+    const auto scanner_of = [&](size_t member) -> Scanner& {
+      Scanner& scanner = scanners_.get(member, search_, job_, plan_);
+      if (!std::exchange(started[member], 1)) scanner.start(job_, chunk);
+      return scanner;
     };
     parallel_for(parts.size(), threads, [&](size_t part, size_t member) {
-      Share& share = share_of(member);
-      share.scan.run(*parts[part].node, chunk, share.borrowed);
+      Scanner& scanner = scanner_of(member);
+      scanner.scan.run(*parts[part].node, chunk, scanner.borrowed);
     });
-    Share& all = share_of(0);
+    Scanner& all = scanner_of(0);
     for (size_t i = 0; i < chunk.size; ++i) {
       for (size_t member = 1; member < threads; ++member) {
-        if (started[member]) all.held[i].collector.merge(share_of(member).held[i].collector);
+        if (started[member]) all.held[i].collector.merge(scanner_of(member).held[i].collector);
       }
       job_.finish(all.held[i].collector, chunk[i], chunk.id(i), thread);
     }
-    work_done.scanned.fetch_add(chunk.size, std::memory_order_relaxed);
+    count_work(work_done.scanned, chunk.size);
   }
 
  private:
-  // A collector cannot be moved, so it is made in place.
-  struct Held {
-    explicit Held(const Job& job) : collector(job.collector()) {}
-    typename Job::Collector collector;
-  };
-
   // One thread's part of the scan.
-  struct Share {
-    Share(const PlannedSearch& search, const Job& job, const ScanPlan& plan)
-        : scan(search.storage(), job.metric, search.mask, plan.matrix_filter) {}
+  struct Scanner {
+    Scanner(const PlannedSearch& search, const Job& job, const ScanPlan& plan)
+        : scan(search.storage(), job.metric, search.options.norm, search.mask, plan.matrix_filter) {
+    }
 
     void start(const Job& job, Chunk chunk) {
       while (held.size() < chunk.size) held.emplace_back(job);
@@ -107,14 +108,14 @@ class ChunkScan {
     }
 
     Scan<typename Job::Metric> scan;
-    std::deque<Held> held;
+    std::deque<CollectorOf<Job>> held;
     std::vector<AnyCollector> borrowed;
   };
 
   const PlannedSearch& search_;
   const Job& job_;
   const ScanPlan& plan_;
-  PerThread<Share> shares_;
+  PerThread<Scanner> scanners_;
 };
 
 // Step 4. With one thread, results are delivered as `first_thread`.
@@ -136,7 +137,10 @@ template <class Job>
 class ChunkSearch {
  public:
   using Metric = typename Job::Metric;
-  static constexpr bool kMayScan = Metric::kDims == 0;
+  static constexpr bool kMayScan =
+      Metric::kDims == 0 && requires(typename Job::Collector& one) { one.merge(one); };
+  static constexpr bool kMayDecline =
+      kMayScan || (Metric::kDims == 0 && requires { requires Job::kDropsCostly; });
   static constexpr bool kMayInterleave = requires { requires Job::kInterleaves; };
 
   ChunkSearch(const PlannedSearch& search, const Job& job, size_t thread)
@@ -204,7 +208,7 @@ class ChunkSearch {
       if (walk(chunk[i], chunk.id(i))) {
         job_.finish(collector_, chunk[i], chunk.id(i), thread_);
         ++walked_.count;
-      } else {
+      } else if constexpr (kMayScan) {
         declined.add(chunk[i], chunk.id(i));
       }
     }
@@ -212,7 +216,7 @@ class ChunkSearch {
 
   // Returns whether the walk was made, and finished within its budget.
   PKD_INLINE bool walk(const double* query, Id tag) {
-    const bool budgeted = kMayScan && search_.plan.may_scan();
+    const bool budgeted = kMayDecline && search_.plan.may_scan();
     if (budgeted && !credit_.allows_walk()) return false;
     const auto dims = double(job_.metric.dims());
     const size_t before = traversal_.measured();
@@ -251,8 +255,8 @@ void run_batch(const PlannedSearch& search, const Job& job) {
       if (ChunkSearch<Job>* part = threads.find(thread)) all.take_from(part->declined);
     }
     Rows<double> rest = all.rows();
-    if constexpr (requires { job.share(search, rest); })
-      rest = rest.slice(job.share(search, rest), rest.size);
+    if constexpr (requires { job.cooperate(search, rest); })
+      rest = rest.slice(job.cooperate(search, rest), rest.size);
     scan_queries(search, job, rest, plan.threads);
   }
 }

@@ -69,11 +69,6 @@ class InterleavedWalks {
     uint8_t far_too;
     uint8_t scanned;
   };
-  // A collector cannot be moved, so it is made in place.
-  struct Held {
-    explicit Held(const Job& job) : collector(job.collector()) {}
-    Collector collector;
-  };
 
   // The child on the side of the split where a query lies, or the other. `gap` is the query's
   // coordinate less the split. Its sign bit is used so that no compiler makes a branch of this.
@@ -205,7 +200,7 @@ class InterleavedWalks {
     for (size_t i = 0; i < count; ++i) {
       if (i + kLeavesAhead < count) prefetcher_(*leaves_[i + kLeavesAhead]->leaf);
       Walk& walk = *leaves_[i];
-      measured += walk.leaf->is_heavy() ? 1 : walk.leaf->size;
+      measured += walk.leaf->measured_size();
       collect_leaf(storage_, *walk.leaf, job_.metric, walk.query, *walk.collector, mask_);
       walk.bound = walk.collector->bound();
     }
@@ -222,7 +217,7 @@ class InterleavedWalks {
   double most_per_leaf_;
   size_t thread_;
   LeafPrefetcher prefetcher_;
-  std::deque<Held> held_;
+  std::deque<CollectorOf<Job>> held_;
   size_t unchecked_ = 0;
   Tally measured_{work_done.measured};
 

@@ -50,11 +50,18 @@ struct Block {
       f(ids + i, simd::load(distances + i), unsigned(near >> i & simd::low_bits(simd::kLanes)));
   }
 
-  [[gnu::noinline]] void hide(const Mask& mask) {
-    const uint64_t kept = mask.allowed(ids, near);
-    for_each_bit(near & ~kept, [&](size_t i) { distances[i] = NAN; });
-    near = kept;
+  // Hides all the points but those that have a bit.
+  PKD_INLINE void keep(uint64_t kept) {
+    simd::Longs lane_bits{};
+    for (size_t lane = 0; lane < simd::kLanes; ++lane) lane_bits[lane] = int64_t{1} << lane;
+    for (size_t i = 0; i < count; i += simd::kLanes) {
+      const simd::Longs hidden = (lane_bits & int64_t(kept >> i)) == 0;
+      simd::store(distances + i, simd::load_as<simd::Longs>(distances + i) | hidden);
+    }
+    near &= kept;
   }
+
+  [[gnu::noinline]] void hide(const Mask& mask) { keep(mask.allowed(ids, near)); }
 
   // All at one distance, as in a heavy leaf.
   void fill(double distance) {
@@ -100,17 +107,15 @@ struct Block {
     });
   }
 
-  // After a filter: measures the points that are `unsure`, and takes the `sure` ones for 0 away.
-  template <class Metric, class T>
-  void measure_some(const Metric& metric, const double* query, const T* columns, size_t stride,
-                    double bound, uint64_t unsure, uint64_t sure) {
+  // After a filter: distance(i) measures each point that is `unsure`, in order, and the `sure` ones
+  // are taken for 0 away.
+  template <class Distance>
+  void fill_some(double bound, uint64_t unsure, uint64_t sure, const Distance& distance) {
     std::fill_n(distances, round_up(count, kStep), NAN);
     for_each_bit(sure, [&](size_t i) { distances[i] = 0; });
     near = sure;
     for_each_bit(unsure, [&](size_t i) {
-      distances[i] = measure(
-          metric, [&](size_t d) { return double(columns[d * stride + i]); },
-          [&](size_t d) { return query[d]; });
+      distances[i] = distance(i);
       near |= uint64_t{distances[i] <= bound} << i;
     });
   }
@@ -128,15 +133,20 @@ struct Block {
     }
     uint64_t unsure = within(bound);
     uint64_t sure = 0;
-    if (size_t(std::popcount(unsure)) > needs.nearest) {
+    const PowerSlack* slack = metric.slack();
+    if (slack && size_t(std::popcount(unsure)) > needs.nearest) {
       double order[kCapacity];
       std::copy_n(distances, count, order);
       std::nth_element(order, order + needs.nearest - 1, order + count);
-      unsure &= within(metric.tied(metric.slack().above(order[needs.nearest - 1])));
-    } else if (!needs.distances && unsure) {
-      sure = within(metric.slack().surely_within(bound));
+      unsure &= within(metric.tied(slack->above(order[needs.nearest - 1])));
+    } else if (slack && !needs.distances && unsure) {
+      sure = within(slack->surely_within(bound));
     }
-    measure_some(metric, query, columns, stride, bound, unsure & ~sure, sure);
+    fill_some(bound, unsure & ~sure, sure, [&](size_t i) {
+      return measure(
+          metric, [&](size_t d) { return double(columns[d * stride + i]); },
+          [&](size_t d) { return query[d]; });
+    });
   }
 
  private:
@@ -163,22 +173,33 @@ struct Block {
   }();
 };
 
+// Bit i says whether distances(x) is within the bound for an ordinary leaf's point `base + i`,
+// where x(axis) gives the coordinates of a vector of points.
+template <class Distances>
+PKD_INLINE uint64_t within_in_leaf(const Storage& storage, const Node& node, size_t base,
+                                   double bound, const Distances& distances) {
+  const size_t count = std::min(Block::kCapacity, node.size - base);
+  const Leaf leaf = storage.leaf(node);
+  uint64_t within = 0;
+  storage.with_precision([&]<class T>(T) {
+    for (size_t i = 0; i < count; i += simd::kLanes) {
+      const auto x = [&](size_t d) { return simd::load(leaf.column<T>(d) + base + i); };
+      within |= uint64_t{simd::at_most(distances(x), bound)} << i;
+    }
+  });
+  return within & simd::low_bits(count);
+}
+
 // Bit i says whether a leaf's point `base + i` may be within the bound of something in the box.
 template <class Metric>
 PKD_INLINE uint64_t near_box(const Storage& storage, const Node& node, const Metric& metric,
                              Box box, double bound, size_t base = 0) {
-  const size_t count = std::min(Block::kCapacity, node.size - base);
-  uint64_t near = 0;
-  if (node.is_heavy())
-    return min_distance(metric, storage.box(node).lo, box) <= bound ? simd::low_bits(count) : 0;
-  const Leaf leaf = storage.leaf(node);
-  storage.with_precision([&]<class T>(T) {
-    for (size_t i = 0; i < count; i += simd::kLanes) {
-      const auto x = [&](size_t d) { return simd::load(leaf.column<T>(d) + base + i); };
-      near |= uint64_t{simd::at_most(min_distances(metric, x, box), bound)} << i;
-    }
-  });
-  return near & simd::low_bits(count);
+  if (node.is_heavy()) {
+    const uint64_t all = simd::low_bits(std::min(Block::kCapacity, node.size - base));
+    return min_distance(metric, storage.box(node).lo, box) <= bound ? all : 0;
+  }
+  return within_in_leaf(storage, node, base, bound,
+                        [&](const auto& x) PKD_LAMBDA { return min_distances(metric, x, box); });
 }
 
 // Calls f(ids, distances, near) for each vector of an ordinary leaf's points. With a bound that
@@ -255,7 +276,11 @@ PKD_INLINE void collect_leaf(const Storage& storage, const Node& node, const Met
       return collector.take_leaf(storage, node, query);
   }
   const auto take = [&](Block& block) PKD_LAMBDA {
-    collector.take(block);
+    if constexpr (requires { collector.take(block, node, query); }) {
+      collector.take(block, node, query);
+    } else {
+      collector.take(block);
+    }
     return true;
   };
   scan_leaf(storage, node, metric, query, collector.bound(), take, collector.needs(), mask);

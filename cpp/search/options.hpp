@@ -4,6 +4,7 @@
 #include <optional>
 #include <span>
 
+#include "geometry/norm.hpp"
 #include "geometry/rows.hpp"
 
 namespace pkd {
@@ -11,7 +12,7 @@ namespace pkd {
 enum class Strategy : uint8_t { kAuto, kTree, kCooperative, kScan };
 
 struct SearchOptions {
-  double p = 2;
+  Norm norm{};
   // Subtrees are skipped unless they could come (1 + eps) times nearer than the bound.
   double eps = 0;
   // Absent, or one byte for each id issued: 0 hides the point.

@@ -1,6 +1,8 @@
 #include "search/planner.hpp"
 
+#include "base/instrumentation.hpp"
 #include "base/random.hpp"
+#include "kdtree/skeleton.hpp"
 #include "search/knn/packet_search.hpp"
 #include "search/leaf_prefetcher.hpp"
 #include "search/matrix_filter.hpp"
@@ -17,10 +19,11 @@ constexpr double kEachPower = 8;    // for a coordinate under a norm that needs 
 // Threads.
 constexpr double kWorthAThread = 100'000;
 constexpr double kWorthAScanThread = 50'000;  // a scan's cost is known, where a walk's is the worst
-constexpr double kWorthSharing = 200'000;     // one query's walk, for each thread that joins in
+constexpr double kWorthJoining = 200'000;     // one query's walk, for each thread that joins in
 constexpr size_t kQueriesToBalance = 4;       // for each thread; with fewer, some would stand idle
 
 // Ordering.
+constexpr size_t kTypicalLeaf = 48;      // points: leaves are between half full and full
 constexpr size_t kWorthOrdering = 256;   // queries
 constexpr size_t kWorthSampling = 4096;  // queries, to see whether they are in order already
 constexpr size_t kRowsOn = 4;            // between the two queries of a sample
@@ -54,13 +57,13 @@ constexpr double kBuilt = 8;
 thread_local Plan latest_plan;
 
 // The points that a walk for so many neighbours comes to on uniform data, which is about the worst.
-double points_walked(const Tree& tree, size_t neighbours) {
-  return std::min(double(tree.size()), (kHomePoints + double(neighbours)) *
+double points_walked(const Tree& tree, size_t neighbors) {
+  return std::min(double(tree.size()), (kHomePoints + double(neighbors)) *
                                            std::exp2(kGrowthPerAxis * double(tree.dims())));
 }
 
 // For a radius, as if the points were spread evenly through the tree's box.
-size_t expected_neighbours(const Request& request) {
+size_t expected_neighbors(const Request& request) {
   constexpr size_t kLeastHits = 32;  // real points cluster, and so do their queries
   if (!request.demand.radius) return request.demand.most;
   const Tree& tree = *request.tree;
@@ -73,32 +76,39 @@ size_t expected_neighbours(const Request& request) {
 }
 
 // The neighbours that a collector must rank. A search by radius ranks none, unless it is capped.
-size_t ranked_neighbours(const Request& request) {
+size_t ranked_neighbors(const Request& request) {
   return request.demand.radius ? 0 : request.demand.most;
 }
 
 double coordinate_cost(const Request& request) {
-  return needs_pow(request.options.p) ? kEachPower : 1;
+  return request.options.norm.needs_pow() ? kEachPower : 1;
 }
 
 size_t threads_for(const Request& request, double cost_of_a_query) {
-  const double share = std::min(1.0, (kEachQuery + cost_of_a_query) / kWorthAThread);
-  return request.workers.threads(size_t(double(request.queries.size()) * share), 1);
+  const double fraction = std::min(1.0, (kEachQuery + cost_of_a_query) / kWorthAThread);
+  return request.workers.threads(size_t(double(request.queries.size()) * fraction), 1);
 }
 
 bool uses_filter(const Request& request, size_t queries) {
-  return forced_plan.matrix_filter.value_or(queries >= kWorthFiltering) && request.options.p == 2 &&
-         request.period.empty() && MatrixFilter::suits(request.tree->storage());
+  return overrides.matrix_filter.value_or(queries >= kWorthFiltering) &&
+         request.options.norm.p == 2 && request.period.empty() &&
+         MatrixFilter::suits(request.tree->storage());
+}
+
+// The most queries that are scanned together. Wide points come from beyond the cache, so more
+// queries share each reading of them.
+size_t scan_chunk(const Request& request) {
+  return seldom_prunes(request.tree->dims()) ? 3 * kChunkSize : kChunkSize;
 }
 
 double cost_of_scanning(const Request& request, size_t queries) {
   // A scan also measures its first leaves exactly, and then a few points for each neighbour.
   constexpr double kFirstPoints = 128;
-  constexpr double kPointsPerNeighbour = 8;
-  const auto together = double(std::clamp<size_t>(queries, 1, kChunkSize));
+  constexpr double kPointsPerNeighbor = 8;
+  const auto together = double(std::clamp<size_t>(queries, 1, scan_chunk(request)));
   const double each = uses_filter(request, queries) ? kFiltered + (kFetched + kConverted) / together
                                                     : kScanned + kFetched / together;
-  const double measured = kFirstPoints + kPointsPerNeighbour * double(ranked_neighbours(request));
+  const double measured = kFirstPoints + kPointsPerNeighbor * double(ranked_neighbors(request));
   return (double(request.tree->size()) * each + measured) * double(request.tree->dims());
 }
 
@@ -112,8 +122,8 @@ size_t scan_threads(const Request& request, size_t queries) {
 bool is_plain_nearest(const Request& request) {
   const SearchOptions& options = request.options;
   const size_t dims = request.tree->dims();
-  return !request.demand.radius && options.p == 2 && options.sphere == 0 && options.eps == 0 &&
-         request.period.empty() && (dims == 2 || dims == 3);
+  return !request.demand.radius && options.norm.is_euclidean() && options.sphere == 0 &&
+         options.eps == 0 && request.period.empty() && (dims == 2 || dims == 3);
 }
 
 double interleaving_limit(const Request& request) {
@@ -124,7 +134,7 @@ double interleaving_limit(const Request& request) {
   const bool pays = queries >= kLeastInterleaved && k <= kMostInterleavedK &&
                     LeafPrefetcher::out_of_cache(request.tree->storage()) &&
                     double(queries) * kHomePoints <= limit * double(request.tree->size());
-  return forced_plan.interleave_up_to.value_or(pays ? limit : 0);
+  return overrides.interleave_up_to.value_or(pays ? limit : 0);
 }
 
 // Whether a query and the one a few rows on are no further apart than the nearby points are spread.
@@ -158,33 +168,52 @@ bool arrive_in_order(const Tree& tree, const AnyRows& queries) {
 
 bool needs_ordering(const Request& request) {
   const AnyRows* given = request.queries.given();
-  return worth_ordering(request.queries.size()) && given && !arrive_in_order(*request.tree, *given);
+  return request.queries.size() >= kWorthOrdering && given &&
+         !arrive_in_order(*request.tree, *given);
+}
+
+// Whether packets are able to find these nearest neighbours at all.
+bool suits_nearest_packets(const Tree& tree, const SearchOptions& options, size_t k) {
+  constexpr size_t kMostK = 1024;  // beyond this, a key has too few bits left for the distance
+  // Beyond these, float64 itself runs out of range somewhere between the scale and a distance.
+  constexpr double kLeastExtent = 1e-100;
+  constexpr double kMostExtent = 1e100;
+  // From 8 dimensions up, an open distance and a periodic one are summed in different orders.
+  const size_t most_dims = Packet::kMostDims - (tree.settings().period.empty() ? 0 : 1);
+  if (!options.norm.is_euclidean() || options.sphere > 0 || options.eps > 0 || k > kMostK ||
+      tree.dims() > most_dims || tree.size() == 0)
+    return false;
+  const double extent = extent_of(tree);
+  return extent > kLeastExtent && extent < kMostExtent;
 }
 
 bool uses_packets(const Request& request) {
+  if (!request.demand.allows_packets) return false;
   const Tree& tree = *request.tree;
   const size_t queries = request.queries.size();
   if (request.demand.radius) {
-    return forced_plan.packets.value_or(queries >= kLeastPackedBalls) &&
+    return overrides.packets.value_or(queries >= kLeastPackedBalls) &&
            tree.dims() <= Packet::kMostDims && request.demand.most >= tree.size();
   }
   // One neighbour in 2-D or 3-D is found sooner by measuring its few leaves exactly.
   const bool enough =
       !(request.demand.most == 1 && is_plain_nearest(request)) && queries >= kLeastPackedNearest &&
       double(queries) * (kHomePoints + double(request.demand.most)) >= kWorthNearestPackets;
-  return forced_plan.packets.value_or(enough) &&
+  return overrides.packets.value_or(enough) &&
          suits_nearest_packets(tree, request.options, request.demand.most);
 }
 
 // A few queries cannot keep the threads busy, so a long one soon gives up walking alone.
 void set_budgets(const Request& request, Plan& plan) {
   const size_t queries = request.queries.size();
-  const double scan = plan.walk_budget = scan_cost(request, queries);
-  if (scan == kInfinity || request.demand.radius) return;
-  const size_t team = request.workers.threads(size_t(scan / kWorthSharing), 1);
+  // With eps each path gives its own approximation, and the answer must not depend on the threads.
+  if (request.tree->dims() < kLeastScannedDims || request.options.eps > 0) return;
+  const double scan = plan.walk_budget = cost_of_scanning(request, queries);
+  if (request.demand.radius) return;
+  const size_t team = request.workers.threads(size_t(scan / kWorthJoining), 1);
   if (team == 1 || queries >= kQueriesToBalance * team) return;
-  plan.walk_budget = kWorthSharing;
-  plan.sharing_budget = scan;
+  plan.walk_budget = kWorthJoining;
+  plan.cooperative_budget = scan;
 }
 
 // A few entries stand for the mask, which may be far too long to read for a small batch.
@@ -204,13 +233,11 @@ double mask_budget(const Request& request, std::span<const uint8_t> mask) {
   const double building = double(tree.size()) * (kLookedUp + kBuilt * share);
   // What an even mask would waste. One that hides whole regions wastes more, and meets the budget.
   const double waste = double(request.queries.size()) * kWithinBound *
-                       points_walked(tree, ranked_neighbours(request)) * (1 / share - 2);
+                       points_walked(tree, ranked_neighbors(request)) * (1 / share - 2);
   return waste < building ? building * double(tree.dims()) : 0;
 }
 
 }  // namespace
-
-ForcedPlan forced_plan;
 
 Plan last_plan() { return latest_plan; }
 
@@ -219,28 +246,26 @@ Plan make_plan(const Request& request) {
   const Strategy strategy = request.options.strategy;
   const size_t queries = request.queries.size();
   Plan plan;
-  plan.order = forced_plan.order.value_or(needs_ordering(request));
+  plan.order = overrides.order.value_or(needs_ordering(request));
   plan.cooperative = strategy == Strategy::kCooperative;
   if (strategy == Strategy::kScan) {
     plan.walk_budget = 0;
-  } else if (strategy == Strategy::kAuto && forced_plan.walk_budget &&
-             request.options.sphere == 0) {
-    plan.walk_budget = *forced_plan.walk_budget;
+  } else if (strategy == Strategy::kAuto && overrides.walk_budget && request.options.sphere == 0) {
+    plan.walk_budget = *overrides.walk_budget;
   } else if (!plan.cooperative) {
     plan.interleave_up_to = interleaving_limit(request);
     plan.packets = uses_packets(request);
     if (strategy == Strategy::kAuto && !plan.packets) set_budgets(request, plan);
   }
-  plan.sharing_budget = forced_plan.sharing_budget.value_or(plan.sharing_budget);
+  plan.cooperative_budget = overrides.cooperative_budget.value_or(plan.cooperative_budget);
   if (queries > 1) {
     const double cost = plan.walk_budget == 0 ? cost_of_scanning(request, queries)
-                                              : points_walked(tree, expected_neighbours(request)) *
+                                              : points_walked(tree, expected_neighbors(request)) *
                                                     double(tree.dims());
     plan.threads = threads_for(request, cost * coordinate_cost(request));
   }
   if (request.options.mask && tree.size() > 0)
-    plan.mask_budget =
-        forced_plan.mask_budget.value_or(mask_budget(request, *request.options.mask));
+    plan.mask_budget = overrides.mask_budget.value_or(mask_budget(request, *request.options.mask));
   return latest_plan = plan;
 }
 
@@ -248,9 +273,9 @@ ScanPlan plan_scan(const Request& request, size_t queries, size_t threads) {
   // A chunk's queries may each list every point, which this keeps to a few gigabytes.
   constexpr size_t kMostHits = size_t{1} << 26;
   const size_t most_hits = std::min(request.demand.most, request.tree->size()) + 1;
-  const size_t most_chunk = std::clamp<size_t>(kMostHits / most_hits, 1, kChunkSize);
+  const size_t most_chunk = std::clamp<size_t>(kMostHits / most_hits, 1, scan_chunk(request));
   const size_t team = scan_threads(request, queries);
-  const bool divide = forced_plan.divide_points.value_or(queries < kQueriesPerScan * team);
+  const bool divide = overrides.divide_points.value_or(queries < kQueriesPerScan * team);
   ScanPlan plan{};
   plan.threads = divide ? std::clamp<size_t>(queries / kQueriesPerScan, 1, threads) : threads;
   plan.threads_per_query = divide ? ceil_div(team, plan.threads) : 1;
@@ -259,10 +284,20 @@ ScanPlan plan_scan(const Request& request, size_t queries, size_t threads) {
   return plan;
 }
 
-double scan_cost(const Request& request, size_t queries) {
-  // With eps each path gives its own approximation, and the answer must not depend on the threads.
-  if (request.tree->dims() < kLeastScannedDims || request.options.eps > 0) return kInfinity;
-  return cost_of_scanning(request, queries);
+bool measures_in_rows(size_t dims, size_t survivors) {
+  constexpr size_t kEachRow = 24;  // axes' worth of work, to find a row and to sum its lanes
+  constexpr size_t kBeyondCache =
+      128;  // axes; a block then costs its bytes, and not its arithmetic
+  if (dims >= kBeyondCache) return survivors <= Block::kCapacity * 3 / 4;
+  return survivors * (dims + kEachRow) <= 2 * Block::kCapacity / simd::kLanes * dims;
+}
+
+size_t points_ranked_together(size_t dims, size_t kept, size_t queries) {
+  constexpr size_t kAxesPerRank = 32;
+  constexpr size_t kMostPairs = size_t{1} << 22;  // 16 MB of estimates for each thread
+  constexpr size_t kLeastQueries = 64;            // so that a few queries take less
+  const size_t most = kMostPairs / std::max(queries, kLeastQueries);
+  return kept >= most ? 1 : std::clamp<size_t>(kept * (dims / kAxesPerRank), 1, most);
 }
 
 bool are_far_outside(const Request& request, Chunk queries) {
@@ -271,15 +306,90 @@ bool are_far_outside(const Request& request, Chunk queries) {
   const Euclidean<0> metric(tree.dims());
   const Box bounds = box_of(tree.storage().root(), tree.dims());
   const auto gap = [&](size_t i) { return min_distance(metric, queries[i], bounds); };
-  return forced_plan.far_outside.value_or(
+  return overrides.far_outside.value_or(
       std::min({gap(0), gap(queries.size / 2), gap(queries.size - 1)}) >
       max_distance(metric, bounds, bounds));
 }
 
-bool worth_ordering(size_t queries) { return queries >= kWorthOrdering; }
-
 size_t cooperating_threads(const Request& request) {
   return request.workers.threads(request.tree->size(), Block::kCapacity);
+}
+
+// A mapped tree may have to wait for its file.
+bool is_brief(const Tree& tree, size_t queries, size_t k, const SearchOptions& options) {
+  constexpr size_t kFewNeighbors = 32;
+  return tree.dims() <= 3 && k <= kFewNeighbors && queries * k <= kFewNeighbors && !options.mask &&
+         options.strategy == Strategy::kAuto && !tree.storage().backing &&
+         tree.settings().balance.leaf_size <= Settings::kFastLeafSize;
+}
+
+bool are_brief_pairs(const Tree& first, const Tree& second) {
+  constexpr double kFewCoordinates = 4096;  // a few microseconds
+  return double(first.size() + 1) * double(second.size() + 1) * double(first.dims()) <=
+         kFewCoordinates;
+}
+
+BoxPlan plan_boxes(size_t queries, Workers workers) {
+  constexpr size_t kBoxesPerThread = 32;  // each crosses a dozen leaves or more
+  return {workers.threads(queries, kBoxesPerThread),
+          overrides.order.value_or(queries >= kWorthOrdering)};
+}
+
+BoxPlan plan_box_reports(size_t queries, FunctionRef<size_t()> count_first, Workers workers) {
+  constexpr size_t kWorthCounting = 4;  // queries; with fewer, the count is much of the work
+  BoxPlan plan = plan_boxes(queries, workers);
+  if (queries >= kWorthCounting && plan.threads < workers.threads(queries, 1)) {
+    const size_t by_hits = workers.threads(queries * count_first(), size_t(kWorthAThread));
+    plan.threads = std::clamp(by_hits, plan.threads, queries);
+  }
+  return plan;
+}
+
+BoxPlan plan_rtree(size_t queries, size_t stored_boxes, Workers workers) {
+  constexpr size_t kBoxesInCache = 100'000;
+  const BoxPlan plan = plan_boxes(queries, workers);
+  return {plan.threads, plan.order && stored_boxes >= kBoxesInCache};
+}
+
+// A task has whole packets, unless there are too few queries to divide that way.
+size_t queries_per_task(size_t queries, size_t threads) {
+  if (threads == 1) return kChunkSize;
+  if (queries < threads * kPacketGroup) return ceil_div(queries + 1, kQueriesToBalance * threads);
+  return std::min(round_up(queries / (kTasksPerThread * threads) + 1, Lanes::kCount), kSweepGrain);
+}
+
+// A small tree is worth dividing point by point, since each point may have much to find.
+bool has_too_few_leaves(const Tree& tree, size_t threads) {
+  return threads > 1 && tree.size() < kQueriesToBalance * threads * kTypicalLeaf;
+}
+
+size_t middle_sieve_bucket(const Node& subtree, size_t queries) {
+  constexpr size_t kWorthSieving = 4096;  // queries
+  constexpr size_t kOneSieve = kTypicalLeaf * Skeleton::kMaxBuckets;
+  if (subtree.size <= 4 * kOneSieve || queries < kWorthSieving) return 0;
+  return queries * kOneSieve / subtree.size / 2 + 1;
+}
+
+size_t leaf_size_for(size_t queries) {
+  // For so few queries, reading every point costs less than sorting the points into leaves.
+  constexpr size_t kFewQueries = 40;
+  return queries <= kFewQueries ? kSweepGrain : Settings::kFastLeafSize;
+}
+
+bool seldom_prunes(size_t dims) { return dims > 32; }
+
+bool scans_at_once(const Plan& plan, size_t dims) {
+  constexpr double kWorthTrying = 12 * Block::kCapacity;  // points that a scan costs as much as
+  return seldom_prunes(dims) && plan.walk_budget < kWorthTrying * double(dims);
+}
+
+bool counts_leaf_by_leaf(double min_samples) { return min_samples > Block::kCapacity; }
+
+size_t frontier_budget(size_t points, size_t dims) {
+  constexpr size_t kWorthWalking = 3;      // points, whose searches one walk may save
+  constexpr size_t kMeasuredPerPoint = 8;  // where boxes do not prune, a scan is faster
+  const bool pays = overrides.frontier.value_or(points >= kWorthWalking && !seldom_prunes(dims));
+  return pays ? kMeasuredPerPoint * points : 0;
 }
 
 PairPlan plan_pairs(const Tree& first, const Tree& second) {
@@ -290,8 +400,8 @@ PairPlan plan_pairs(const Tree& first, const Tree& second) {
   };
   // Boxes against boxes pay only where both trees are about as dense, and where boxes prune at all.
   const bool alike = !much_larger(first, second) && !much_larger(second, first);
-  return {forced_plan.second_leads.value_or(much_larger(first, second)),
-          forced_plan.dual_walk.value_or(alike && first.dims() <= Packet::kMostDims)};
+  return {overrides.second_leads.value_or(much_larger(first, second)),
+          overrides.dual_walk.value_or(alike && first.dims() <= Packet::kMostDims)};
 }
 
 bool measures_all_pairs(const Tree& first, const Tree& second, double p, bool ordered) {
@@ -302,7 +412,7 @@ bool measures_all_pairs(const Tree& first, const Tree& second, double p, bool or
                            (first.dims() + kTestingAxes));
   const bool cheaper =
       each <= kEachQuery && double(first.size()) * std::max(each, 1.0) <= 2 * kWorthAThread;
-  return forced_plan.all_pairs.value_or(cheaper) && !needs_pow(p);
+  return overrides.all_pairs.value_or(cheaper) && !Norm(p).needs_pow();
 }
 
 }  // namespace pkd

@@ -1,5 +1,5 @@
-// Chooses how a batch of queries is searched. Every threshold between two paths is in planner.cpp,
-// and docs/architecture.md has a table of the paths.
+// Chooses how a batch of queries is searched. Every threshold between two paths is here or in
+// planner.cpp, and docs/architecture.md has a table of the paths.
 //
 // Costs have one unit: the time that a walk of the tree takes for one coordinate of one point. A
 // guess made in advance can be wrong by a hundred times, so where it can, a plan starts the cheap
@@ -15,9 +15,12 @@ namespace pkd {
 struct Demand {
   static Demand nearest(size_t k) { return {k, std::nullopt}; }
   static Demand within(double radius, size_t most = SIZE_MAX) { return {most, radius}; }
+  // For a job that has no packets, so that the plan does not count on them.
+  [[nodiscard]] Demand without_packets() const { return {most, radius, false}; }
 
   size_t most;                   // neighbours of a query
   std::optional<double> radius;  // a typical one, if the search is by radius
+  bool allows_packets = true;
 };
 
 struct Request {
@@ -40,11 +43,11 @@ struct Plan {
   double interleave_up_to = 0;
   // What a query's walk may cost before the query is scanned instead. At 0, every query is scanned.
   double walk_budget = kInfinity;
-  // Whether all threads share the walk of every query.
+  // Whether all threads cooperate on the walk of every query.
   bool cooperative = false;
-  // Queries that exceed their walk's budget share a walk among all threads, until one of them costs
-  // this much. The rest are then scanned. At 0, none is shared.
-  double sharing_budget = 0;
+  // Queries that exceed their walk's budget are searched cooperatively, until one of them costs
+  // this much. The rest are then scanned. At 0, all of them are scanned.
+  double cooperative_budget = 0;
   // What a mask's hidden points may cost before a tree of the visible ones is built and searched
   // instead. At 0, that tree is built at once.
   double mask_budget = kInfinity;
@@ -64,18 +67,60 @@ struct ScanPlan {
 
 ScanPlan plan_scan(const Request& request, size_t queries, size_t threads);
 
-// What one query of this batch would cost in a scan; infinite if the tree is sure to win.
-double scan_cost(const Request& request, size_t queries);
+// Whether so many points that have passed the matrix filter are measured one by one, as rows. If
+// not, their whole block is measured in vectors.
+bool measures_in_rows(size_t dims, size_t survivors);
+
+// How many points pass through the matrix filter before the likeliest of them are measured, for a
+// search that keeps so many. Ranking a point costs about what measuring 32 of its axes does.
+size_t points_ranked_together(size_t dims, size_t kept, size_t queries);
 
 // Whether queries for nearest neighbours lie far outside the tree's box. A packet's lanes would
 // then share few points, so each walks alone.
 bool are_far_outside(const Request& request, Chunk queries);
 
-// Whether so many queries could share enough leaves to repay sieving them into the tree's order.
-bool worth_ordering(size_t queries);
-
-// The threads that share one query's walk.
+// The threads that cooperate on one query's walk.
 size_t cooperating_threads(const Request& request);
+
+// Whether a search for nearest neighbours is likely to take only microseconds, so that it need not
+// let other threads of the caller run meanwhile.
+bool is_brief(const Tree& tree, size_t queries, size_t k, const SearchOptions& options);
+// The same for the pairs between two trees.
+bool are_brief_pairs(const Tree& first, const Tree& second);
+
+// How to answer a batch of query boxes, in a kd-tree or an R-tree.
+struct BoxPlan {
+  size_t threads;
+  bool order;
+};
+
+BoxPlan plan_boxes(size_t queries, Workers workers);
+// A few boxes are worth several threads if they list much. The first box stands for the rest.
+BoxPlan plan_box_reports(size_t queries, FunctionRef<size_t()> count_first, Workers workers);
+// An R-tree orders its queries by a sort, which pays only once its nodes have left the cache.
+BoxPlan plan_rtree(size_t queries, size_t stored_boxes, Workers workers);
+
+// The queries in one task, when they are taken in a given order.
+size_t queries_per_task(size_t queries, size_t threads);
+// Whether a tree's own points, as queries, cannot be divided among the threads leaf by leaf.
+bool has_too_few_leaves(const Tree& tree, size_t threads);
+// In a very large tree, two sieves do not take queries down to the leaves. This gives the size of
+// the buckets of one between them, or 0 if none is needed.
+size_t middle_sieve_bucket(const Node& subtree, size_t queries);
+
+// The leaf size of a tree that is built for just so many searches by radius.
+size_t leaf_size_for(size_t queries);
+
+// Whether a tree of so many dimensions seldom prunes between clusters. A clustering then leaves out
+// the walks that start from whole leaves, and lets each scan find all that a later one would need.
+bool seldom_prunes(size_t dims);
+// Whether DBSCAN scans all its points at once, since even their own leaves would cost much of that.
+bool scans_at_once(const Plan& plan, size_t dims);
+// Whether DBSCAN counts the neighbours of all the points of a leaf in one walk.
+bool counts_leaf_by_leaf(double min_samples);
+// Borůvka's algorithm can rule out several points of a leaf in one walk. This gives the points that
+// the walk may come to before it gives up and rules out none, or 0 if it is not worth starting.
+size_t frontier_budget(size_t points, size_t dims);
 
 // How to search one tree against another.
 struct PairPlan {
@@ -121,24 +166,33 @@ class WalkCredit {
   double wait_ = kShortestWait;
 };
 
-// Tests and benchmarks set these to force a path. A path that cannot serve a call is not taken.
-struct ForcedPlan {
-  std::optional<bool> order;
-  std::optional<bool> packets;
-  std::optional<bool> far_outside;
-  std::optional<double> interleave_up_to;
-  std::optional<double> walk_budget;
-  std::optional<double> sharing_budget;
-  std::optional<double> mask_budget;
-  std::optional<bool> matrix_filter;
-  std::optional<bool> divide_points;
-  std::optional<bool> second_leads;
-  std::optional<bool> dual_walk;
-  std::optional<bool> all_pairs;
+// Decides which of one thread's packets try to find nearest neighbours in float32. Where they keep
+// failing, ever fewer of them try.
+class PacketBackOff {
+ public:
+  // The candidates that one query alone lets through: its home leaf, and then a few times k.
+  static size_t usual_candidates(size_t k) { return 128 + 3 * k; }
+  // With more candidates than all the lanes could need apart, float32 cannot tell the points from
+  // each other, and the packet fails.
+  static size_t most_candidates(size_t k, size_t lanes) { return lanes * usual_candidates(k); }
+
+  // Whether to let this packet pass without a try.
+  bool skips() {
+    if (to_skip_ == 0) return false;
+    --to_skip_;
+    return true;
+  }
+  void note_failure() { to_skip_ = std::exchange(next_, std::min(2 * next_ + 1, kLongest)); }
+  void note_success() { next_ = 0; }
+
+ private:
+  static constexpr size_t kLongest = 63;  // packets; the tries then cost next to nothing
+
+  size_t to_skip_ = 0;
+  size_t next_ = 0;
 };
 
-extern ForcedPlan forced_plan;
-// The latest plan that this thread has made.
+// For the tests: the latest plan that this thread has made.
 Plan last_plan();
 
 }  // namespace pkd

@@ -3,28 +3,25 @@
 #include "geometry/metric.hpp"
 #include "kdtree/sieve.hpp"
 #include "search/packet.hpp"
+#include "search/planner.hpp"
 
 namespace pkd {
 namespace {
 
-// With fewer tasks than this for each thread, some would stand idle at the end.
-constexpr size_t kTasksToBalance = 4;
 // Queries in a bucket of the first sieve, and of the last. Packets are cut from runs of 64.
 constexpr size_t kCoarseBucket = 32;
 constexpr size_t kFineBucket = 4;
-constexpr size_t kWorthThirdSieve = 4096;  // between those two, in a very large tree
-constexpr size_t kMostTask = 65536;        // so that a task's second sieve stays in cache
-constexpr size_t kTypicalLeaf = 48;        // points: leaves are between half full and full
-constexpr size_t kLeastLeaf = 16;  // a skeleton with smaller buckets is deeper than the tree
+constexpr size_t kMostTask = 65536;  // so that a task's second sieve stays in cache
+constexpr size_t kLeastLeaf = 16;    // a skeleton with smaller buckets is deeper than the tree
 
 // Turns rows of either precision into chunks.
-class Dealer {
+class ChunkMaker {
  public:
-  Dealer(const Tree& tree, AnswerChunk answer, size_t thread)
+  ChunkMaker(const Tree& tree, AnswerChunk answer, size_t thread)
       : period_(tree.settings().period), answer_(answer), thread_(thread) {}
 
   template <class T>
-  void deal(Rows<T> rows) {
+  void answer_all(Rows<T> rows) {
     for (size_t begin = 0; begin < rows.size; begin += kChunkSize) {
       answer_(as_chunk(rows.slice(begin, std::min(rows.size, begin + kChunkSize))), thread_);
     }
@@ -85,33 +82,29 @@ std::vector<Bucket<T>> sieve_by_subtree(const Storage& storage, Bucket<T> task, 
 }
 
 template <class T>
-void order_and_deal(const Storage& storage, Bucket<T> task, Buffer<T>& memory, Dealer& dealer) {
+void order_and_answer(const Storage& storage, Bucket<T> task, Buffer<T>& memory,
+                      ChunkMaker& maker) {
   if (!task.node || task.node->is_leaf() || task.rows.size <= kPacketGroup)
-    return dealer.deal(task.rows);
+    return maker.answer_all(task.rows);
   sieve_by_subtree(storage, task, kFineBucket, memory, 1);
-  dealer.deal(Rows<T>::tagged(memory.data(), task.rows.size, task.rows.dims));
+  maker.answer_all(Rows<T>::tagged(memory.data(), task.rows.size, task.rows.dims));
 }
 
 template <class T>
-void deal_as_given(const Tree& tree, Rows<T> queries, size_t threads, AnswerChunk answer) {
-  if (threads == 1 && queries.size <= kChunkSize) return Dealer(tree, answer, 0).deal(queries);
-  // A task has whole packets, unless there are too few queries to share that way.
-  const size_t block =
-      queries.size >= threads * kPacketGroup
-          ? std::min(round_up(queries.size / (kTasksPerThread * threads) + 1, Lanes::kCount),
-                     kSweepGrain)
-          : ceil_div(queries.size + 1, kTasksToBalance * threads);
-  PerThread<Dealer> dealers(threads);
-  parallel_blocks(queries.size, threads == 1 ? kChunkSize : block, threads,
+void answer_as_given(const Tree& tree, Rows<T> queries, size_t threads, AnswerChunk answer) {
+  if (threads == 1 && queries.size <= kChunkSize)
+    return ChunkMaker(tree, answer, 0).answer_all(queries);
+  PerThread<ChunkMaker> makers(threads);
+  parallel_blocks(queries.size, queries_per_task(queries.size, threads), threads,
                   [&](size_t begin, size_t end, size_t thread) {
-                    dealers.get(thread, tree, answer, thread).deal(queries.slice(begin, end));
+                    makers.get(thread, tree, answer, thread).answer_all(queries.slice(begin, end));
                   });
 }
 
 template <class T>
-void deal_in_tree_order(const Tree& tree, Rows<T> queries, size_t threads, AnswerChunk answer) {
+void answer_in_tree_order(const Tree& tree, Rows<T> queries, size_t threads, AnswerChunk answer) {
   const Storage& storage = tree.storage();
-  PerThread<Dealer> dealers(threads);
+  PerThread<ChunkMaker> makers(threads);
   Buffer<T> memory;
   std::vector<Bucket<T>> tasks;
   // Queries may crowd into a few buckets, which must not become a few long tasks.
@@ -133,51 +126,47 @@ void deal_in_tree_order(const Tree& tree, Rows<T> queries, size_t threads, Answe
   PerThread<std::array<Buffer<T>, 2>> scratch(threads);
   parallel_for(tasks.size(), threads, [&](size_t at, size_t thread) {
     const Bucket<T> task = tasks[at];
-    Dealer& dealer = dealers.get(thread, tree, answer, thread);
+    ChunkMaker& maker = makers.get(thread, tree, answer, thread);
     auto& [coarse, fine] = scratch.get(thread);
-    // In a very large tree, two sieves do not reach the leaves.
-    constexpr size_t kOneSieve = kTypicalLeaf * Skeleton::kMaxBuckets;
-    if (!task.node || task.node->size <= 4 * kOneSieve || task.rows.size < kWorthThirdSieve)
-      return order_and_deal(storage, task, fine, dealer);
-    for (const Bucket<T>& part : sieve_by_subtree(
-             storage, task, task.rows.size * kOneSieve / task.node->size / 2 + 1, coarse, 1)) {
-      order_and_deal(storage, part, fine, dealer);
+    const size_t middle_bucket = task.node ? middle_sieve_bucket(*task.node, task.rows.size) : 0;
+    if (middle_bucket == 0) return order_and_answer(storage, task, fine, maker);
+    for (const Bucket<T>& part : sieve_by_subtree(storage, task, middle_bucket, coarse, 1)) {
+      order_and_answer(storage, part, fine, maker);
     }
   });
 }
 
-void deal_own_points(const Tree& tree, size_t threads, AnswerChunk answer) {
+void answer_own_points(const Tree& tree, Keep choose, size_t threads, AnswerChunk answer) {
   const Storage& storage = tree.storage();
-  const size_t stride = Chunk::tagged_stride(tree.dims());
-  // A small tree has too few leaves to share out, though each of its points may have much to find.
-  if (threads > 1 && tree.size() < kTasksToBalance * threads * kTypicalLeaf) {
-    const Buffer<double> rows(tree.size() * stride);
-    storage.for_each_leaf(1, [&](const Node& node, size_t offset, size_t /*thread*/) {
-      storage.copy_rows(node, 0, node.size, &rows[offset * stride]);
-    });
-    return deal_as_given(tree, Chunk::tagged(rows.data(), tree.size(), tree.dims()), threads,
-                         answer);
+  if (has_too_few_leaves(tree, threads)) {
+    const Buffer<double> rows = kept_rows<double>(storage, choose, {1});
+    return answer_as_given(tree, Chunk::tagged(rows, tree.dims()), threads, answer);
   }
+  const size_t stride = Chunk::tagged_stride(tree.dims());
   PerThread<Buffer<double>> memory(threads);
   const size_t grain =
       threads == 1 ? kSweepGrain : std::min(tree.size() / (kTasksPerThread * threads), kSweepGrain);
   const std::vector<Storage::Part> parts = storage.parts(storage.root(), grain);
   parallel_for(parts.size(), threads, [&](size_t task, size_t thread) {
-    double* rows = memory.get(thread, std::min(kChunkSize, tree.size()) * stride).data();
-    size_t count = 0;
-    const auto flush = [&] {
-      if (count > 0) answer(Chunk::tagged(rows, std::exchange(count, 0), tree.dims()), thread);
+    // A chunk is answered once it is full, and the rows beyond its end start the next one.
+    double* const rows = memory.get(thread, std::min(kChunkSize + 64, tree.size()) * stride).data();
+    double* const full = rows + std::min(kChunkSize, tree.size()) * stride;
+    double* end = rows;
+    const auto answer_up_to = [&](double* last) {
+      answer(Chunk::tagged(rows, size_t(last - rows) / stride, tree.dims()), thread);
+      end = std::copy(last, end, rows);
     };
     storage.walk(*parts[task].node, [&](const Node& node) {
-      for (size_t begin = 0; node.is_leaf() && begin < node.size;) {
-        const size_t end = std::min(node.size, begin + kChunkSize - count);
-        storage.copy_rows(node, begin, end, rows + count * stride);
-        count += end - std::exchange(begin, end);
-        if (count == kChunkSize) flush();
+      for (size_t base = 0; node.is_leaf() && base < node.size; base += 64) {
+        const size_t count = std::min<size_t>(64, node.size - base);
+        const uint64_t chosen =
+            choose(storage.leaf(node).ids + base, count) & simd::low_bits(count);
+        end = storage.copy_chosen(node, base, chosen, end);
+        if (end >= full) answer_up_to(full);
       }
       return true;
     });
-    flush();
+    if (end > rows) answer_up_to(end);
   });
 }
 
@@ -185,11 +174,12 @@ void deal_own_points(const Tree& tree, size_t threads, AnswerChunk answer) {
 
 void Queries::for_each_chunk(const Tree& searched, bool order, size_t threads,
                              AnswerChunk answer) const {
-  if (own_) return deal_own_points(*own_, threads, answer);
+  const auto all = [](const Id* /*ids*/, size_t /*count*/) { return ~uint64_t{0}; };
+  if (own_) return answer_own_points(*own_, choose_.value_or(all), threads, answer);
   std::visit(
       [&](auto rows) {
-        order ? deal_in_tree_order(searched, rows, threads, answer)
-              : deal_as_given(searched, rows, threads, answer);
+        order ? answer_in_tree_order(searched, rows, threads, answer)
+              : answer_as_given(searched, rows, threads, answer);
       },
       rows_);
 }

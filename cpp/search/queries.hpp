@@ -1,7 +1,8 @@
-// Deals a batch of queries out to threads, in an order that follows the tree. Neighbouring queries
+// Divides a batch of queries among threads, in an order that follows the tree. Neighbouring queries
 // then find their leaves in cache and their branches predicted.
 #pragma once
 
+#include "kdtree/kept_rows.hpp"
 #include "kdtree/tree.hpp"
 
 namespace pkd {
@@ -19,7 +20,10 @@ class Queries {
  public:
   Queries(const AnyRows& rows) : rows_(rows) {}
   explicit Queries(const Tree& own) : own_(&own) {}
+  // Only the points that choose() keeps when their turn comes. It must outlive this.
+  Queries(const Tree& own, Keep choose) : own_(&own), choose_(choose) {}
 
+  // If points are chosen, this is only an upper bound.
   [[nodiscard]] size_t size() const { return own_ ? own_->size() : row_count(rows_); }
 
   // Null for a tree's points.
@@ -32,6 +36,7 @@ class Queries {
  private:
   AnyRows rows_;
   const Tree* own_ = nullptr;
+  std::optional<Keep> choose_;
 };
 
 // Row numbers for results that have one row for each live point, in order of id.

@@ -1,39 +1,41 @@
 #include "search/scan.hpp"
 
-#include "base/work.hpp"
+#include "search/planner.hpp"
 
 namespace pkd {
 
 template <class Metric>
-Scan<Metric>::Scan(const Storage& storage, const Metric& metric, Mask mask, bool matrix_filter)
+Scan<Metric>::Scan(const Storage& storage, const Metric& metric, Norm norm, Mask mask,
+                   bool matrix_filter)
     : storage_(storage), metric_(metric), mask_(mask) {
-  if (matrix_filter) filter_.emplace(storage);
+  if (matrix_filter) filter_.emplace(storage, norm);
 }
 
 template <class Metric>
 void Scan<Metric>::run(const Node& top, Chunk queries, std::span<AnyCollector> collectors) {
-  Tally measured(work_done.measured);
-  const auto take_survivors = [&](size_t i, const Node& leaf, size_t base, uint64_t unsure,
-                                  uint64_t sure) {
-    measured.count += measure_survivors(leaf, base, unsure, sure, queries[i], collectors[i]);
-    return collectors[i].bound();
+  const auto take = [&](size_t i, const MatrixFilter::Run& run, uint64_t unsure, uint64_t sure) {
+    measure_survivors(queries[i], collectors[i], run, unsure, sure);
   };
-  if (filter_) {
-    filter_->start(
-        queries, [&](size_t i) { return collectors[i].bound(); }, !collectors[0].needs().distances);
-  }
-  storage_.walk(top, [&](const Node& node) {
-    if (!node.is_leaf()) return true;
+  if (filter_) filter_->start(queries, collectors);
+  // The queries are mostly neighbours, so starting near one of them soon tightens all the bounds.
+  const double* middle = queries[queries.size / 2];
+  for (std::vector<const Node*> stack{&top}; !stack.empty();) {
+    const Node& node = *stack.back();
+    stack.pop_back();
+    if (!node.is_leaf()) {
+      const bool right = middle[node.axis] >= node.split;
+      for (const bool side : {!right, right}) stack.push_back(&storage_.nth(node.children, side));
+      continue;
+    }
     Interrupt::check();
     if (filter_ && !node.is_heavy()) {
-      filter_->add(node, take_survivors);
-      return false;
+      filter_->add(node, take);
+      continue;
     }
-    measured.count += queries.size * (node.is_heavy() ? 1 : node.size);
+    measured_.count += queries.size * node.measured_size();
     for (size_t i = 0; i < queries.size; ++i) measure_leaf(node, queries[i], collectors[i]);
-    return false;
-  });
-  if (filter_) filter_->flush(take_survivors);
+  }
+  if (filter_) filter_->flush(take);
 }
 
 template <class Metric>
@@ -48,32 +50,35 @@ void Scan<Metric>::measure_leaf(const Node& leaf, const double* query,
   scan_leaf(storage_, leaf, metric_, query, collector.bound(), take, collector.needs(), mask_);
 }
 
-// Takes the points of a block that have passed the filter. Returns how many it measured.
+// Measures the points that are `unsure`, and takes the `sure` ones for 0 away.
 template <class Metric>
-size_t Scan<Metric>::measure_survivors(const Node& leaf, size_t base, uint64_t unsure,
-                                       uint64_t sure, const double* query,
-                                       AnyCollector& collector) const {
-  // More survivors than this cost as much one by one as their whole block does in vectors.
-  constexpr size_t kMostSurvivors = Block::kCapacity / simd::kLanes;
-  const Leaf points = storage_.leaf(leaf);
-  const auto survivors = size_t(std::popcount(unsure));
+void Scan<Metric>::measure_survivors(const double* query, AnyCollector& collector,
+                                     const MatrixFilter::Run& run, uint64_t unsure, uint64_t sure) {
+  constexpr size_t kAtOnce = 4;
+  // NOLINTBEGIN(bugprone-unchecked-optional-access): only the filter calls this
+  const auto count = size_t(std::popcount(unsure));
   Block block;
-  block.ids = points.ids + base;
-  block.count = std::min(Block::kCapacity, leaf.size - base);
-  if (survivors <= kMostSurvivors) {
-    storage_.with_precision([&]<class T>(T) {
-      block.measure_some(metric_, query, points.column<T>(0) + base, points.stride,
-                         collector.bound(), unsure, sure);
-    });
+  block.ids = storage_.leaf(*run.leaf).ids + run.from;
+  block.count = run.count;
+  if (measures_in_rows(metric_.dims(), count)) {
+    const double* rows[Block::kCapacity];
+    double distances[Block::kCapacity];
+    size_t i = 0;
+    for_each_bit(unsure, [&](size_t slot) { rows[i++] = filter_->row(run, slot); });
+    for (i = 0; i + kAtOnce <= count; i += kAtOnce)
+      measure_rows<kAtOnce>(metric_, query, rows + i, distances + i);
+    for (; i < count; ++i) measure_rows<1>(metric_, query, rows + i, distances + i);
+    i = 0;
+    block.fill_some(collector.bound(), unsure, sure, [&](size_t) { return distances[i++]; });
+    measured_.count += count;
   } else {
-    measure_block(storage_, leaf, base, metric_, query, collector.bound(), {}, block);
-    // The filter may come to the rest of this block in its next panel, so those are left out.
-    for_each_bit(block.near & ~(unsure | sure), [&](size_t at) { block.distances[at] = NAN; });
-    block.near &= unsure | sure;
+    measure_block(storage_, *run.leaf, run.from, metric_, query, collector.bound(), {}, block);
+    block.keep(unsure | sure);
+    measured_.count += block.count;
   }
+  // NOLINTEND(bugprone-unchecked-optional-access)
   if (mask_) block.hide(mask_);
   collector.take(block);
-  return survivors <= kMostSurvivors ? survivors : block.count;
 }
 
 template class Scan<Euclidean<0>>;

@@ -1,6 +1,7 @@
 // Brute force, for data on which no tree prunes. Each leaf meets many queries while it is in cache.
 #pragma once
 
+#include "base/instrumentation.hpp"
 #include "search/any_collector.hpp"
 #include "search/matrix_filter.hpp"
 #include "search/queries.hpp"
@@ -11,20 +12,21 @@ namespace pkd {
 template <class Metric>
 class Scan {
  public:
-  Scan(const Storage& storage, const Metric& metric, Mask mask, bool matrix_filter);
+  Scan(const Storage& storage, const Metric& metric, Norm norm, Mask mask, bool matrix_filter);
 
   // Gives each query's collector the points below `top`.
   void run(const Node& top, Chunk queries, std::span<AnyCollector> collectors);
 
  private:
   void measure_leaf(const Node& leaf, const double* query, AnyCollector& collector) const;
-  size_t measure_survivors(const Node& leaf, size_t base, uint64_t unsure, uint64_t sure,
-                           const double* query, AnyCollector& collector) const;
+  void measure_survivors(const double* query, AnyCollector& collector, const MatrixFilter::Run& run,
+                         uint64_t unsure, uint64_t sure);
 
   const Storage& storage_;
   Metric metric_;
   Mask mask_;
   std::optional<MatrixFilter> filter_;
+  Tally measured_{work_done.measured};
 };
 
 // Queries that wait to be scanned together.
@@ -37,6 +39,7 @@ class QueryList {
     rows_.push_back(std::bit_cast<double>(tag));
   }
   void take_from(QueryList& other) {
+    if (rows_.empty()) rows_.swap(other.rows_);
     rows_.insert(rows_.end(), other.rows_.begin(), other.rows_.end());
     other.rows_ = {};
   }

@@ -1,25 +1,43 @@
 // The depth-first walk of one query through a kd-tree. A collector steers it with these members:
 //
 //   bound()           The greatest reduced distance that is still of interest.
-//   take(block)       Accepts candidates.
+//   take(block)       Accepts candidates. One that needs their coordinates has take(block, leaf,
+//                     query) instead, and cannot be scanned.
 //   take_leaf(storage, node, query)
 //                     Optional. Measures and takes a heavy leaf, or one of a single block.
 //   needs()           Says what it can use of a leaf.
 //   take_whole(node)  Optional. Offers a subtree that lies within the bound, and returns whether
 //                     the collector has accepted it.
-//   skip(node)        Optional. Rules a subtree out.
-//   merge(other)      For scans and shared walks. Adds what another collector has found for
+//   skip(node, query) Optional, instead of take_whole(). Is asked about each subtree that the walk
+//                     reaches, and returns whether to pass it by. It may first add an estimate of
+//                     the subtree to its result.
+//   wanted(ids, count)
+//                     Optional, for scans. Has a bit for each point that is worth measuring.
+//   meets_ties(), lowest_id(node)
+//                     Optional. While the first holds, a walk enters the child of lower id first
+//                     if both are equally far.
+//   merge(other)      For scans and cooperative walks. Adds what another collector has found for
 //                     the same query among other points.
 #pragma once
 
-#include "base/work.hpp"
+#include <iterator>
+
+#include "base/instrumentation.hpp"
 #include "search/home_path.hpp"
 #include "search/leaf_scan.hpp"
 
 namespace pkd {
 
-// Searches from a tree's own points, which cost little, that repay waking a thread.
-inline constexpr size_t kSearchesPerThread = 1024;
+template <class Collector>
+concept Skips =
+    requires(Collector collector, Node node, double* query) { collector.skip(node, query); };
+
+// A collector cannot be moved, so a container makes it in place, as this.
+template <class Job>
+struct CollectorOf {
+  explicit CollectorOf(const Job& job) : collector(job.collector()) {}
+  typename Job::Collector collector;
+};
 
 template <class Metric>
 class Traversal {
@@ -77,12 +95,6 @@ class Traversal {
     descend(top, query, collector);
   }
 
-  template <class Collector>
-  PKD_INLINE void scan(const Node& leaf, const double* query, Collector& collector) const {
-    if (leaf.is_heavy() && settled(leaf, query, collector)) return;
-    collect_leaf(storage_, leaf, metric_, query, collector, mask_);
-  }
-
  private:
   static constexpr size_t kOutOfCache = 1'000'000;  // coordinates
   static constexpr size_t kWideLeafBytes = 16384;   // half the first-level cache
@@ -112,8 +124,8 @@ class Traversal {
           grow();
         Waiting& other = stack_[depth];
         bool left_first = x < node->split;
-        if (steers_by_boxes()) {
-          left_first = is_left_nearer(*node, query, other.distance);
+        if (steers_by_boxes() || meets_ties(collector)) {
+          left_first = is_left_nearer(*node, query, collector, other.distance);
         } else {
           other.distance = relax(metric.across(x, node->split, size_t(node->axis)));
         }
@@ -126,13 +138,13 @@ class Traversal {
           other.node = left;
         }
       }
-      if (node->is_leaf() && in_reach(node)) {
+      if (node->is_leaf() && in_reach(node) && !leaf_settled(*node, query, collector)) {
         if (++leaves_ % kLeavesPerCheck == 0) Interrupt::check();
         // Many columns are more streams than the hardware prefetcher follows.
         if (cold_leaves_ && Metric::kDims == 0) storage_.prefetch_leaf(*node, kWideLeafBytes);
-        measured_.count += node->is_heavy() ? 1 : node->size;
+        measured_.count += node->measured_size();
         if (Metric::kDims == 0 && gave_up()) return;
-        scan(*node, query, collector);
+        collect_leaf(storage_, *node, metric_, query, collector, mask_);
       }
       do {
         if (depth == 0) return;
@@ -143,13 +155,25 @@ class Traversal {
 
   [[nodiscard]] bool steers_by_boxes() const { return std::is_same_v<Metric, Sphere> && far_; }
 
+  template <class Collector>
+  PKD_INLINE static bool meets_ties(const Collector& collector) {
+    if constexpr (requires { collector.meets_ties(); }) return collector.meets_ties();
+    return false;
+  }
+
   // Also gives the distance to the other child.
+  template <class Collector>
   [[gnu::noinline]] bool is_left_nearer(const Node& node, const double* query,
-                                        double& other) const {
-    const double left = reach(*child_of(node, false, metric_.dims()), query);
-    const double right = reach(*child_of(node, true, metric_.dims()), query);
-    other = simd::max(left, right);
-    return left <= right;
+                                        const Collector& collector, double& other) const {
+    const Node& left = *child_of(node, false, metric_.dims());
+    const Node& right = *child_of(node, true, metric_.dims());
+    const double to_left = reach(left, query);
+    const double to_right = reach(right, query);
+    other = simd::max(to_left, to_right);
+    if constexpr (requires { collector.meets_ties(); }) {
+      if (to_left == to_right) return collector.lowest_id(left) < collector.lowest_id(right);
+    }
+    return to_left <= to_right;
   }
 
   // Stays finite, so that no eps can prune before there is a bound.
@@ -159,7 +183,7 @@ class Traversal {
 
   template <class Collector>
   PKD_INLINE bool settled(const Node& node, const double* query, Collector& collector) const {
-    if constexpr (requires { collector.skip(node); }) return collector.skip(node);
+    if constexpr (Skips<Collector>) return collector.skip(node, query);
     if constexpr (requires { collector.take_whole(node); }) {
       // A ball that holds the subtree crosses its split, which is cheap to rule out.
       if (mask_ || node.size == 0) return false;
@@ -172,6 +196,12 @@ class Traversal {
       return collector.take_whole(node);
     }
     return false;
+  }
+
+  // Measuring an ordinary leaf costs less than finding out that it could be taken whole.
+  template <class Collector>
+  PKD_INLINE bool leaf_settled(const Node& leaf, const double* query, Collector& collector) const {
+    return (Skips<Collector> || leaf.is_heavy()) && settled(leaf, query, collector);
   }
 
   [[gnu::noinline]] void grow() {

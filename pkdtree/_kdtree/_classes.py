@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._checks import Ints
+from .._types import Ints
 from . import _nodes
+from ._axes import AxisQueries
 from ._contents import read_only
 from ._pair_queries import PairQueries
 from ._point_queries import PointQueries
 
 
-class cKDTree(PointQueries, PairQueries):
+class cKDTree(PointQueries, PairQueries, AxisQueries):
     """A kd-tree that returns the same types as SciPy's ``cKDTree``.
 
     It takes the arguments of `KDTree` and has the same methods. As in SciPy, there are two

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import copyreg
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, SupportsIndex, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
-from .._checks import Floats, Ints
+from .. import _kdtree as native
+from .. import _subclass_pickles as subclass_pickles
 from .._engine import core
-from .._public import attribute
+from .._public import OverridableProperty, attribute
 from .._saving import Path, Stored
+from .._types import Floats, Ints
 from ..pim._machine import Machine, device_of
 
 T = TypeVar("T")
@@ -54,17 +57,6 @@ class Stats:
 def read_only(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
     array.flags.writeable = False
     return array
-
-
-class _OverridableProperty(Generic[T]):
-    """Unlike a property it gives way to an instance's attribute, which a subclass written for
-    SciPy may set under the same name."""
-
-    def __init__(self, get: Callable[[Any], T]) -> None:
-        self._get, self.__doc__ = get, get.__doc__
-
-    def __get__(self, instance: Any, owner: Any = None) -> T:
-        return self if instance is None else self._get(instance)  # type: ignore[return-value]
 
 
 class Index(Stored[core.TreeEngine]):
@@ -147,6 +139,38 @@ class Index(Stored[core.TreeEngine]):
         """
         return cls._load(path, mmap, workers)
 
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        if not subclass_pickles.may_change_base(type(self)):
+            return super().__reduce_ex__(protocol)
+        reduced = super().__reduce_ex__(2)  # the same for every protocol, once its head is replaced
+        if reduced[0] is not copyreg.__newobj__:  # type: ignore[attr-defined]
+            return reduced
+        return (
+            subclass_pickles.new_instance,
+            (reduced[1][0], native.cKDTree, *reduced[1][1:]),
+            *reduced[2:],
+        )
+
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, tuple) and len(state) == 10:  # SciPy's, for a client's subclass
+            Index.__init__(self, state[1], state[4], boxsize=state[8])
+        else:
+            super().__setstate__(state)
+
+    @classmethod
+    def _build_original(cls, original: Any, instance: Any, state: dict[str, Any]) -> None:
+        """Gives an instance of SciPy's class the points and attributes of our pickled state."""
+        tree = cls.__new__(cls)
+        tree.__setstate__({**state, "slots": {}})
+        if len(tree) != tree.n:
+            raise TypeError(
+                "this tree was pickled under pkdtree.patch(), and SciPy's cannot hold its deleted "
+                "ids: call pkdtree.patch() in this process too, before its module is imported"
+            )
+        original.__init__(instance, tree.data, tree.leafsize, boxsize=tree.boxsize)
+        for name, value in (state["dict"] | state["slots"]).items():
+            setattr(instance, name, value)
+
     def _adopt(self, engine: core.TreeEngine) -> None:
         self._core = engine
         self.__dims = engine.dims()
@@ -204,7 +228,7 @@ class Index(Stored[core.TreeEngine]):
         period = self._core.settings()[1]
         return np.where(np.isinf(period), 0.0, period) if len(period) else None
 
-    @_OverridableProperty
+    @OverridableProperty
     def ids(self) -> Ints:
         """The ids of the live points, in ascending order."""
         return self._core.ids()

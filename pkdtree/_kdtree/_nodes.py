@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Floats, Ints
+from .._types import Floats, Ints
 
 
 class Outline(NamedTuple):

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks as checks
-from .._checks import Coordinates, Floats, Ints
 from .._engine import core
+from .._float_mode import DefaultFloatMode
 from .._optional import require
+from .._types import Coordinates, Floats, Ints
 from ._contents import Index
 
 if TYPE_CHECKING:
@@ -114,7 +115,7 @@ class PairQueries(Index):
         """
         second = self.__other(other, "query_ball_tree", workers)
         radius, power = _radius(r, "r"), checks.power(p)
-        checks.tolerance(eps)
+        checks.not_negative(eps, "eps")
         return self._core.query_ball_tree(second, radius, power, checks.workers(workers))
 
     @overload
@@ -195,7 +196,7 @@ class PairQueries(Index):
         {(0, 1)}
         """
         _require_output_type(output_type, "set", "ndarray")
-        radius, power, eps = _radius(r, "r"), checks.power(p), checks.tolerance(eps)
+        radius, power, eps = _radius(r, "r"), checks.power(p), checks.not_negative(eps, "eps")
         as_set, threads = output_type == "set", checks.workers(workers)
         return self._core.query_pairs(radius, eps, power, as_set, threads, self._sphere_radius)
 
@@ -455,7 +456,7 @@ class PairQueries(Index):
         else:
             counts = self._core.weigh_pairs(second, flat[order], power, own, others, threads)
         if cumulative:
-            with checks.DefaultFloatMode():
+            with DefaultFloatMode():
                 counts[order] = np.cumsum(counts)
         if radii.ndim:
             return counts

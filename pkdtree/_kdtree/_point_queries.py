@@ -10,13 +10,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks as checks
 from .._box_queries import BoxQueries
-from .._checks import Floats, Ints, OnePoint, Strategy
 from .._engine import core
 from .._hits import Hits
+from .._types import Floats, Ints, OnePoint, Strategy
 from ._contents import Index
 
-# An argument that is still its default needs no check, which spares a small call much of its time.
+# A call for one point takes about 2 µs, so two small costs show. Checking these five arguments
+# would add a seventh, and an argument that is still its default object needs no check. Passing the
+# engine's arguments by keyword would add more than that, so `query` passes them by position.
 _K, _EPS, _P, _BOUND, _STRATEGY = 1, 0.0, 2.0, math.inf, "auto"
+_AUTO = checks.STRATEGIES[_STRATEGY]
 
 
 class PointQueries(Index, BoxQueries):
@@ -114,15 +117,15 @@ class PointQueries(Index, BoxQueries):
         >>> KDTree([[0, 0], [3, 4], [6, 8]]).query([3, 4], k=2)
         (array([0., 5.]), array([1, 0]))
         """
-        wanted = 1 if k is _K else checks.neighbours(k)  # SciPy reports a bad k before a bad x
+        wanted = 1 if k is _K else checks.neighbors(k)  # SciPy reports a bad k before a bad x
         return self._core.query(
             checks.query_points(x, self.m, True),
             wanted,
-            eps if eps is _EPS else checks.tolerance(eps),
-            p if p is _P else checks.norm(p),
+            eps if eps is _EPS else checks.not_negative(eps, "eps"),
+            p if p is _P else checks.power(p, is_norm=True),
             _BOUND if distance_upper_bound is _BOUND else checks.upper_bound(distance_upper_bound),
             None if mask is None else checks.mask(mask),
-            0 if strategy is _STRATEGY else checks.strategy(strategy),
+            _AUTO if strategy is _STRATEGY else checks.strategy(strategy),
             -1 if workers is None else checks.workers(workers),
             self._numpy_ids,
             self._sphere_radius,
@@ -189,9 +192,9 @@ class PointQueries(Index, BoxQueries):
         [[1], [0], [0]]
         """
         return self._core.query_self(
-            checks.neighbours(k),
-            eps=checks.tolerance(eps),
-            p=checks.norm(p),
+            checks.neighbors(k),
+            eps=checks.not_negative(eps, "eps"),
+            p=checks.power(p, is_norm=True),
             upper_bound=checks.upper_bound(distance_upper_bound),
             mask=checks.mask(mask),
             strategy=checks.strategy(strategy),
@@ -376,7 +379,7 @@ class PointQueries(Index, BoxQueries):
         points = checks.query_points(x, self.m, True)
         radii = checks.ball_radii(r, points, True)
         if eps is not _EPS:
-            checks.tolerance(eps)
+            checks.not_negative(eps, "eps")
         search = self._core.radius_counts if return_length else self._core.radius_lists
         power = p if p is _P else checks.power(p)
         return search(points, radii, power, -1 if workers is None else checks.workers(workers))

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks as checks
 from .. import _metrics as metrics
-from .._checks import Coordinates, Ints
 from .._engine import core
 from .._optional import require
+from .._types import Coordinates, Ints
 from ..pim._machine import Machine, device_of
 from ._estimator import DropInClusterer
 
@@ -22,11 +22,8 @@ _UNCHANGED = "$UNCHANGED$"  # scikit-learn's marker
 def _sample_weights(value: ArrayLike | None, n: int) -> Coordinates:
     if value is None:
         return np.empty(0)
-    weights = checks.real_array(value, "sample_weight")
-    if weights.shape not in ((), (n,)):
-        raise ValueError(f"sample_weight must have shape ({n},), not {weights.shape}")
-    weights = np.full(n, weights) if weights.ndim == 0 else weights
-    if not checks.finite(weights, "sample_weight").any():
+    weights = checks.sample_weights(value, n)
+    if not weights.any():
         raise ValueError("sample_weight must hold at least one non-zero weight")
     return weights
 
@@ -175,9 +172,13 @@ class DBSCAN(DropInClusterer):
         # Rounding, which follows the order of a sum, must not decide whether ten 0.1s make 1.
         needed = min_samples * (1 - 1e-12) if len(weights) else min_samples
         device, workers = device_of(self.backend), checks.jobs(self.n_jobs)
+        if device is not None:  # the modules have no weights
+            metric = metric.prescaled()
         period = metric.period(self.boxsize, points.shape[1])
-        rows, reach = metric.stored(points, apart=eps < 1), float(metric.reach(eps))
-        labels, cores = core.dbscan(rows, reach, needed, metric.p, weights, period, device, workers)
+        rows, reach = metric.stored(points, workers, apart=eps < 1), float(metric.reach(eps))
+        labels, cores = core.dbscan(
+            rows, reach, needed, metric.norm, weights, period, device, workers
+        )
         self.labels_, self.core_sample_indices_ = labels, cores
         given = np.asarray(X)
         table = points if given.dtype == object else np.ascontiguousarray(given)

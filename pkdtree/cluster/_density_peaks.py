@@ -126,7 +126,7 @@ class DensityPeaks(Clusterer):
         device = device_of(self.backend)
         period = checks.period(self.boxsize, points.shape[1])
         density, parent, delta = core.decision_graph(points, d_cut, period, device, workers)
-        self.centers_ = core.choose_centres(density, delta, min_density, min_delta, count, workers)
+        self.centers_ = core.choose_centers(density, delta, min_density, min_delta, count, workers)
         self.labels_ = core.label_peaks(
             parent, density, self.centers_, min_density, device, workers
         )

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
-from .._checks import Coordinates, Ints
 from .._metrics import Metric, UnsupportedError
 from .._patch import original
+from .._types import Coordinates, Ints
 
 C = TypeVar("C", bound="Clusterer")
 _SPARSE = "X is sparse, which is not supported: use X.toarray()"
@@ -136,13 +136,16 @@ class Clusterer:
 
         return Tags(estimator_type="clusterer", target_tags=TargetTags(required=False))
 
-    def _samples(self, X: ArrayLike) -> Coordinates:
+    def _samples(self, X: ArrayLike, allow_missing: bool = False) -> Coordinates:
         """Checks X, with scikit-learn's types of error and its wording."""
         if is_sparse(X):
             raise TypeError(_SPARSE)
         array = checks.plain_array(checks.without_mask(X, "X", "scikit-learn"), "X")
         if array.dtype.kind == "c":
             raise ValueError("Complex data not supported in X")
+        if allow_missing and array.dtype == object:
+            missing = [item is None or type(item).__name__ == "NAType" for item in array.flat]
+            array = np.where(np.reshape(missing, array.shape), np.nan, array)
         points = checks.real_array(array, "X", keep_float32=self.backend is None)
         if points.ndim != 2:
             raise ValueError(
@@ -213,6 +216,8 @@ class DropInClusterer(Clusterer):
         self.accelerated_ = True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # A subclass that was pickled without the patch has only scikit-learn's parameters.
+        vars(self).update(dict.fromkeys(self._ENGINE_ONLY))
         # Earlier releases had only the engine.
         vars(self).update({"accelerated_": True} if "labels_" in state else {}, **state)
 

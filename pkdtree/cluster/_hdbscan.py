@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks as checks
 from .. import _metrics as metrics
-from .._checks import Coordinates, Floats, Ints
 from .._engine import core
+from .._types import Coordinates, Floats, Ints
 from ..pim._machine import Machine, device_of
-from . import _centres as centres
+from . import _centers as centers
 from ._estimator import DropInClusterer
 from ._spanning import MERGE, Space
 
@@ -27,6 +27,7 @@ def _flag(value: object, name: str) -> bool:
 
 
 def _words(merges: NDArray[np.void]) -> Ints:
+    """The records of a hierarchy as 64-bit words, which is how the engine takes them."""
     return np.ascontiguousarray(merges, MERGE).view(np.int64)
 
 
@@ -238,9 +239,7 @@ class HDBSCAN(DropInClusterer):
         if least < 2:
             raise ValueError(f"min_cluster_size must be at least 2, not {least}")
         most = checks.HUGE if self.max_cluster_size is None else self.max_cluster_size
-        epsilon = checks.number(self.cluster_selection_epsilon, "cluster_selection_epsilon")
-        if epsilon < 0:
-            raise ValueError(f"cluster_selection_epsilon must not be negative, but is {epsilon}")
+        epsilon = checks.not_negative(self.cluster_selection_epsilon, "cluster_selection_epsilon")
         method = self.cluster_selection_method
         return {
             "min_cluster_size": least,
@@ -257,46 +256,46 @@ class HDBSCAN(DropInClusterer):
         if self.store_centers is not None:
             checks.choice(self.store_centers, "store_centers", "centroid", "medoid", "both")
         workers = checks.jobs(self.n_jobs)
-        given = self._samples(X)
+        given = self._samples(X, allow_missing=True)
         finite = None if np.isfinite(given).all() else np.isfinite(given).all(axis=1)
         points = given if finite is None else given[finite]
         if len(points) < 2:
             raise ValueError(
                 f"n_samples={len(points)} while HDBSCAN requires more than one finite sample"
             )
-        space = Space.of(points, metric, self.boxsize)
-        merges = self._link(space, workers)
+        space = Space.of(points, metric, self.boxsize, workers)
+        merges = self._link(space)
         labels, probabilities = core.select_clusters(_words(merges), selection, workers)
         if self.store_centers is not None:
-            self._store_centres(points, space, labels, probabilities, workers)
+            self._store_centers(points, space, labels, probabilities)
         if finite is not None:
             labels, probabilities = _with_other_rows(given, finite, labels, probabilities)
         self.labels_, self.probabilities_ = labels, probabilities
         self._single_linkage_tree_ = merges
         self._note_features(X, given)
 
-    def _link(self, space: Space, workers: int) -> NDArray[np.void]:
-        wanted = self.min_cluster_size if self.min_samples is None else self.min_samples
-        min_samples = checks.positive(wanted, "min_samples")
+    def _link(self, space: Space) -> NDArray[np.void]:
+        min_samples = self.min_cluster_size if self.min_samples is None else self.min_samples
         alpha = checks.above_zero(self.alpha, "alpha")
         if alpha == np.inf:
             raise ValueError("alpha must be finite")
+        # scikit-learn's brute force, its only way for cosine, divides core distances by alpha too.
         divides_all = self.algorithm == "brute" or space.metric.name == "cosine"
         device = device_of(self.backend)
-        merges = space.dendrogram(min_samples, workers, 1.0 if divides_all else alpha, device)
+        merges = space.dendrogram(min_samples, 1.0 if divides_all else alpha, device)
         if divides_all:
             merges["value"] /= alpha
         return merges
 
-    def _store_centres(
-        self, points: Coordinates, space: Space, labels: Ints, weights: Floats, workers: int
+    def _store_centers(
+        self, points: Coordinates, space: Space, labels: Ints, weights: Floats
     ) -> None:
-        rows, offsets = centres.members(labels)
+        rows, offsets = centers.members(labels)
         if self.store_centers != "centroid":
-            chosen = centres.medoids(space, rows, offsets, weights[rows], workers)
+            chosen = centers.medoids(space, rows, offsets, weights[rows])
             self.medoids_ = np.asarray(points[chosen], np.float64)
         if self.store_centers != "medoid":
-            self.centroids_ = centres.centroids(points[rows], offsets, weights[rows], space.period)
+            self.centroids_ = centers.centroids(points[rows], offsets, weights[rows], space.period)
 
     def _dendrogram(self) -> Ints:
         """The fitted hierarchy. It is checked, since it may have come from a pickle."""

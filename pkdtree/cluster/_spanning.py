@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks as checks
 from .. import _metrics as metrics
-from .._checks import Coordinates, Floats, Ints
 from .._engine import core
+from .._types import Coordinates, Floats, Ints
 
 # The engine's record of one merge, with the field names of scikit-learn's HDBSCAN.
 MERGE = np.dtype(
@@ -19,35 +19,60 @@ MERGE = np.dtype(
 
 
 class Space(NamedTuple):
-    """Points as the engine measures them."""
+    """The checked points of a call, in the engine's coordinates, and how to measure them."""
 
     metric: metrics.Metric
     rows: Coordinates
     period: Floats | None
+    workers: int
 
     @classmethod
-    def of(cls, points: Coordinates, metric: metrics.Metric, boxsize: ArrayLike | None) -> Space:
+    def of(
+        cls, points: Coordinates, metric: metrics.Metric, boxsize: ArrayLike | None, workers: int
+    ) -> Space:
         period = metric.period(boxsize, points.shape[1])
         metric = metric.fitted(points)
-        return cls(metric, metric.stored(points), period)
+        return cls(metric, metric.stored(points, workers), period, workers)
+
+    def _core_rank(self, min_samples: int) -> int:
+        """Checks ``min_samples``: the rank of the neighbour that gives a core distance."""
+        count = checks.positive(min_samples, "min_samples")
+        if count > len(self.rows):
+            raise ValueError(
+                f"min_samples ({count}) must be at most the number of samples in X "
+                f"({len(self.rows)})"
+            )
+        return count
+
+    def spanning_tree(self, min_samples: int) -> tuple[Ints, Floats]:
+        count, workers = self._core_rank(min_samples), self.workers
+        edges, weights = core.spanning_tree(
+            self.rows, count, self.metric.norm, self.period, workers
+        )
+        return edges, self.metric.distances(weights, workers)
 
     def dendrogram(
-        self, min_samples: int, workers: int, alpha: float = 1.0, device: Any = None
+        self, min_samples: int, alpha: float = 1.0, device: Any = None
     ) -> NDArray[np.void]:
+        count, workers = self._core_rank(min_samples), self.workers
         words = core.dendrogram(
-            self.rows, min_samples, self.metric.p, self.period, alpha, device, workers
+            self.rows, count, self.metric.norm, self.period, alpha, device, workers
         )
         merges = words.view(MERGE)[:, 0]
         if self.metric.curved:
-            merges["value"] = self.metric.distances(merges["value"])
+            merges["value"] = self.metric.distances(merges["value"], workers)
         return merges
 
 
-def _space(X: ArrayLike, metric: Any, p: float | None, boxsize: ArrayLike | None) -> Space:
+def _space(
+    X: ArrayLike, metric: Any, p: float | None, boxsize: ArrayLike | None, n_jobs: int | None
+) -> Space:
     points = checks.dataset(X, "X")
     if len(points) == 0:
         raise ValueError(f"X must hold at least one point, but has shape {points.shape}")
-    return Space.of(points, metrics.parse(metric, p, None, "auto"), boxsize)
+    if p is not None and metric == "euclidean":  # the default gives way to a power that is given
+        metric = "minkowski"
+    return Space.of(points, metrics.parse(metric, p, None, "auto"), boxsize, checks.jobs(n_jobs))
 
 
 def spanning_tree(
@@ -76,7 +101,7 @@ def spanning_tree(
         radians. A ``DistanceMetric`` of scikit-learn's may also be weighted, "seuclidean" or
         "mahalanobis".
     p : float, optional
-        The power of "minkowski"; 2 by default.
+        The power of "minkowski", which also replaces the default metric if ``p`` is given.
     boxsize : float or array_like of shape (m,), optional
         The lengths of a periodic box, as for `KDTree`.
     n_jobs : int, optional
@@ -106,10 +131,7 @@ def spanning_tree(
     >>> edges.tolist(), weights.tolist()
     ([[0, 2], [0, 1]], [1.0, 5.0])
     """
-    count, workers = checks.positive(min_samples, "min_samples"), checks.jobs(n_jobs)
-    space = _space(X, metric, p, boxsize)
-    edges, weights = core.spanning_tree(space.rows, count, space.metric.p, space.period, workers)
-    return edges, space.metric.distances(weights)
+    return _space(X, metric, p, boxsize, n_jobs).spanning_tree(min_samples)
 
 
 def linkage(
@@ -134,7 +156,7 @@ def linkage(
     metric : str or DistanceMetric, default "euclidean"
         As in `spanning_tree`.
     p : float, optional
-        The power of "minkowski"; 2 by default.
+        The power of "minkowski", which also replaces the default metric if ``p`` is given.
     boxsize : float or array_like of shape (m,), optional
         The lengths of a periodic box, as for `KDTree`.
     n_jobs : int, optional
@@ -162,9 +184,8 @@ def linkage(
     array([[0., 2., 1., 2.],
            [1., 3., 5., 3.]])
     """
-    count, workers = checks.positive(min_samples, "min_samples"), checks.jobs(n_jobs)
-    space = _space(X, metric, p, boxsize)
+    space = _space(X, metric, p, boxsize, n_jobs)
     if len(space.rows) == 1:
         raise ValueError("X must hold at least two points to be linked, but has one")
-    merges = space.dendrogram(count, workers)
+    merges = space.dendrogram(min_samples)
     return np.stack([merges[name] for name in MERGE.names or ()], axis=1, dtype=np.float64)

@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
-from .._checks import Ints
 from .._saving import Path
+from .._types import Ints
 from . import _folder as folders
 from . import _routing as routing
 from ._client import Batch, Link, as_array, da
 from ._partition import Changes, Layer, Partition
 from ._skeleton import Skeleton
-from ._versions import Version, kept_up, summarised
+from ._versions import Version, kept_up, summarized
 
 if TYPE_CHECKING:
     from dask.array import Array
@@ -99,7 +99,7 @@ class Contents:
             slot: link.submit(link.worker_of(site), _build, self._m, slot, parcels.get(slot, []))
             for slot, site in sites.items()
         }
-        self._versions = summarised(
+        self._versions = summarized(
             link,
             {
                 slot: Version(sites[slot], layer, layer_words=words)
@@ -157,24 +157,23 @@ class Contents:
         try:
             tree._m, tree._n, tree._wanted = saved["m"], saved["n"], saved["wanted"]
             tree._skeleton = Skeleton({slot: (axis, split) for slot, axis, split in saved["cuts"]})
-            tree._read(
-                folder,
-                saved["partitions"],
-                tree._deal([part["slot"] for part in saved["partitions"]]),
-            )
+            sites = tree._deal([part["slot"] for part in saved["partitions"]])
+            tree._versions, tree._source = tree._read(folder, saved["partitions"], sites), folder
         except BaseException:
             tree.close()
             raise
         return tree
 
-    def _read(self, folder: str, parts: list[dict[str, Any]], sites: dict[int, int]) -> None:
+    def _read(
+        self, folder: str, parts: list[dict[str, Any]], sites: dict[int, int]
+    ) -> dict[int, Version]:
         link, versions = self._link, {}
         for part in parts:
             site, stem = sites[part["slot"]], os.path.join(folder, part["name"])
             versions[part["slot"]] = Version(
                 site, link.submit(link.worker_of(site), folders.read_layer, stem, part["checksum"])
             )
-        self._versions, self._source = summarised(link, versions), folder
+        return summarized(link, versions)
 
     def save(self, path: Path) -> None:
         """Write the tree to a folder, which is created if necessary.
@@ -222,6 +221,10 @@ class Contents:
                     {"slot": slot, "name": name, "checksum": checksum}
                     for (slot, name), checksum in zip(names.items(), sums, strict=True)
                 ]
+                if folder == self._source:
+                    # Nothing may fail once the manifest is written, so this comes first.
+                    sites = {slot: version.site for slot, version in self._versions.items()}
+                    reread = self._read(folder, parts, sites)
                 cuts = [[slot, *cut] for slot, cut in self._skeleton.cuts.items()]
                 folders.write_manifest(
                     folder,
@@ -237,7 +240,7 @@ class Contents:
                 folders.remove_partitions(folder, list(names.values()))
                 raise
             if folder == self._source:
-                self._read(folder, parts, {slot: v.site for slot, v in self._versions.items()})
+                self._versions = reread
                 self._replaced += replaced
                 if not self._link.lazy_blocks:
                     self._remove_replaced()
@@ -459,11 +462,11 @@ class Contents:
     def _commit(self, changes: dict[int, tuple[Any, int]], issued: int) -> None:
         """The tree is touched only once every new version exists, so a failure changes nothing."""
         link = self._link
-        made = summarised(
+        made = summarized(
             link, {slot: self._versions[slot].after(*c) for slot, c in changes.items()}
         )
         tidied = {slot: better for slot, v in made.items() if (better := kept_up(link, v, self._m))}
-        versions, cuts = self._versions | made | summarised(link, tidied), dict(self._skeleton.cuts)
+        versions, cuts = self._versions | made | summarized(link, tidied), dict(self._skeleton.cuts)
         size = sum(version.summary.size for version in versions.values())
         limit = _MOST_SHARES * max(_LEAST_SHARE, size / self._wanted)
         large = [slot for slot in made if versions[slot].summary.size > limit]
@@ -482,6 +485,6 @@ class Contents:
             }
             cuts[slot] = cut
             del versions[slot]
-            versions |= summarised(link, halves)
+            versions |= summarized(link, halves)
             large += [half for half in halves if versions[half].summary.size > limit]
         self._versions, self._skeleton, self._n = versions, Skeleton(cuts), issued

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Floats, Ints
 from .._engine import core
+from .._types import Floats, Ints
 
 Answers = list[tuple[Ints, Any]]
 

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Coordinates, Floats, Ints
 from .._kdtree import KDTree
+from .._types import Coordinates, Floats, Ints
 from ._merging import nearest_of
 from ._skeleton import Cut, median_cut, sample
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks as checks
-from .._checks import Coordinates, Floats, Ints
 from .._engine import core
 from .._hits import rows_of
 from .._rtree import RTree
+from .._types import Coordinates, Floats, Ints
 from ._merging import Answers
 from ._partition import Partition, Piece, id_type
 from ._skeleton import Skeleton, sample

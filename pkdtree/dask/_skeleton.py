@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Coordinates, Floats, Ints
 from .._engine import core
 from .._kdtree import cKDTree
+from .._types import Coordinates, Floats, Ints
 
 Cut = tuple[int, float]
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
-from .._checks import Floats, Ints
 from .._hits import Hits
+from .._types import Floats, Ints
 from . import _merging as merging
 from . import _routing as routing
 from ._client import Batch, as_array, da, in_order
@@ -129,7 +129,7 @@ class KDTree(Contents):
         >>> pkdtree.dask.KDTree(np.eye(3)).query([0, 0, 2], k=2)[1]
         array([2, 0])
         """
-        (k, ranks), p = checks.ranks(k), checks.norm(p)
+        (k, ranks), p = checks.ranks(k), checks.power(p, is_norm=True)
         bound = checks.number(distance_upper_bound, "distance_upper_bound")
         options = {"p": p, "distance_upper_bound": bound, "workers": checks.workers(workers)}
         rows, shape = self._rows(x, "x")

@@ -47,7 +47,7 @@ def _run(layer: Any, changes: Any, method: Callable[..., Any], *arguments: Any) 
     return method(Partition(layer, changes), *arguments)
 
 
-def summarised(link: Link, versions: dict[int, Version]) -> dict[int, Version]:
+def summarized(link: Link, versions: dict[int, Version]) -> dict[int, Version]:
     """Waits until they all exist."""
     summaries: list[Summary] = link.gather(
         [v.run(link, Partition.summary) for v in versions.values()]

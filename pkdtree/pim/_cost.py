@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as checks
-from .._checks import Ints
+from .._types import Ints
 from ._hardware import UPMEM, Hardware, Seconds
 
 _LOADING = frozenset({"construction", "density", "grid"})  # the phases that first send the points
@@ -91,8 +90,8 @@ class Cost:
     def seconds(self, hardware: Hardware = UPMEM) -> Seconds:
         """Estimate how long these counts would take on real hardware.
 
-        The estimate leaves out the host's own work. The manual's page on the PIM backend compares
-        it with published times.
+        The manual's page on the PIM backend gives the sources of the constants, and compares the
+        estimate with published times.
 
         Parameters
         ----------
@@ -102,10 +101,12 @@ class Cost:
         Returns
         -------
         transfers : float
-            The seconds spent moving words between the host and the modules, with any setup.
+            The seconds spent moving words between the host and the modules, with any setup and
+            the fixed time of each round.
         modules : float
             The seconds that the modules compute. The two form a named tuple, and ``float()`` of
-            that tuple is their sum.
+            that tuple is their sum. It also has the attributes ``host``, the seconds that the host
+            computes, and ``total``, the sum of all three. Compare designs by ``total``.
 
         Raises
         ------
@@ -126,12 +127,18 @@ class Cost:
         """
         if not isinstance(hardware, Hardware):
             raise TypeError(f"hardware must be a pkdtree.pim.Hardware, not {hardware!r}")
+        sent = len(self.module_words) * self.communication_time if hardware.padded else self.words
         transfers = (
             hardware.setup_seconds * (not _LOADING.isdisjoint(self.phases))
-            + hardware.word_seconds * (self.words - self.broadcast_words)
+            + hardware.round_seconds * self.rounds
+            + hardware.word_seconds * (sent - self.broadcast_words)
             + hardware.broadcast_word_seconds * self.broadcast_words
         )
-        return Seconds(transfers, hardware.work_seconds * self.pim_time)
+        seconds = Seconds(
+            transfers, (hardware.work_seconds + hardware.float_seconds) * self.pim_time
+        )
+        seconds.host = hardware.host_seconds * self.cpu_work
+        return seconds
 
     def _combine(self, other: Cost, sign: int) -> Cost:
         """A peak cannot be taken back, so a difference keeps the greater too."""
@@ -154,7 +161,7 @@ class Cost:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Cost) and all(
-            checks.same(getattr(self, name), getattr(other, name)) for name in _COUNTS
+            np.array_equal(getattr(self, name), getattr(other, name)) for name in _COUNTS
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

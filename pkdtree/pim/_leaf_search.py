@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
-from .._checks import Ints
 from .._engine import core
+from .._types import Ints
 
 if TYPE_CHECKING:
     from .._kdtree import cKDTree

@@ -5,15 +5,13 @@ from __future__ import annotations
 from typing import Any, Literal, NoReturn
 
 from .. import _checks as checks
-from .._checks import Ints
 from .._engine import core
+from .._types import Ints
 from ._cost import Cost, sum_of_phases
 
 _MAX_MODULES = 2**16  # a node's handle has 16 bits for its module
 _ALL_GROUPS = 64  # more than log* of any number of modules
-_HOST_BYTES = (
-    1024  # times P log P: that many nodes may be pulled in a round, and a 3-D leaf is 1 KB
-)
+_HOST_BYTES = 2**20  # for each module; above the P log^3 n words that the paper asks for
 
 
 class Machine:
@@ -46,11 +44,11 @@ class Machine:
     chunk : int, default 1
         Up to this many nodes share a module and count as one (section 5 of the PIM-kd-tree paper).
     host_bytes : int, optional
-        The most that the host may keep of the nodes that a search fetches. By default it is P log P
-        kilobytes.
+        The host's memory for the modules' records and messages. A call that needs more takes more
+        rounds. By default it is 1 MiB for each module.
     seed : int, default 0
-        The seed of the hashes and the randomised counters. Counts are the same on every run with
-        one seed.
+        The seed of the hashes, the sampling and the randomised counters. Counts are the same on
+        every run with one seed.
 
     Raises
     ------
@@ -92,7 +90,7 @@ class Machine:
         )
         if groups < 0:
             raise ValueError(f"cached_groups must not be negative, but is {groups}")
-        usual = _HOST_BYTES * modules * max(1, (modules - 1).bit_length())
+        usual = _HOST_BYTES * modules
         room = usual if host_bytes is None else checks.integer(host_bytes, "host_bytes")
         if room < 0:
             raise ValueError(f"host_bytes must not be negative, but is {room}")

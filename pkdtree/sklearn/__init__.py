@@ -1,9 +1,10 @@
 """Every public name of ``sklearn.neighbors``, searching with pkdtree."""
 
-from .._optional import require as _require
+from .._optional import outdated_sklearn as _outdated_sklearn
 from .._public import publish as _publish
 
-_require("sklearn", "sklearn", "pkdtree.sklearn")
+if _reason := _outdated_sklearn():
+    raise ImportError(_reason)
 
 from sklearn.neighbors import (
     VALID_METRICS,

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn import neighbors
 from sklearn.utils import validation
 
+from ._failures import unchanged_on_failure
 from ._trees import BallTree, KDTree
 
 
@@ -49,6 +50,7 @@ class KernelDensity(neighbors.KernelDensity):
         """Whether the engine sums for this fitted estimator, and not scikit-learn's code."""
         return self.tree_.accelerated_
 
+    @unchanged_on_failure
     def fit(
         self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
     ) -> KernelDensity:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn import neighbors
 
+from ._failures import unchanged_on_failure
 from ._neighbors import BothSearches, KSearch, RadiusSearch
 
 _LEAST_MEAN_REACH = 1e-10  # scikit-learn's, which keeps the density of equal points finite
@@ -289,6 +290,34 @@ class LocalOutlierFactor(KSearch, neighbors.LocalOutlierFactor):
     >>> pkdtree.sklearn.LocalOutlierFactor(2).fit_predict([[0], [1], [2], [50]])
     array([ 1,  1,  1, -1])
     """
+
+    @unchanged_on_failure  # it searches after `_fit`
+    def fit(self, X: Any, y: object = None) -> LocalOutlierFactor:
+        """Index the points, and score each of them.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, m)
+            The points.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        LocalOutlierFactor
+            This estimator, now fitted.
+
+        See Also
+        --------
+        fit_predict : Also label the outliers.
+
+        Examples
+        --------
+        >>> pkdtree.sklearn.LocalOutlierFactor(2).fit([[0], [1], [2], [9]]).n_samples_fit_
+        4
+        """
+        super().fit(X, y)
+        return self
 
     def _local_reachability_density(self, distances: Any, ids: Any) -> Any:
         # Gathering from a copy of the last column, which fits in cache, is several times faster.

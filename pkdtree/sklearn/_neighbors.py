@@ -21,8 +21,10 @@ from sklearn.utils import validation
 from .. import _checks as checks
 from .. import _kdtree as native
 from .. import _metrics as metrics
-from .._checks import Floats, Ints
+from .._public import OverridableProperty
+from .._types import Floats, Ints
 from . import _search as search
+from ._failures import unchanged_on_failure
 from ._old_pickles import upgraded
 from ._trees import BallTree, Ragged, Tree
 
@@ -48,12 +50,13 @@ class Accelerated(_Estimator):
         """Whether the engine searches for this fitted estimator, and not scikit-learn's code."""
         return isinstance(self._tree, Tree) and self._tree.accelerated_
 
-    @property
+    @OverridableProperty
     def tree_(self) -> native.KDTree:
         """The engine's tree, if ``accelerated_``."""
         tree: native.KDTree = self._tree._tree
         return tree
 
+    @unchanged_on_failure
     def _fit(self, X: Any, y: Any = None) -> Any:
         if isinstance(X, Accelerated):
             validation.check_is_fitted(X)
@@ -95,7 +98,9 @@ class Accelerated(_Estimator):
             super()._check_algorithm_metric()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(upgraded(state) if "tree_" in state else state)
+        # A subclass may have a ``tree_`` of its own.
+        old = isinstance(state.get("tree_"), native.KDTree) and "_tree" not in state
+        super().__setstate__(upgraded(state) if old else state)
 
     def _uses_engine(self) -> bool:
         if not hasattr(self, "_tree"):
@@ -200,7 +205,8 @@ class KSearch(Accelerated, KNeighborsMixin):
                 f"n_neighbors = {k}, n_samples_fit = {n}, "
                 f"n_samples = {n if points is None else len(points)}"
             )
-        found = search.nearest(self.tree_, self._tree._metric, points, k, checks.jobs(self.n_jobs))
+        tree = self._tree
+        found = search.nearest(tree._tree, tree._metric, points, k, checks.jobs(self.n_jobs))
         return found if return_distance else found[1]
 
     def kneighbors_graph(
@@ -372,7 +378,7 @@ class RadiusSearch(Accelerated, RadiusNeighborsMixin):
         if not isinstance(radius, int | float) or radius != radius:
             radius = checks.scipy_radii(radius)
         options = bool(distances), bool(sort), checks.jobs(self.n_jobs)
-        return search.within(self.tree_, self._tree._metric, points, radius, *options)
+        return search.within(self._tree._tree, self._tree._metric, points, radius, *options)
 
 
 class BothSearches(KSearch, RadiusSearch):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Coordinates, Floats, Ints
 from .._engine import core
 from .._hits import Hits, rows_of
 from .._kdtree import KDTree
 from .._metrics import Metric
+from .._types import Coordinates, Floats, Ints
 
 
 def is_plain(X: object, features: int) -> bool:
@@ -24,7 +24,9 @@ def is_plain(X: object, features: int) -> bool:
     )
 
 
-def _queries(tree: KDTree, metric: Metric, points: Coordinates | None) -> tuple[Coordinates, Any]:
+def _queries(
+    tree: KDTree, metric: Metric, points: Coordinates | None, workers: int
+) -> tuple[Coordinates, Any]:
     """None stands for the tree's own points. Also says which are blank."""
     rows: Coordinates
     if points is None:
@@ -32,7 +34,7 @@ def _queries(tree: KDTree, metric: Metric, points: Coordinates | None) -> tuple[
         if tree.m > metric.features and metric.name == "cosine":
             rows = rows * (np.arange(tree.m) < metric.features)
     else:
-        rows = metric.embed(points)
+        rows = metric.embed(points, workers)
         if rows.shape[1] < tree.m:
             rows = np.pad(rows, [(0, 0), (0, 1)])
     return rows, metric.blank(rows)
@@ -43,51 +45,22 @@ def nearest(
 ) -> tuple[Floats, Ints]:
     own = points is None
     if own:
-        distances, ids = tree.query_self(k, p=metric.p, workers=workers)
+        distances, ids = tree.query_self(k, p=metric.norm, workers=workers)
         if metric.name != "cosine":
-            return metric.distances(distances), ids
-    rows, blank = _queries(tree, metric, points)
+            return metric.distances(distances, workers), ids
+    rows, blank = _queries(tree, metric, points, workers)
     if not own:
-        distances, ids = tree.query(rows, k, p=metric.p, workers=workers)
+        distances, ids = tree.query(rows, k, p=metric.norm, workers=workers)
         distances, ids = distances.reshape(-1, k), ids.reshape(-1, k)
-    distances = metric.distances(distances)
+    distances = metric.distances(distances, workers)
     if metric.name == "cosine":
-        tied = distances == 1
-        tied[blank] = False
-        _choose_perpendicular(tree, metric, rows, own, tied, ids, workers)
+        distances[blank] = 0  # so that the engine seeks no ties in these rows
+        tree._core.rank_perpendicular_by_id(rows, own, metric.chords, distances, ids, workers)
+        # A blank row is at distance 1 from all others, so its neighbours are the lowest ids.
         distances[blank], ids[blank] = 1, np.arange(k)
         if own:
             ids[blank] += np.arange(k) >= np.reshape(blank, (-1, 1))
     return distances, ids
-
-
-def _choose_perpendicular(
-    tree: KDTree, metric: Metric, rows: Coordinates, own: bool, tied: Any, ids: Ints, workers: int
-) -> None:
-    """Fills the `tied` places of `ids` with the lowest ids at cosine distance 1.
-
-    The tree ranks those points by their rounding errors. Nearly all points may be among them, so
-    they are sought in a growing prefix of the ids.
-    """
-    pending, prefix = np.flatnonzero(tied.any(axis=1)), 2 * ids.shape[1]
-    while len(pending):
-        options: dict[str, Any] = {"mask": np.arange(tree.n) < prefix, "workers": workers}
-        hits = tree.query_radius(rows[pending], metric.reach(1), return_distance=True, **options)
-        assert hits.distances is not None
-        query = rows_of(hits)
-        kept = metric.distances(hits.distances) == 1
-        if own:
-            kept &= hits.indices != pending[query]
-        query, found = query[kept], hits.indices[kept]
-        found = found[np.lexsort((found, query))]
-        counts = np.bincount(query, minlength=len(pending))
-        done = counts >= tied[pending].sum(axis=1)
-        row, column = np.nonzero(tied[pending] & done[:, None])
-        rank = column - tied[pending].argmax(axis=1)[row]
-        ids[pending[row], column] = found[(np.cumsum(counts) - counts)[row] + rank]
-        if prefix >= tree.n:
-            break
-        pending, prefix = pending[~done], 4 * prefix
 
 
 def within(
@@ -100,15 +73,15 @@ def within(
     workers: int,
 ) -> tuple[Ints, Ints, Floats | None]:
     """The offsets, ids and distances of `Hits`."""
-    (rows, blank), reach = _queries(tree, metric, points), metric.reach(radius)
+    (rows, blank), reach = _queries(tree, metric, points, workers), metric.reach(radius)
     if len(blank):
         reach = np.array(np.broadcast_to(reach, len(rows)))
         reach[blank] = np.where(np.broadcast_to(radius, len(rows))[blank] >= 1, np.inf, -1)
     hits: Hits = tree.query_radius(
-        rows, reach, p=metric.p, return_distance=distances, sort=sort, workers=workers
+        rows, reach, p=metric.norm, return_distance=distances, sort=sort, workers=workers
     )
     offsets, ids = hits.offsets, hits.indices
-    found = None if hits.distances is None else metric.distances(hits.distances)
+    found = None if hits.distances is None else metric.distances(hits.distances, workers)
     if found is not None and len(blank):
         found[np.isin(rows_of(hits), blank)] = 1
     if found is not None and sort and metric.name == "cosine" and (found == 1).any():

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copyreg
 import functools
+import opcode
+import sys
 from typing import Any, ClassVar, Literal, overload
 
 import numpy as np
@@ -14,7 +16,8 @@ from sklearn.utils import check_array
 from .. import _checks as checks
 from .. import _kdtree as native
 from .. import _metrics as metrics
-from .._checks import Coordinates, Floats, Ints
+from .. import _subclass_pickles as subclass_pickles
+from .._types import Coordinates, Floats, Ints
 from . import _kernels as kernels
 from . import _search as search
 
@@ -28,6 +31,12 @@ def _of_original(name: str) -> Any:
 
     doc = f"The ``{name}`` of scikit-learn's own tree of these points, which is built on first use."
     return property(get, doc=doc)
+
+
+def _view_with_own_base(points: Any) -> Any:
+    """In scikit-learn, ``data`` is a memoryview, and clients take its ``base`` for the points."""
+    # NumPy follows a chain of views to the array that owns the memory, but stops at a memoryview.
+    return np.asarray(memoryview(points)).view()
 
 
 class Tree:
@@ -49,19 +58,13 @@ class Tree:
         sample_weight: ArrayLike | None = None,
         **kwargs: Any,
     ) -> None:
-        self.data = check_array(data, dtype=np.float64, order="C")
+        self.data = _view_with_own_base(check_array(data, dtype=np.float64, order="C"))
         if leaf_size < 1:
             raise ValueError("leaf_size must be greater than or equal to 1")
         self._arguments = {"leaf_size": leaf_size, "metric": metric, **kwargs}
         self.sum_weight, weights = float(len(self.data)), None
         if sample_weight is not None:
-            weights = checks.finite(
-                checks.real_array(sample_weight, "sample_weight"), "sample_weight"
-            )
-            if weights.shape != (len(self.data),):
-                raise ValueError(
-                    f"sample_weight must have shape ({len(self.data)},), not {weights.shape}"
-                )
+            weights = checks.sample_weights(sample_weight, len(self.data))
             self.sample_weight, self.sum_weight = weights.copy(), float(weights.sum())
         try:
             parsed = metrics.parse(metric, None, kwargs, self._algorithm)
@@ -84,7 +87,9 @@ class Tree:
     def _index(self, metric: metrics.Metric, workers: int) -> None:
         metric = metric.fitted(self.data)
         self._fields: tuple[Any, ...] = tuple(metric)  # a pickle then names no private class
-        self._tree = native.KDTree(metric.stored(self.data), copy_data=True, workers=workers)
+        self._tree = native.KDTree(
+            metric.stored(self.data, workers), copy_data=True, workers=workers
+        )
 
     @property
     def _metric(self) -> metrics.Metric:
@@ -97,15 +102,32 @@ class Tree:
         return self._original_class(self.data, sample_weight=self.sample_weight, **arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if subclass_pickles.may_change_base(type(self)):
+            ours = BallTree if isinstance(self, BallTree) else KDTree
+            return subclass_pickles.new_instance, (type(self), ours), self.__getstate__()
         # pickle refuses the first of these for an object that gives another class as its own.
-        new = copyreg.__newobj__ if self.__class__ is type(self) else object.__new__  # type: ignore[attr-defined]
+        new = copyreg.__newobj__ if isinstance(self, BallTree) else object.__new__  # type: ignore[attr-defined]
         return new, (type(self),), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self).copy()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, tuple):  # scikit-learn's, for a client's subclass
+            distance = next(filter(metrics.is_distance_metric, state))
+            Tree.__init__(self, state[0], state[4], distance, state[-1])
+            return
         vars(self).update(state)
+        if "_arguments" in state:  # An estimator's own tree shares its points with the estimator.
+            self.data = _view_with_own_base(self.data)
+
+    @staticmethod
+    def _build_original(original: Any, instance: Any, state: dict[str, Any]) -> None:
+        """Gives an instance of scikit-learn's class the points and attributes of our state."""
+        weights = state.get("sample_weight")
+        original.__init__(instance, state["data"], sample_weight=weights, **state["_arguments"])
+        ours = {*dir(Tree), "_arguments", "_fields", "_tree"}
+        vars(instance).update({name: state[name] for name in state.keys() - ours})
 
     def _queries(self, X: ArrayLike) -> Any:
         if search.is_plain(X, self.data.shape[1]):
@@ -307,7 +329,7 @@ class Tree:
             raise ValueError("r must be broadcastable to X.shape")
         if count_only:
             return self._tree.query_ball_point(
-                metric.embed(points), metric.reach(radii), metric.p, return_length=True
+                metric.embed(points), metric.reach(radii), metric.norm, return_length=True
             )
         options = bool(return_distance), bool(sort_results), -1
         offsets, ids, distances = search.within(self._tree, metric, points, radii, *options)
@@ -347,7 +369,7 @@ class Tree:
         if radii.ndim != 1:
             raise ValueError("r must be a 1-dimensional array")
         return np.asarray(
-            others.count_neighbors(self._tree, metric.reach(radii), metric.p), np.int64
+            others.count_neighbors(self._tree, metric.reach(radii), metric.norm), np.int64
         )
 
     def kernel_density(
@@ -455,9 +477,15 @@ class KDTree(Tree):
 
     _algorithm, _original_class = "kd_tree", neighbors.KDTree
     valid_metrics = neighbors.KDTree.valid_metrics
+
     # With a compiled base, pickles of protocols 0 and 1 that name this class could not be opened.
     # So this attribute, which `isinstance` also reads, stands in for the base.
-    __class__ = neighbors.KDTree
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        # A subclass's code that says `self.__class__` means its own class. `isinstance` is a call.
+        caller = sys._getframe(1)
+        is_named = opcode.opname[caller.f_code.co_code[caller.f_lasti]].startswith("LOAD_")
+        return type(self) if is_named and type(self) is not KDTree else KDTree._original_class
 
 
 class BallTree(Tree, neighbors.BallTree):

@@ -49,6 +49,16 @@ def test_dbscan_equals_scikit_learn(
     check_dbscan(points, eps, weights, n_jobs=workers, min_samples=least, metric=metric, p=3)
 
 
+@pytest.mark.parametrize("budget", [0, 300, 3000, np.inf])
+@pytest.mark.parametrize("least", [4, 100])
+@pytest.mark.parametrize("weighting", WEIGHTS)
+def test_dbscan_with_any_mixture_of_walks_and_scans(rng, weighting, least, budget):
+    points = rng.random((6, 9))[rng.integers(6, size=2000)] + rng.normal(0, 0.05, (2000, 9))
+    points[:200] = points[0]
+    with ref.forced(walk_budget=budget):
+        check_dbscan(points, 0.13 + least / 2500, WEIGHTS[weighting](rng, 2000), min_samples=least)
+
+
 @given(ref.shapes, ref.seeds, sizes, reaches, min_samples, weightings, st.sampled_from([1, 8, 200]))
 def test_the_grid_equals_scikit_learn_on_both_backends(
     shape, seed, n, eps, least, weighting, modules
@@ -65,7 +75,7 @@ def test_many_clusters_in_parallel(rng, workers, m, eps):
 
 @pytest.mark.parametrize("m", [2, 3])
 @pytest.mark.parametrize("eps", [1, 2, 5, 2**0.5])
-def test_neighbours_at_exactly_eps(rng, m, eps):
+def test_neighbors_at_exactly_eps(rng, m, eps):
     check_dbscan(rng.integers(0, 900 ** (1 / m) * eps * 1.5, (900, m)), eps, min_samples=3)
 
 
@@ -257,7 +267,7 @@ def test_bad_parameters(estimator, error, message):
 
 @pytest.mark.parametrize(("m", "p"), [(3, 2), (4, 1), (3, 3)])
 @pytest.mark.parametrize("min_samples", [65, 150, 400])
-def test_dbscan_that_needs_many_neighbours(rng, m, p, min_samples):
+def test_dbscan_that_needs_many_neighbors(rng, m, p, min_samples):
     """Points along three lines, each denser at one end, with some copies and some noise."""
     ends = rng.random((2, 3, m))[:, rng.integers(3, size=3000)]
     lines = ends[0] + (ends[1] - ends[0]) * rng.random((3000, 1)) ** 2

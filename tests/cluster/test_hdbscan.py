@@ -5,6 +5,7 @@ import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import reference as ref
 import replay
@@ -160,6 +161,15 @@ def test_rows_that_are_not_finite(points):
     assert_array_equal(ours.medoids_, clean.medoids_)
 
 
+def test_missing_values_of_frames_and_lists_count_as_nan(points):
+    frame, rows = pd.DataFrame(points, dtype="Float64"), points.tolist()
+    frame.iloc[7, 1], rows[7][1], points[7, 1] = pd.NA, None, np.nan
+    expected = HDBSCAN().fit_predict(points)
+    assert expected[7] == -3
+    for given in (frame, rows):
+        assert_array_equal(HDBSCAN().fit_predict(given), expected)
+
+
 def test_a_periodic_box_joins_clusters_across_its_faces(rng):
     middles = np.array([[0.001, 0.5], [0.5, 0.999]])
     whole = np.repeat(middles, 150, axis=0) + rng.normal(0, 0.03, (300, 2))
@@ -171,7 +181,7 @@ def test_a_periodic_box_joins_clusters_across_its_faces(rng):
     assert_array_equal(ours.medoids_, expected.medoids_[order] % 1)
 
 
-def test_centres_follow_the_last_fit(points):
+def test_centers_follow_the_last_fit(points):
     fitted = HDBSCAN(len(points), store_centers="both").fit(points.astype(np.float32))
     assert fitted.centroids_.shape == fitted.medoids_.shape == (0, 3)
     fitted.set_params(store_centers="medoid").fit(points)
@@ -263,7 +273,7 @@ def test_an_icicles_area_is_its_stability():
     corners = [path.vertices.T for path in icicles.get_paths()]
     areas = [abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 for x, y in corners]
     assert_allclose(areas, [0.05 + 5 * 0.1, 2 * 1.9, 0.4 + 2 * 0.9])
-    colours = [plt.matplotlib.colors.to_rgba(name) for name in ("silver", "C1", "C0")]
-    assert_array_equal(icicles.get_facecolor(), colours)
+    colors = [plt.matplotlib.colors.to_rgba(name) for name in ("silver", "C1", "C0")]
+    assert_array_equal(icicles.get_facecolor(), colors)
     assert np.isfinite(pkdtree.plot.condensed_tree(HDBSCAN().fit(np.ones((9, 2)))).get_ylim()).all()
     plt.close("all")

@@ -78,21 +78,26 @@ def test_extreme_scales(rng, scale):
 
 
 @pytest.mark.parametrize(
-    "plan",
+    ("plan", "used", "unused"),
     [
-        {},
-        {"walk_budget": np.inf},
-        {"walk_budget": 2000},
-        {"walk_budget": 0, "matrix_filter": False},
-        {"walk_budget": 0, "matrix_filter": True, "divide_points": True},
+        ({}, ["measured"], []),
+        ({"walk_budget": np.inf}, ["walked"], ["scanned"]),
+        ({"walk_budget": 2000}, ["walked", "scanned"], []),
+        ({"walk_budget": 0, "matrix_filter": False}, ["scanned"], ["walked", "filtered"]),
+        (
+            {"walk_budget": 0, "matrix_filter": True, "divide_points": True},
+            ["scanned", "filtered"],
+            ["walked"],
+        ),
     ],
     ids=str,
 )
-def test_every_path_in_many_dimensions(rng, plan):
+def test_every_path_in_many_dimensions(rng, plan, used, unused):
     # These coordinates are summed exactly, in any order.
     points = np.vstack([islands(rng, 500, 20), np.zeros((70, 20))])
-    with ref.forced(**plan), replay.pretended_cpus(4):
+    with ref.forced(**plan), replay.pretended_cpus(4), ref.counted() as work:
         check(points, 4, n_jobs=4)
+    assert [name for name in used + unused if work[name]] == used
 
 
 @pytest.mark.parametrize("metric", ["minkowski", "cosine", "haversine", "seuclidean"])
@@ -158,6 +163,14 @@ def test_ties_and_gaps_are_no_cliff(rng, name, min_samples):
 def test_linkage_equals_scipys(rng, metric):
     points = rng.normal(size=(1500, 3))
     assert_array_equal(linkage(points, metric=metric), hierarchy.linkage(points, "single", metric))
+
+
+@pytest.mark.parametrize(("p", "metric"), [(1, "cityblock"), (np.inf, "chebyshev")])
+def test_p_alone_chooses_the_norm(rng, p, metric):
+    points = rng.normal(size=(300, 3))
+    expected = hierarchy.linkage(points, "single", metric)
+    assert_array_equal(linkage(points, p=p), expected)
+    assert_array_equal(spanning_tree(points, p=p)[1], expected[:, 2])
 
 
 def test_linkage_with_ties_has_scipys_heights(rng):

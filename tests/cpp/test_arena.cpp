@@ -1,7 +1,9 @@
 #include <cstring>
+#include <functional>
 
 #include "base/arena.hpp"
 #include "base/random.hpp"
+#include "base/team.hpp"
 #include "check.hpp"
 
 namespace pkd {
@@ -36,8 +38,26 @@ TEST(a_released_block_is_used_again) {
   allocator->release(block, 640);
   CHECK(allocator->allocate(630, Allocator::End::kLow) == block);
   allocator->release(block, 630);
-  allocator->share_free_blocks();
+  allocator->return_free_blocks();
   CHECK(arena.borrow()->allocate(640, Allocator::End::kLow) == block);
+}
+
+TEST(spare_pages_are_split_joined_bounded_and_released) {
+  if (!wants_huge_pages(kHugePage)) return;
+  end_idle_team();
+  keep_spare_pages(true);
+  const char* const first = Buffer<char>(5 * kHugePage).data();
+  {
+    const Buffer<char> low(2 * kHugePage);
+    const Buffer<char> high(2 * kHugePage + 1);
+    CHECK(low.data() == first && high.data() == first + 2 * kHugePage);
+  }
+  CHECK(Buffer<char>(5 * kHugePage).data() == first);
+  free_pages(map_pages(kMostSpareBytes + 1), kMostSpareBytes + 1);
+  CHECK(!take_spare_pages(kHugePage));
+  CHECK(Buffer<char>(kHugePage).data());
+  keep_spare_pages(false);
+  CHECK(!take_spare_pages(kHugePage));
 }
 
 TEST(offered_memory_is_used_before_any_more_is_reserved) {

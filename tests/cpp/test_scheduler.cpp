@@ -1,9 +1,11 @@
 #include <thread>
 
+#include "base/instrumentation.hpp"
 #include "base/parallel_algorithms.hpp"
 #include "base/random.hpp"
+#include "base/shared_mutex.hpp"
 #include "base/team.hpp"
-#include "base/work.hpp"
+#include "base/threads.hpp"
 #include "check.hpp"
 
 namespace pkd {
@@ -131,6 +133,123 @@ TEST(the_team_starts_threads_only_after_it_has_ended) {
     CHECK(threads_started_by_a_loop() == 8);
     CHECK(threads_started_by_a_loop() == 0);
   }
+}
+
+// Plans for this many CPUs, with a new team.
+struct PretendedCpus {
+  explicit PretendedCpus(size_t count) {
+    end_idle_team();
+    pretend_cpus(count);
+  }
+  ~PretendedCpus() {
+    pretend_cpus(0);
+    end_idle_team();
+  }
+};
+
+// Each task waits for all the others, so these two end only if every call gets its threads.
+TEST(calls_at_the_same_time_each_get_their_threads) {
+  const PretendedCpus cpus(64);
+  std::atomic<size_t> arrived{0};
+  std::vector<std::thread> callers;
+  for (size_t caller = 0; caller < 8; ++caller) {
+    callers.emplace_back([&] {
+      parallel_for(8, 8, [&](size_t /*task*/, size_t /*thread*/) {
+        for (++arrived; arrived < 64;) std::this_thread::yield();
+      });
+    });
+  }
+  for (std::thread& caller : callers) caller.join();
+  CHECK(arrived == 64);
+}
+
+TEST(a_short_call_takes_its_share_from_a_long_one_and_gives_it_back) {
+  constexpr size_t kCpus = 16;
+  const PretendedCpus cpus(kCpus);
+  struct Done : std::exception {};
+  std::vector<std::atomic<size_t>> tasks_of(kCpus);
+  std::vector<std::atomic<bool>> busy(kCpus);
+  std::atomic<bool> done{false};
+  std::atomic<bool> shared_a_number{false};
+  std::thread long_call([&] {
+    try {
+      parallel_for(SIZE_MAX / 2, kCpus, [&](size_t /*task*/, size_t thread) {
+        if (done) throw Done{};
+        if (busy.at(thread).exchange(true)) shared_a_number = true;
+        std::this_thread::yield();
+        busy[thread] = false;
+        ++tasks_of[thread];
+      });
+    } catch (const Done&) {
+      return;
+    }
+  });
+  const size_t started = work_done.threads_started;
+  for (size_t repeat = 0; repeat < 5; ++repeat) {
+    for (std::atomic<size_t>& count : tasks_of) {
+      for (const size_t before = count; count == before;) std::this_thread::yield();
+    }
+    std::atomic<size_t> arrived{0};
+    parallel_for(kCpus / 2, kCpus, [&](size_t /*task*/, size_t /*thread*/) {
+      for (++arrived; arrived < kCpus / 2;) std::this_thread::yield();
+    });
+  }
+  done = true;
+  long_call.join();
+  CHECK(!shared_a_number);
+  CHECK(work_done.threads_started - started < kCpus);
+}
+
+TEST(a_task_gets_the_default_threads_of_its_caller) {
+  const PretendedCpus cpus(5);
+  std::atomic<size_t> wrong{0};
+  const size_t expected = Workers{}.threads(SIZE_MAX, 1);
+  parallel_for(100, 4, [&](size_t /*task*/, size_t /*thread*/) {
+    pretend_cpus(9);
+    wrong += Workers{}.threads(SIZE_MAX, 1) != expected;
+  });
+  CHECK(wrong == 0);
+}
+
+TEST(an_interrupted_wait_for_a_lock_leaves_the_queue) {
+  struct Stop final : Interrupt {
+    void poll() override { throw std::range_error("interrupted"); }
+  };
+  FairSharedMutex mutex;
+  mutex.lock_shared();
+  bool caught = false;
+  try {
+    const Stop stop;
+    mutex.lock();
+  } catch (const std::range_error&) {
+    caught = true;
+  }
+  CHECK(caught);
+  CHECK(mutex.try_lock_shared());
+}
+
+TEST(readers_in_slots_never_meet_a_writer) {
+  FairSharedMutex mutex;
+  size_t first = 0;
+  size_t second = 0;
+  std::atomic<size_t> torn{0};
+  const auto read = [&] { torn += first != second; };
+  const auto take_turns = [&] {
+    mutex.add_slots();
+    for (size_t round = 0; round < 2000; ++round) {
+      if (const FairSharedMutex::SlotLock lock(mutex); lock) read();
+      if (round % 10 != 0) continue;
+      if (!mutex.try_lock()) mutex.lock();
+      ++first;
+      std::this_thread::yield();
+      ++second;
+      mutex.unlock();
+    }
+  };
+  std::vector<std::thread> threads;
+  while (threads.size() < 8) threads.emplace_back(take_turns);
+  for (std::thread& thread : threads) thread.join();
+  CHECK(torn == 0 && second == 8 * size_t{200});
 }
 
 TEST(prefix_sums_and_filters_equal_plain_loops) {

@@ -1,5 +1,7 @@
 """The distributed tree, on a real cluster of processes on loopback."""
 
+import contextlib
+import itertools
 import pickle
 
 import dask.array as da
@@ -8,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference as ref
+from distributed import wait
 from distributed_checks import ALLOW_LOCAL_SCHEDULERS, check_same
 from numpy.testing import assert_array_equal
 
@@ -137,6 +140,37 @@ def test_save_and_load(client, rng, tmp_path):
         assert len(list(tmp_path.iterdir())) == 1 + 2 * tree.partitions
         tree = pkdtree.dask.KDTree.load(tmp_path)
         check_same(tree, single, points[:30])
+
+
+def test_a_save_that_raises_at_a_last_report_leaves_its_source_as_it_was(
+    client, rng, tmp_path, monkeypatch
+):
+    points = rng.random((2000, 2))
+    pkdtree.dask.KDTree(points, partitions=2).save(tmp_path)
+    tree, single = pkdtree.dask.KDTree.load(tmp_path), pkdtree.KDTree(points)
+    for each in (tree, single):
+        each.delete(np.arange(50))
+
+    def report_once_done(futures, callback):
+        wait(futures)
+        callback("waiting", len(futures), len(futures))
+
+    def stop(*_):
+        if next(reports) == allowed:
+            raise TimeoutError
+
+    monkeypatch.setattr("pkdtree.dask._client._report_until_done", report_once_done)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for allowed in itertools.count():  # noqa: B007
+        reports = itertools.count()
+        with contextlib.suppress(TimeoutError), pkdtree.progress(stop):
+            tree.save(tmp_path)
+            break
+        assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert allowed >= 2  # It waits for the writing, and for reading the files back.
+    assert len(list(tmp_path.iterdir())) == len(before)
+    for each in (tree, pkdtree.dask.KDTree.load(tmp_path)):
+        check_same(each, single, points[:30])
 
 
 @pytest.mark.parametrize(

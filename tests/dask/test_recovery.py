@@ -1,12 +1,12 @@
 """A result is that of the tree at the call, whatever then happens to the tree or the cluster."""
 
 import os
-import signal
 
 import dask
 import dask.array as da
 import distributed
 import numpy as np
+import psutil
 import pytest
 import reference as ref
 from distributed_checks import check_same, wait_until
@@ -22,7 +22,7 @@ def kill_one(client, rng):
     """Waits until its successor has come."""
     before = client.run(os.getpid)
     victim = sorted(before)[rng.integers(len(before))]
-    os.kill(before[victim], signal.SIGKILL)
+    psutil.Process(before[victim]).kill()
     wait_until(lambda: victim not in (now := client.nthreads()) and len(now) == 2)
 
 
@@ -122,7 +122,7 @@ def test_every_worker_killed_after_updates(client, rng, recoverable):
         each.insert(batch)
         each.delete(np.arange(0, 9000, 3))
     for victim in client.run(os.getpid).values():
-        os.kill(victim, signal.SIGKILL)
+        psutil.Process(victim).kill()
     if recoverable:
         check_same(tree, single, points[:50])
     else:

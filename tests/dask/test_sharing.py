@@ -3,7 +3,6 @@
 import gc
 import multiprocessing
 import os
-import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import dask
@@ -11,6 +10,7 @@ import dask.array as da
 import dask.dataframe as dd
 import distributed
 import numpy as np
+import psutil
 import pytest
 from distributed_checks import ALLOW_LOCAL_SCHEDULERS, plugins, wait_until
 from numpy.testing import assert_array_equal
@@ -149,6 +149,6 @@ def test_a_lazy_result_outlives_the_last_tree_and_every_worker(client, rng):
     assert not plugins(client)
     victims = client.run(os.getpid)
     for victim in victims.values():
-        os.kill(victim, signal.SIGKILL)
+        psutil.Process(victim).kill()
     wait_until(lambda: len(now := client.nthreads()) == 2 and victims.keys().isdisjoint(now))
     assert_array_equal(client.compute(ids).result(timeout=120), np.arange(2000))

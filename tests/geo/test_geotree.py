@@ -30,12 +30,12 @@ def test_the_globe_against_a_ball_tree(rng):
     assert tree.delete(np.arange(3500, 4000)) == 500
     balls = neighbors.BallTree(np.radians(points).T[:3500], metric="haversine")
     arcs, expected = balls.query(np.radians(queries).T, 6)
-    metres, ids = tree.query(*queries, k=6)
+    meters, ids = tree.query(*queries, k=6)
     assert_array_equal(ids, expected)
-    assert_allclose(metres, arcs * EARTH, rtol=1e-9)
-    hits = tree.query_radius(*queries, metres[:, -1], return_distance=True, sort=True)
-    assert_array_equal((hits.indices, hits.distances), (ids.ravel(), metres.ravel()))
-    assert (tree.query_radius(*queries, np.nextafter(metres[:, -1], 0)).counts == 5).all()
+    assert_allclose(meters, arcs * EARTH, rtol=1e-9)
+    hits = tree.query_radius(*queries, meters[:, -1], return_distance=True, sort=True)
+    assert_array_equal((hits.indices, hits.distances), (ids.ravel(), meters.ravel()))
+    assert (tree.query_radius(*queries, np.nextafter(meters[:, -1], 0)).counts == 5).all()
 
 
 def test_equal_distances_on_the_globe_go_to_the_lowest_id():
@@ -53,15 +53,15 @@ def test_poles_and_the_date_line_are_single_places():
 
 
 @pytest.mark.parametrize("antipode", [False, True])
-def test_centimetres_near_and_far(antipode):
+def test_centimeters_near_and_far(antipode):
     offsets = np.array([3, 1, 4, 2, 5]) / 100
     tree = GeoTree(37 + np.degrees(offsets / EARTH), np.full(5, 15))
     query = (-37, -165) if antipode else (37, 15)
     expected = np.pi * EARTH - offsets if antipode else offsets
-    metres, ids = tree.query(*query, k=2)
+    meters, ids = tree.query(*query, k=2)
     assert_array_equal(ids, np.argsort(expected)[:2])
-    assert_allclose(metres, np.sort(expected)[:2], rtol=0, atol=1e-7)
-    assert sorted(tree.query_radius(*query, metres[1])[0]) == sorted(ids)
+    assert_allclose(meters, np.sort(expected)[:2], rtol=0, atol=1e-7)
+    assert sorted(tree.query_radius(*query, meters[1])[0]) == sorted(ids)
     assert tree.query_radius(*query, np.inf).counts == [5]
 
 
@@ -108,9 +108,9 @@ def test_ranks_bounds_masks_and_caps(rng):
     table[:, ~mask] = np.inf
     order = np.argsort(table)[:, :4]
     nearest = np.take_along_axis(table, order, axis=1)
-    metres, ids = tree.query(*queries, [1, 4], distance_upper_bound=9e5, mask=mask)
+    meters, ids = tree.query(*queries, [1, 4], distance_upper_bound=9e5, mask=mask)
     assert_array_equal(ids, np.where(nearest < 9e5, order, 1500)[:, [0, 3]])
-    assert_allclose(metres, np.where(nearest < 9e5, nearest, np.inf)[:, [0, 3]], rtol=1e-9)
+    assert_allclose(meters, np.where(nearest < 9e5, nearest, np.inf)[:, [0, 3]], rtol=1e-9)
     hits = tree.query_radius(*queries, 9e5, sort=True, max_neighbors=4, mask=mask)
     assert_array_equal(hits.indices, order[nearest <= 9e5])
     edge, found = tree.query(10, 20)
@@ -119,20 +119,20 @@ def test_ranks_bounds_masks_and_caps(rng):
 
 
 @pytest.mark.parametrize("n", [6, 1200])
-def test_neighbours_and_pairs_of_the_trees_own_points(rng, n, workers):
+def test_neighbors_and_pairs_of_the_trees_own_points(rng, n, workers):
     points = places(rng, n)
     tree, table = GeoTree(*points), arcs_between(points, points)
     tree.delete([0, 3])
     live = np.setdiff1d(np.arange(n), [0, 3])
     assert_array_equal(tree.ids, live)
     table[[0, 3]] = table[:, [0, 3]] = table[range(n), range(n)] = np.inf
-    metres, ids = tree.query_self(3, workers=workers)
+    meters, ids = tree.query_self(3, workers=workers)
     assert_array_equal(ids, np.argsort(table[live])[:, :3])
-    assert_allclose(metres, np.sort(table[live])[:, :3], rtol=1e-9)
+    assert_allclose(meters, np.sort(table[live])[:, :3], rtol=1e-9)
     for r in (4e5, 1.9e7):
         pairs = tree.query_pairs(r, output_type="ndarray", workers=workers)
         assert_array_equal(pairs, np.argwhere(np.triu(table <= r)))
-    pair, edge = tuple(sorted((live[0], ids[0, 0]))), metres[0, 0]
+    pair, edge = tuple(sorted((live[0], ids[0, 0]))), meters[0, 0]
     assert tree.query_pairs(edge) - tree.query_pairs(np.nextafter(edge, 0)) == {pair}
 
 

@@ -49,3 +49,14 @@ def test_hits():
     assert_array_equal(pickle.loads(pickle.dumps(hits)).indices, hits.indices)
     with pytest.raises(IndexError, match="out of range"):
         hits[3]
+
+
+@pytest.mark.parametrize(("side", "threaded"), [(0.01, False), (0.9, True)])
+def test_a_few_boxes_share_the_threads_if_they_list_much(rng, side, threaded):
+    model, lo = ref.Model(rng.random((100_000, 2))), 0.1 * rng.random((6, 2))
+    tree = KDTree(model.data)
+    ref.check_boxes(tree, model, lo, lo + side, workers=2)
+    with ref.counted() as work:
+        tree.query_box(lo, lo + side, workers=2)
+    # Placing a large result takes loops of its own, but only where the search had threads.
+    assert (work["teams"] > 0) == threaded

@@ -131,7 +131,7 @@ def test_the_input_may_be_overwritten_or_freed(rng):
     ref.check_contents(tree, model)
 
 
-def test_ten_thousand_neighbours(rng):
+def test_ten_thousand_neighbors(rng):
     points = rng.random((60_000, 3))
     ref.check_knn(KDTree(points), ref.Model(points), rng.random((3, 3)), 10_000)
 

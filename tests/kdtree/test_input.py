@@ -174,3 +174,14 @@ def test_sets_of_ids_and_masks_of_objects_are_taken_as_meant():
 @pytest.mark.parametrize("form", [np.ndarray.tolist, lambda a: list(a), np.asfortranarray])
 def test_data_that_is_not_the_callers_array_is_read_only(form):
     assert not KDTree(form(np.eye(3))).data.flags.writeable
+
+
+@pytest.mark.parametrize("kind", ["l", "L", "i", "q", int])
+def test_every_integer_type_of_this_system_serves_and_ids_are_64_bits(kind):
+    """On Windows, C's long has 32 bits, and so has NumPy 1's default integer."""
+    tree = KDTree(np.arange(10, dtype=kind)[:, None] * 200_000_000)
+    assert tree.delete(np.array([3], kind)) == 1
+    distances, ids = tree.query(np.array([[0]], kind), np.array([4, 9], kind))
+    assert (distances.tolist(), ids.tolist()) == ([[8e8, 1.8e9]], [[4, 9]])
+    assert ids.dtype == tree.ids.dtype == tree.insert([1]).dtype == np.int64
+    assert tree.query_radius([[0]], 1).offsets.dtype == np.int64

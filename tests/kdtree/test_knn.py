@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pkdtree import KDTree, cKDTree
 
-neighbour_counts = st.sampled_from([1, 1, 2, 8, 9, 16, 17, 32, 33, 200])
+neighbor_counts = st.sampled_from([1, 1, 2, 8, 9, 16, 17, 32, 33, 200])
 
 
 @given(
     ref.shapes, ref.seeds, ref.tree_sizes, ref.dimensions, ref.dtypes, ref.leaf_sizes,
-    neighbour_counts, ref.norms, st.sampled_from([np.inf, np.inf, 0.2, 0]),
+    neighbor_counts, ref.norms, st.sampled_from([np.inf, np.inf, 0.2, 0]),
 )  # fmt: skip
 def test_equals_brute_force(workers, shape, seed, n, m, dtype, leafsize, k, p, bound):
     points = ref.make_points(shape, seed, n, m, dtype)
@@ -102,7 +102,7 @@ def test_shapes_and_types_are_scipys(rng, ours, shape, k):
     ref.seeds,
     ref.tree_sizes,
     ref.dimensions,
-    neighbour_counts,
+    neighbor_counts,
     st.sampled_from([0, 0.01, 0.5]),
 )
 def test_a_mask_hides_points(shape, seed, n, m, k, share):
@@ -118,7 +118,7 @@ def test_a_mask_hides_points(shape, seed, n, m, k, share):
     ref.seeds,
     st.sampled_from([1, 2, 300, 3000]),
     ref.dimensions,
-    neighbour_counts,
+    neighbor_counts,
     ref.norms,
 )
 def test_query_self_leaves_each_point_out_by_id(workers, shape, seed, n, m, k, p):
@@ -152,7 +152,7 @@ def test_one_point_equals_a_batch_of_one(rng, form, options, boxsize):
     ref.seeds,
     ref.tree_sizes,
     st.sampled_from([1, 3, 7, 20]),
-    neighbour_counts,
+    neighbor_counts,
     ref.norms,
     ref.worker_counts,
     st.sampled_from([1, 20]),

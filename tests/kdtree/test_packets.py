@@ -54,7 +54,7 @@ counts = st.sampled_from([1, 1, 2, 3, 4, 7, 8, 15, 16, 31, 33, 70, 200])
 @pytest.mark.parametrize("make", HARD)
 @settings(max_examples=25)
 @given(ref.seeds, ref.dimensions, counts, ref.leaf_sizes, st.sampled_from([40, 700, 2500]))
-def test_the_margin_loses_no_neighbour(make, seed, m, k, leafsize, n):
+def test_the_margin_loses_no_neighbor(make, seed, m, k, leafsize, n):
     rng = np.random.default_rng(seed)
     everything = rng.permutation(make(rng, n + BATCH, m))
     points, queries = everything[:n], everything[-BATCH - 20 :]

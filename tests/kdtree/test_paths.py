@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pkdtree import GeoTree, KDTree
 from pkdtree._engine import core
 
-SCAN = {"walk_budget": 0, "sharing_budget": 0}
+SCAN = {"walk_budget": 0, "cooperative_budget": 0}
 # What the planner is told, and the count that every query must then go to.
 PATHS = {
     "packets": ({"packets": True, "order": True}, "packed"),
@@ -19,7 +19,7 @@ PATHS = {
     "filtered scan": ({**SCAN, "matrix_filter": True, "divide_points": False}, "scanned"),
     "divided scan": ({**SCAN, "matrix_filter": False, "divide_points": True}, "scanned"),
     "divided, filtered scan": ({**SCAN, "matrix_filter": True, "divide_points": True}, "scanned"),
-    "shared walk": ({"walk_budget": 0, "sharing_budget": np.inf}, "cooperated"),
+    "cooperative walk": ({"walk_budget": 0, "cooperative_budget": np.inf}, "cooperated"),
 }
 CASES = pytest.mark.parametrize(
     ("shape", "m", "dtype"),
@@ -40,7 +40,7 @@ def make_case(shape, m, dtype):
 @CASES
 @pytest.mark.parametrize("k", [1, 6, 40])
 @pytest.mark.parametrize("path", PATHS)
-def test_nearest_neighbours(path, k, shape, m, dtype):
+def test_nearest_neighbors(path, k, shape, m, dtype):
     tree, model, queries = make_case(shape, m, dtype)
     choices, count = PATHS[path]
     with ref.forced(**choices), ref.counted() as work:
@@ -50,7 +50,7 @@ def test_nearest_neighbours(path, k, shape, m, dtype):
 
 
 @CASES
-@pytest.mark.parametrize("path", [path for path in PATHS if path != "shared walk"])
+@pytest.mark.parametrize("path", [path for path in PATHS if path != "cooperative walk"])
 def test_radius_lists_and_counts(path, shape, m, dtype):
     tree, model, queries = make_case(shape, m, dtype)
     radii = model.query(queries, 30)[0][:, -1]
@@ -148,7 +148,7 @@ def test_only_queries_that_are_out_of_order_are_sieved(rng, m):
 def test_a_walk_that_spends_its_budget_is_scanned(rng):
     points = rng.random((6000, 7))
     queries = np.vstack([points[:40], rng.random((40, 7))])
-    with ref.forced(walk_budget=7 * 200, sharing_budget=0), ref.counted() as work:
+    with ref.forced(walk_budget=7 * 200, cooperative_budget=0), ref.counted() as work:
         ref.check_knn(KDTree(points), ref.Model(points), queries, 1)
     assert work["walked"] >= 40
     assert work["scanned"] == len(queries) - work["walked"] > 0

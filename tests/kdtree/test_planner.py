@@ -85,7 +85,12 @@ def test_a_few_queries_on_a_sheet_walk_the_tree(rng, count):
 @pytest.mark.parametrize("count", [1, 3])
 def test_a_few_hard_queries_share_the_threads(rng, count):
     points, queries = rng.random((60_000, 40)), rng.random((count, 40))
-    found = KDTree(points).query(queries, 4, workers=2)
+    tree = KDTree(points)
+    with ref.counted() as work:
+        found = tree.query(queries, 4, workers=2)
+    # The first is searched cooperatively. It costs so much that the threads divide a scan next.
+    assert (work["walked"], work["cooperated"], work["scanned"]) == (0, 1, count - 1)
+    assert work["teams"] >= min(count, 2)
     assert_array_equal(found, scipy.spatial.KDTree(points).query(queries, 4))
 
 
@@ -194,11 +199,11 @@ def test_a_town_from_its_antipode(rng):
     lat, lon = 48 + 0.1 * rng.random((2, 50_000))
     tree = GeoTree(lat, lon)
     with ref.counted() as work:
-        metres, ids = tree.query(-lat[:50], lon[:50] - 180)
+        meters, ids = tree.query(-lat[:50], lon[:50] - 180)
     assert work["measured"] < len(tree)  # for all 50 queries
     farthest, order = tree.query(lat[:50], lon[:50], len(tree))
     assert_array_equal(ids, order[:, -1])
-    assert_allclose(metres + farthest[:, -1], np.pi * 6371008.8, rtol=0, atol=1e-7)
+    assert_allclose(meters + farthest[:, -1], np.pi * 6371008.8, rtol=0, atol=1e-7)
 
 
 def test_small_jobs_call_no_team(rng):

@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import platform
+import sys
 import warnings
 from fractions import Fraction
 
@@ -111,6 +113,14 @@ def comparable(result):
     return type(result), contents
 
 
+def rounded(contents):
+    if isinstance(contents, dict):
+        return rounded(sorted(contents.items()))
+    if isinstance(contents, list | tuple):
+        return [rounded(part) for part in contents]
+    return f"{contents:.10g}" if isinstance(contents, float) else contents
+
+
 @pytest.mark.parametrize("method", METHODS)
 @settings(max_examples=200)
 @given(st.data(), ref.seeds, one_of("KDTree", "cKDTree"), ARRAYS, st.fixed_dictionaries(BUILD))
@@ -131,7 +141,9 @@ def test_the_same_answer_as_scipy(method, data, seed, name, form, build):
         if method == "query_pairs" and isinstance(result, np.ndarray):
             result = np.unique(result, axis=0)
         results.append(comparable(result))
-    assert results[1] == results[0]
+    # Elsewhere SciPy fuses multiply-adds, or has a pow of its own.
+    exact = (sys.platform, platform.machine()) == ("linux", "x86_64")
+    assert results[1] == results[0] if exact else rounded(results[1]) == rounded(results[0])
 
 
 @pytest.mark.parametrize("p", [0.1, 0.5, 0.99])
@@ -181,7 +193,7 @@ ADDED = sorted(
 ADDED += ["_cached", "_corner", "_derived", "_dims", "_other", "_outline", "_updated", "_view"]
 
 
-class Labelled(pkdtree.KDTree):
+class Labeled(pkdtree.KDTree):
     """As written for SciPy, with attributes under every name that we have added."""
 
     def __init__(self, points):
@@ -191,13 +203,13 @@ class Labelled(pkdtree.KDTree):
 
 
 def test_a_subclass_may_use_our_added_names_for_itself():
-    original = Labelled([[0], [1], [5]])
+    original = Labeled([[0], [1], [5]])
     for tree in (original, copy.copy(original), pickle.loads(pickle.dumps(original))):
         assert (tree.ids, tree.points, tree.stats) == ("IDS", "POINTS", "STATS")
         assert (tree.n, tree.size, tree.tree.children, tree.query([4])[1]) == (3, 1, 3, 2)
         assert (tree.query_pairs(1), tree.count_neighbors(tree, 1)) == ({(0, 1)}, 5)
         assert tree.query_ball_tree(tree, 1)[2] == tree.query_ball_point([5], 1) == [2]
-        assert repr(tree) == "<Labelled: 3 points in 1-D>"
+        assert repr(tree) == "<Labeled: 3 points in 1-D>"
 
 
 @pytest.mark.resources

@@ -72,10 +72,10 @@ class Updates(RuleBasedStateMachine):
 
     @rule(seed=ref.seeds, width=st.sampled_from([0, 0.2, 0.5]))
     def delete_box(self, seed, width):
-        (centre,) = ref.make_points("lattice", seed, 1, self.m)
-        ids = self.model.in_box(centre - width, centre + width)
+        (center,) = ref.make_points("lattice", seed, 1, self.m)
+        ids = self.model.in_box(center - width, center + width)
         self.model.delete(ids)
-        found = self.tree.delete_box(centre - width, centre + width, workers=self.workers)
+        found = self.tree.delete_box(center - width, center + width, workers=self.workers)
         assert_array_equal(found, ids)
 
     @rule(shape=ref.shapes, seed=ref.seeds, k=st.sampled_from([1, 6, 40]), p=ref.norms)

@@ -139,13 +139,20 @@ def test_a_slanted_cell_costs_what_its_reduced_form_does(rng):
     assert 0 < slanted_work["measured"] < 1.1 * plain_work["measured"]
 
 
-def test_an_open_direction_needs_no_vector_and_has_no_bounds():
+def test_one_length_is_a_cube():
+    pairs = neighbor_list([[1, 1, 1], [9, 1, 9]], 3, cell=10, half=True)
+    assert columns(pairs).tolist() == [[0, 1, -1, 0, -1]]
+
+
+@pytest.mark.parametrize("length", [0, np.inf])
+def test_an_open_direction_needs_no_vector_and_has_no_bounds(length):
     points = [[0.1, 0.1, 0], [0.9, 0.1, 0], [0.5, 0.5, 1e200]]
-    pairs = neighbor_list(points, 0.3, cell=[1, 1, 0], periodic=[1, 1, 0], half=True)
+    pairs = neighbor_list(points, 0.3, cell=[1, 1, length], periodic=[1, 1, 0], half=True)
     assert columns(pairs).tolist() == [[0, 1, -1, 0, 0]]
+    assert_allclose(pairs.vectors, [[-0.2, 0, 0]])
 
 
-def test_copies_of_a_point_are_neighbours_at_a_cutoff_of_zero():
+def test_copies_of_a_point_are_neighbors_at_a_cutoff_of_zero():
     pairs = neighbor_list([[0.5]] * 100 + [[2.5]], 0, cell=[1])
     assert len(pairs) == 101 * 100
     assert not pairs.distances.any()
@@ -177,6 +184,7 @@ def test_vectors_are_those_of_the_points_and_cell_at_the_call():
     ("change", "error", "words"),
     [
         ({"points": [[0, 0], [np.nan, 0]]}, ValueError, r"points must be finite.*row 1"),
+        ({"points": [[1j, 0]]}, TypeError, "neighbor_list does not work with complex"),
         ({"points": [0, 0]}, ValueError, "points must be of shape"),
         ({"points": [[0, 0], [3e9, 0]]}, ValueError, "shifts of point 1 would not fit"),
         ({"points": [[0, 0], [1e300, 0]]}, ValueError, "too far from it"),
@@ -186,7 +194,7 @@ def test_vectors_are_those_of_the_points_and_cell_at_the_call():
         ({"cutoff": [1, -1]}, ValueError, r"negative or NaN \(first in row 1"),
         ({"cutoff": [np.nan, 1]}, ValueError, r"negative or NaN \(first in row 0"),
         ({"cutoff": [1]}, ValueError, "a radius for each of the 2 points"),
-        ({"cell": [1, 1, 1]}, ValueError, "cell must be 2 lengths"),
+        ({"cell": [1, 1, 1]}, ValueError, "cell must be one length, 2 lengths"),
         ({"cell": [1, np.inf]}, ValueError, r"cell must be finite.*row 1"),
         ({"cell": [1, 0]}, ValueError, "vector 1 of cell is periodic"),
         ({"cell": [[0.1, 0.7], [0.1 * 2**0.5, 0.7 * 2**0.5]]}, ValueError, "cell is singular"),

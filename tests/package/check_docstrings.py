@@ -8,7 +8,7 @@ import sys
 from numpydoc.docscrape import get_doc_object
 from numpydoc.validate import Validator, validate
 
-MODULES = ["", ".ase", ".cluster", ".dask", ".pim", ".plot", ".pykdtree", ".sklearn"]
+MODULES = ["", ".ase", ".cluster", ".dask", ".numba", ".pim", ".plot", ".pykdtree", ".sklearn"]
 # A summary starts on the line of the quotes (GL01), and need not be followed by more (ES01).
 NEVER_CHECKED = {"GL01", "ES01"}
 # A property needs only a summary: no See Also, Examples or Returns.
@@ -16,7 +16,8 @@ NOT_FOR_PROPERTIES = {"SA01", "EX01", "RT01"}
 # These classes list no parameters (PR01). cKDTree refers to those of KDTree, and users receive the
 # others as results and never construct them.
 WITHOUT_PARAMETERS = {
-    f"pkdtree.{name}" for name in ("cKDTree", "cKDTreeNode", "Hits", "NeighborList", "Stats")
+    f"pkdtree.{name}"
+    for name in ("cKDTree", "cKDTreeNode", "Hits", "NeighborList", "PrincipalAxes", "Stats")
 }
 HOOKS = r"set_output|set_\w+_request"  # scikit-learn puts these into every subclass
 

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.resources
 
 ROOT = Path(__file__).parents[2]
 MODULES = [pkdtree, pkdtree.cluster, pkdtree.pim, pkdtree.dask, pkdtree.plot, pkdtree.sklearn]
-MODULES += [pkdtree.ase, pkdtree.pykdtree]
+MODULES += [pkdtree.ase, pkdtree.numba, pkdtree.pykdtree]
 NAMES = {name: getattr(pkdtree, name) for name in pkdtree.__all__} | {"np": np, "pkdtree": pkdtree}
 HOOKS = r"set_output|set_\w+_request"  # scikit-learn puts these into every subclass
 
@@ -91,10 +91,17 @@ def test_page(page):
         run_script("page.py")
 
 
-@pytest.mark.parametrize("name", ["clusters", "particles", "radial_distribution", "scan_matching"])
+@pytest.mark.parametrize(
+    "name", ["clusters", "motion_planning", "particles", "radial_distribution", "scan_matching"]
+)
 def test_an_example_draws(name):
     run_script(ROOT / "examples" / f"{name}.py")
     assert Path(f"{name}.png").stat().st_size > 10_000
+
+
+def test_the_ground_is_found():
+    assert float(run_script(ROOT / "examples" / "ground.py").split("%")[0]) > 99
+    assert Path("ground.png").stat().st_size > 10_000
 
 
 def test_quickstart():

@@ -14,12 +14,13 @@ from pkdtree import KDTree, cluster, pim
     [
         ("sklearn", "sklearn", "sklearn"),
         ("distributed", "dask", "dask"),
+        ("numba", "numba", "numba"),
         ("matplotlib", "plot.cells(pkdtree.KDTree([[0, 0]]))", "plot"),
     ],
 )
 def test_a_missing_dependency_names_its_extra(hidden, use, extra):
     code = f"""
-        assert not {{"scipy", "sklearn", "dask", "matplotlib"}} & set(sys.modules)
+        assert not {{"scipy", "sklearn", "dask", "matplotlib", "numba"}} & set(sys.modules)
         sys.modules["{hidden}"] = None
         try:
             pkdtree.{use}

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from sklearn import neighbors
 
-MODULES = ["", ".ase", ".cluster", ".dask", ".pim", ".plot", ".pykdtree", ".sklearn"]
+MODULES = ["", ".ase", ".cluster", ".dask", ".numba", ".pim", ".plot", ".pykdtree", ".sklearn"]
 SPECIAL = {"__len__", "__getitem__", "__iter__", "__bool__", "__enter__", "__add__", "__sub__"}
 INHERITED = {"fit", "transform", "valid_metrics"}  # from scikit-learn
 HOOKS = {"set_output", "set_fit_request", "set_score_request"}
@@ -50,5 +50,5 @@ def public_names():
 
 
 def test_public_names_and_signatures():
-    pinned = Path(__file__).with_name("public_names.txt").read_text().splitlines()
+    pinned = Path(__file__).with_name("public_names.txt").read_text("utf-8").splitlines()
     assert list(public_names()) == pinned

@@ -1,13 +1,15 @@
 """The PIM-kd-tree paper's claims, as counts. They are deterministic, so they can be tests."""
 
 import functools
+import itertools
 
+import datasets
 import numpy as np
 import pytest
 import reference as ref
 
 from pkdtree import KDTree, pim
-from pkdtree.cluster import DensityPeaks
+from pkdtree.cluster import DBSCAN, DensityPeaks
 
 P = 256
 QUERIES = np.random.default_rng(1).random((20_000, 3))
@@ -48,6 +50,72 @@ def test_a_hot_spot_stays_balanced(search):
     baseline, tree = shared(200_000, 8, push_pull=False)
     search(tree, HOT_SPOT)
     assert 10 * machine.last.communication_time <= baseline.last.communication_time
+
+
+@pytest.mark.parametrize(("modules", "n"), [(64, 100_000), (256, 300_000)])
+def test_any_number_and_width_of_hot_spots_stays_balanced(modules, n):
+    points, batch = datasets.uniform(n, 3), modules * int(np.log2(modules)) ** 2
+
+    def costs(machine, tree, queries):
+        tree.query(queries, 10)
+        nearest = machine.last
+        tree.query_radius(queries, (2.4 / n) ** (1 / 3))  # about ten hits
+        return nearest, machine.last
+
+    built, plain = (
+        (machine, KDTree(points, backend=machine))
+        for machine in (pim.Machine(modules), pim.Machine(modules, push_pull=False))
+    )
+    uniform = costs(*built, datasets.uniform(batch, 3, 1))
+    for spots, width in itertools.product((1, 30, modules // 2, 2 * modules), (1e-5, 0.01, 0.04)):
+        skewed = costs(*built, datasets.blobs(batch, 3, spots, width, 1))
+        for cost, even in zip(skewed, uniform, strict=True):
+            assert cost.communication_time <= 2.5 * even.communication_time
+            assert cost.pim_time <= 2.5 * even.pim_time
+    # Uniform queries are still answered by the modules.
+    for cost, pushed in zip(uniform, costs(*plain, datasets.uniform(batch, 3, 1)), strict=True):
+        assert cost.pim_work >= 0.8 * pushed.pim_work
+
+
+@pytest.mark.parametrize("shift", [0.25, 0])
+@pytest.mark.parametrize(("modules", "leafsize"), [(256, 4), (64, 8), (1024, 32)])
+def test_caches_come_back_after_updates(rng, modules, leafsize, shift):
+    def words_to_search(points, tree=None, machine=None):
+        if tree is None:
+            machine = pim.Machine(modules, push_pull=False)
+            tree = KDTree(points, leafsize, backend=machine)
+        return search_cost(machine, tree, points[::10]).words
+
+    frames = [rng.random((10_000, 3)) * [0.25, 1, 1] + [shift * i, 0, 0] for i in range(10)]
+    machine = pim.Machine(modules, push_pull=False)
+    tree = KDTree(np.vstack(frames[:4]), leafsize, backend=machine)
+    for step, frame in enumerate(frames[4:]):
+        tree.insert(frame)
+        tree.delete(np.arange(10_000) + 10_000 * step)
+        window = np.vstack(frames[step + 1 : step + 5])
+        assert words_to_search(window, tree, machine) <= 1.3 * words_to_search(window)
+    clump = window[0] + 0.01 * rng.random((2000, 3))
+    tree.insert(clump)
+    fresh = pim.Machine(modules, push_pull=False)
+    expected = search_cost(
+        fresh, KDTree(np.vstack([window, clump]), leafsize, backend=fresh), clump
+    )
+    assert search_cost(machine, tree, clump).words <= 1.3 * expected.words
+    tree.validate()
+
+
+def test_pulling_by_load_and_building_late_caches_cost_little(rng):
+    """Without them, a query costs the host 70 steps, and a point of the window 399 words."""
+    machine, tree = shared(300_000, None)
+    tree.query(QUERIES, 10)
+    assert machine.last.cpu_work <= 1.1 * 70 * len(QUERIES)
+    frames = [(rng.random((25_000, 3)) + [i, 0, 0]) / [4, 1, 1] for i in range(10)]  # noqa: RUF005
+    machine = pim.Machine(P, push_pull=False)
+    tree, built = KDTree(np.vstack(frames[:4]), 4, backend=machine), machine.total
+    for step, frame in enumerate(frames[4:]):
+        tree.insert(frame)
+        tree.delete(np.arange(25_000) + 25_000 * step)
+    assert (machine.total - built).words <= 1.25 * 399 * 6 * 25_000
 
 
 @LEAF_SIZES
@@ -119,12 +187,99 @@ def test_the_cost_of_a_heavy_leaf_follows_the_batch(others):
     assert (tree.query_radius(same[:140], 0).counts == 100_026).all()
 
 
+def test_many_reports_of_one_heavy_leaf_send_it_once():
+    machine, same = pim.Machine(16), np.full((5000, 3), 0.5)
+    tree = KDTree(np.vstack([same, QUERIES]), backend=machine)
+    hits = tree.query_radius(same[:500], 0)
+    assert (hits.indices.reshape(500, -1) == np.arange(5000)).all()
+    assert machine.last.communication_time < 2 * len(same)
+
+
 @pytest.mark.parametrize("host_bytes", [0, 2000, 50_000])
 def test_the_host_keeps_no_more_than_it_may(host_bytes):
     machine, tree = build(20_000, 8, host_bytes=host_bytes)
     queries = 0.3 * QUERIES
     assert (tree.query(queries, 3)[1] == KDTree(tree.data).query(queries, 3)[1]).all()
     assert host_bytes / 4 <= 8 * machine.last.host_words <= host_bytes
+
+
+@pytest.mark.parametrize("shape", ["uniform", "skewed", "lattice", "mostly one point"])
+@pytest.mark.parametrize(
+    ("modules", "leafsize", "host_bytes", "options"),
+    [
+        (16, 32, 200_000, {}),
+        (32, 8, 300_000, {}),
+        (8, 1, 150_000, {"counters": "exact"}),
+        (16, 8, 400_000, {"chunk": 3, "cached_groups": 1}),
+    ],
+)
+def test_builds_and_updates_fit_the_host_in_more_rounds(
+    shape, modules, leafsize, host_bytes, options
+):
+    points, more = (ref.make_points(shape, seed, 10_000, 3) for seed in (0, 1))
+    calls = [
+        lambda tree: tree.insert(more[:2500]),
+        lambda tree: tree.insert(more + 1),  # unbalances the root
+        lambda tree: tree.insert(0.3 + 1e-9 * QUERIES[:5000]),  # all go to one leaf
+        lambda tree: tree.move(np.arange(3000), more[:3000] - 1),
+        lambda tree: tree.delete(np.arange(5000, 23_000)),
+    ]
+    rounds = []
+    for room in (host_bytes, 10**10):
+        machine = pim.Machine(modules, host_bytes=room, **options)
+        tree, expected = KDTree(points, leafsize, backend=machine), KDTree(points)
+        for call in calls:
+            call(tree), call(expected)
+            tree.validate()
+        assert 8 * machine.total.host_words <= room
+        rounds.append(machine.total.rounds)
+        np.testing.assert_equal(tree.query(QUERIES[:200], 3), expected.query(QUERIES[:200], 3))
+    assert 8 * machine.total.host_words > host_bytes or shape == "lattice"
+    assert rounds[0] > 2 * rounds[1]
+
+
+def test_a_small_host_builds_any_number_of_points_and_takes_an_ordered_batch_cheaply():
+    machine = pim.Machine(16, host_bytes=100_000)
+    KDTree(datasets.uniform(60_000, 3), 1, backend=machine)
+    assert 8 * machine.last.host_words <= 100_000
+    words = []
+    for room in (0, None):
+        machine = pim.Machine(16, host_bytes=room)
+        KDTree(QUERIES[:3000], 4, backend=machine).insert(1 + np.sort(QUERIES[:8000], axis=0))
+        words.append(machine.last.words)
+    assert words[0] <= 10 * words[1]
+
+
+@pytest.mark.parametrize("eps", [0.01, 0.1, 0.5, 2])
+@pytest.mark.parametrize("modules", [64, 1024])
+def test_dbscan_of_heavy_cells_leaves_the_host_little_work(modules, eps):
+    points, machine = datasets.uniform(200_000, 2), pim.Machine(modules)
+    points[points[:, 0] > 0.5, 0] += 1.01 * eps  # two clusters, whose cells nearly touch
+    labels = DBSCAN(eps, backend=machine).fit_predict(points)
+    np.testing.assert_array_equal(labels, DBSCAN(eps).fit_predict(points))
+    assert machine.last.cpu_work <= 100 * len(points)
+    assert machine.last.words <= 100 * len(points)
+
+
+def test_a_large_range_report_costs_the_host_a_few_steps_a_hit():
+    machine, tree = shared(200_000, 8)
+    for side in (0.1, 0.5, 1):
+        hits = tree.query_box(QUERIES[:20] * (1 - side), QUERIES[:20] * (1 - side) + side)
+        assert all((np.diff(row) > 0).all() for row in hits)
+        assert machine.last.cpu_work <= 5 * len(hits.indices)
+
+
+def test_seconds_count_the_host_and_imbalance():
+    machine, tree = shared(200_000, 8)
+    seconds = {}
+    for name, queries in (("uniform", QUERIES), ("hot", HOT_SPOT)):
+        tree.query(queries, 10)
+        seconds[name] = machine.last.seconds()
+    assert seconds["hot"].host > float(seconds["hot"])
+    assert seconds["uniform"].total < 10 * seconds["hot"].total
+    unbalanced, tree = shared(200_000, 8, push_pull=False)
+    tree.query(HOT_SPOT, 10)
+    assert unbalanced.last.seconds().transfers > 10 * seconds["uniform"].transfers
 
 
 def test_the_modules_do_most_of_the_work():

@@ -1,9 +1,11 @@
 """The PIM backend answers as the shared-memory tree does, and its machine keeps honest counts."""
 
 import copy
+import dataclasses
 import functools
 import gc
 import operator
+import pickle
 import re
 
 import numpy as np
@@ -63,7 +65,7 @@ def test_answers_equal_the_shared_memory_trees(machine, shape, seed, n, m, leafs
     assert_equal(answers(machine), answers(None))
 
 
-def test_approximate_neighbours_are_near_enough_and_cost_less(rng):
+def test_approximate_neighbors_are_near_enough_and_cost_less(rng):
     machine = pim.Machine(64)
     tree, queries = KDTree(rng.random((20_000, 4)), 8, backend=machine), rng.random((500, 4))
     exact, cost = tree.query(queries, 5)[0], machine.last
@@ -135,6 +137,13 @@ def test_counts_depend_on_the_seed_alone():
     assert workload(1)[2] == workload(8)[2] != workload(1, seed=1)[2]
 
 
+def test_the_seed_reaches_the_sampling(rng):
+    points = rng.random((20_000, 2))
+    trees = [KDTree(points, backend=pim.Machine(8, seed=seed)) for seed in (0, 1)]
+    sizes = [np.unique(pim.leaf_search(tree, points), return_counts=True)[1] for tree in trees]
+    assert sorted(sizes[0]) != sorted(sizes[1])
+
+
 def test_the_books_balance():
     machine, tree, costs = workload()
     assert machine.total == costs[0] + costs[1] + costs[2] + costs[3]
@@ -159,6 +168,13 @@ def test_seconds_follow_the_counts():
     assert build.seconds(unit) == (0.5 + build.words - build.broadcast_words, 2 * build.pim_time)
     assert query.seconds(unit) == (query.words, 2 * query.pim_time)
     assert 0 < float(query.seconds()) == sum(query.seconds(pim.UPMEM)) < 1
+    more = {"padded": True, "round_seconds": 7, "float_seconds": 1, "host_seconds": 5}
+    seconds = query.seconds(dataclasses.replace(unit, **more))
+    for twin in seconds, pickle.loads(pickle.dumps(seconds)):
+        transfers, modules = twin
+        assert transfers == 64 * query.communication_time + 7 * query.rounds
+        assert (modules, twin.host) == (3 * query.pim_time, 5 * query.cpu_work)
+        assert twin.total == transfers + modules + twin.host
     for model in (DBSCAN(backend=machine), DensityPeaks(1, n_clusters=1, backend=machine)):
         model.fit(np.eye(2))
         assert machine.last.seconds(unit).transfers % 1 == 0.5
@@ -189,11 +205,11 @@ def test_overfilling_names_the_module_and_changes_nothing(rng):
 
 def test_delayed_caches_are_built_once_enough_have_gathered(rng):
     machine = pim.Machine(128)
-    tree = KDTree(rng.random((5000, 1)), 1, alpha=0.5, backend=machine)
+    tree = KDTree(rng.random((70_000, 1)), 1, alpha=0.5, backend=machine)
     growth = []
-    for _ in range(80):
+    for _ in range(60):
         before = machine.words_stored.sum()
-        tree.insert(rng.random() + 1e-7 * rng.random((1000, 1)))
+        tree.insert(rng.random() + 1e-7 * rng.random((150, 1)))
         growth.append(machine.words_stored.sum() - before)
     tree.validate()
     assert max(growth) > 5 * np.median(growth)
@@ -207,6 +223,7 @@ def test_delayed_caches_are_built_once_enough_have_gathered(rng):
         lambda t: t.save("never-written"),
         copy.copy,
         lambda t: t.tree,
+        lambda t: t.principal_axes(k=1),
         lambda t: t.count_neighbors(KDTree([[0, 0]], boxsize=1, backend=pim.Machine(2)), 1),
     ],
 )

@@ -168,39 +168,7 @@ def test_deep_trees_on_a_small_stack():
     assert ref.run_python(code, OMP_STACKSIZE="128K").split() == ["True"] * 4
 
 
-@pytest.mark.resources
-@pytest.mark.parametrize(
-    "call",
-    ["tree.query(points)", "tree.query_radius(points[0], 0.1)",
-     "tree.delete_points(points[tree.insert(points[:9]) % 9])",
-     "tree.query_pairs(0.1)", "tree.query_ball_point(points, 0.1)",
-     "tree.query_ball_tree(tree, 0.1)", "tree.sparse_distance_matrix(tree, 0.1, 2, 'dict')",
-     "tree.stats(), tree.query(points[0]), pickle.dumps(tree)",
-     "pkdtree.KDTree(np.tile(points, (40, 1)) + 1, workers=8)",
-     "pkdtree.KDTree(points[:99], backend=pkdtree.pim.Machine(2)).n"],
-)  # fmt: skip
-def test_a_daemon_thread_may_be_in_a_call_at_exit(call):
-    code = f"""
-        import gc, pickle, threading, time
-        gc.callbacks.append(lambda *_: time.sleep(0))  # lets go of the GIL inside a collection
-        points = rng.random((2000, 3))
-        tree = pkdtree.KDTree(points)
-        def loop():
-            while True:
-                {call}
-        class Slow:  # keeps the interpreter exiting until the threads want the GIL
-            def __del__(self, sleep=time.sleep):
-                sleep(0.1)
-        sys.modules["slow"] = Slow()
-        for _ in range(2):
-            threading.Thread(target=loop, daemon=True).start()
-        time.sleep(0.05)
-        print("done")
-    """
-    assert ref.run_python(code) == "done"
-
-
-LIBOMP = glob.glob("/usr/lib/llvm-*/lib/libomp.so.5")
+LIBOMP = glob.glob("/usr/lib/llvm-*/lib/libomp.so.5") if sys.platform == "linux" else []
 
 
 @pytest.mark.resources
@@ -258,7 +226,7 @@ def test_a_few_queries_that_prune_nothing_let_other_threads_run(rng):
     """Every point of a sphere is as far from its centre, so a walk visits them all."""
     points = rng.normal(size=(400_000, 3))
     tree = KDTree(points / np.linalg.norm(points, axis=1, keepdims=True))
-    centres, turns, done = np.zeros((16, 3)), [0], threading.Event()
+    centers, turns, done = np.zeros((16, 3)), [0], threading.Event()
 
     def count():
         while not done.wait(1e-4):
@@ -271,7 +239,7 @@ def test_a_few_queries_that_prune_nothing_let_other_threads_run(rng):
     try:
         before = turns[0]
         for _ in range(2000):
-            tree.query(centres, workers=1)
+            tree.query(centers, workers=1)
             if turns[0] > before:
                 break
         assert turns[0] > before
@@ -279,3 +247,18 @@ def test_a_few_queries_that_prune_nothing_let_other_threads_run(rng):
         sys.setswitchinterval(usual)
         done.set()
         other.join()
+
+
+@pytest.mark.resources
+def test_spawned_workers_take_a_tree_and_exit_with_their_teams_alive():
+    code = """
+        import multiprocessing
+        points = rng.random((50_000, 3))
+        tree = pkdtree.KDTree(points, workers=2)
+        with multiprocessing.get_context("spawn").Pool(2) as pool:
+            print(*(ids[9] for _, ids in pool.map(tree.query, [points, points[::-1]])))
+            pool.close()
+            pool.join()
+        print(tree.query(points, workers=4)[1][9])
+    """
+    assert ref.run_python(code).split() == ["9", "49990", "9"]

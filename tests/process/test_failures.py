@@ -5,10 +5,8 @@ import sys
 import pytest
 import reference as ref
 
-pytestmark = [
-    pytest.mark.resources,
-    pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's loader, limits and signals"),
-]
+pytestmark = pytest.mark.resources
+LINUX = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's loader, limits or timers")
 
 
 @pytest.fixture(scope="module")
@@ -73,6 +71,7 @@ UPDATES = [
 
 @pytest.mark.parametrize(("backend", "n"), [("cpu", 20_000), ("pim", 200)])
 @pytest.mark.parametrize("update", UPDATES)
+@LINUX
 def test_each_allocation_of_an_update_fails_in_turn(failing_new, update, backend, n):
     assert int(ref.run_python(FAIL_EACH, update, backend, n, LD_PRELOAD=failing_new)) > 5
 
@@ -88,6 +87,7 @@ def test_each_allocation_of_an_update_fails_in_turn(failing_new, update, backend
         "pkdtree.KDTree(points[:30_000], backend=pkdtree.pim.Machine(64)).query_radius(points, 1)",
     ],
 )
+@LINUX
 def test_under_an_address_space_cap(call):
     code = f"""
         import resource
@@ -105,12 +105,6 @@ def test_under_an_address_space_cap(call):
     assert words[-1] == "7"
 
 
-INTERRUPT = """
-    import signal, time
-    def stop(*_):
-        raise KeyboardInterrupt
-    signal.signal(signal.SIGALRM, stop)
-"""
 # Left alone, each of these would take from many minutes to days: far beyond the test's time limit.
 ENDLESS = [
     "tree.query(many, strategy='tree')",
@@ -121,6 +115,8 @@ ENDLESS = [
     "tree.query_ball_point(many, 1, 3, return_length=True)",
     "tree.count_neighbors(tree, [0.5, 1], 3)",
     "tree.query_pairs(0.5, 3)",
+    "pkdtree.KDTree(many[:, :3]).principal_axes(r=2)",
+    "pkdtree.KDTree(many[:, :3]).principal_axes(k=300_000)",
     "tree.count_box(many - 0.6, many + 0.6)",
     "pkdtree.RTree(many, many).count_box(many - 0.6, many + 0.6)",
     "pkdtree.RTree(many, many).query(many + 0.3)",
@@ -136,14 +132,14 @@ def test_ctrl_c_stops_long_calls():
     many = rng.random((400_000, 40))
     tree = pkdtree.KDTree(many[:300_000] + 0.01)
     for call in sys.argv[1:]:
-        signal.setitimer(signal.ITIMER_REAL, 0.5)
+        ctrl_c_after(0.5)
         try:
             eval("lambda: " + call)()
         except KeyboardInterrupt:
             print("stopped")
     tree.validate()
     """
-    assert ref.run_python(INTERRUPT + code, *ENDLESS).split() == ["stopped"] * len(ENDLESS)
+    assert ref.run_python(ref.CTRL_C + code, *ENDLESS).split() == ["stopped"] * len(ENDLESS)
 
 
 def test_an_interrupted_update_is_whole_or_absent():
@@ -154,16 +150,17 @@ def test_an_interrupted_update_is_whole_or_absent():
         for update in (lambda: tree.insert(batch, workers=1), lambda: tree.delete(newer)):
             newer = tree.ids[1_000_000:]
             try:
-                signal.setitimer(signal.ITIMER_REAL, delay)
+                ctrl_c_after(delay)
                 update()
-                time.sleep(600)
+                wait_for_it()
             except KeyboardInterrupt:
                 tree.validate()
                 print(len(tree) % 3_000_000)
     """
-    assert ref.run_python(INTERRUPT + code).split() == ["1000000"] * 8
+    assert ref.run_python(ref.CTRL_C + code).split() == ["1000000"] * 8
 
 
+@LINUX
 def test_a_signal_handler_that_uses_the_busy_tree_cannot_deadlock():
     code = """
         import signal
@@ -181,9 +178,12 @@ def test_a_signal_handler_that_uses_the_busy_tree_cannot_deadlock():
     assert "signal handler" in ref.run_python(code)
 
 
-def test_freed_memory_goes_back_to_the_system():
+@pytest.mark.parametrize("threads", ["1", "2"])
+@LINUX
+def test_freed_memory_goes_back_to_the_system(threads):
+    """At once without a team, and otherwise when that is idle, which is long before it ends."""
     code = """
-        import os
+        import os, time
         def resident():
             return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGESIZE")
         points = rng.random((600_000, 3))
@@ -194,15 +194,20 @@ def test_freed_memory_goes_back_to_the_system():
             assert (tree.query(points[:90_000], 5)[1][:, 0] == np.arange(90_000)).all()
         held = resident() - before
         del trees, tree
-        print(held >> 20, resident() - before >> 20)
+        while len(os.listdir("/proc/self/task")) > 1 and resident() - before >= 32 << 20:
+            time.sleep(0.1)
+        print(len(os.listdir("/proc/self/task")), held >> 20, resident() - before >> 20)
     """
-    held, left = map(
-        int, ref.run_python(code, MALLOC_TRIM_THRESHOLD_="0", OMP_NUM_THREADS="2").split()
+    settings = {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": "1"}
+    alive, held, left = map(
+        int, ref.run_python(code, MALLOC_TRIM_THRESHOLD_="0", **settings).split()
     )
+    assert alive == int(ref.run_python("print(pkdtree.build_info()['workers'])", **settings))
     assert held > 200
     assert left < 32  # malloc keeps some
 
 
+@LINUX
 def test_a_signal_handler_sees_no_half_made_list():
     code = """
         import gc, signal

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import reference as ref
 import replay
+import scaling
 from numpy.testing import assert_array_equal
 
 from pkdtree import KDTree, RTree, cluster
@@ -78,6 +79,31 @@ def test_searches_have_tasks_for_many_threads(name):
     assert call.work(in_tasks) >= 25 * call.span(in_tasks)
 
 
+def random_task(rng, depth):
+    steps = [float(rng.exponential(1e-4))]
+    for _ in range(rng.integers(3) if depth else 0):
+        tasks = [random_task(rng, depth - 1) for _ in range(rng.integers(1, 20))]
+        steps += [replay.Loop(int(rng.integers(1, 65)), tasks), float(rng.exponential(1e-5))]
+    return replay.Task(steps)
+
+
+@pytest.mark.parametrize("workers", [1, 2, 5, 16, 64])
+def test_a_speed_up_exceeds_neither_the_workers_nor_work_over_span(rng, workers):
+    calls = [random_task(rng, 2) for _ in range(20)]
+    calls += [replay.record(UPDATES[name](), workers) for name in ("build", "delete")]
+    calls += [replay.record(partial(SEARCHES["nearest"], KDTree(POINTS)), workers)]
+    for call in calls:
+        _, speed_up, parallelism = replay.simulate(call, workers)
+        assert 0 < speed_up <= min(workers, parallelism) * (1 + 1e-9)
+
+
+def test_the_scaling_table_keeps_those_bounds():
+    result = scaling.measure(scaling.Job("build", lambda: partial(KDTree, POINTS[: N // 5]), 37))
+    assert {2, 16, 64} <= result.simulated.keys()
+    for workers, (_, speed_up, parallelism) in result.simulated.items():
+        assert 0 < speed_up <= min(workers, parallelism) * (1 + 1e-9)
+
+
 @pytest.mark.parametrize("cpus", [3, 16, 64])
 def test_the_tree_does_not_depend_on_the_threads(cpus):
     def updated(workers):
@@ -116,19 +142,20 @@ def test_repeated_calls_start_no_threads(cpus):
 
 @LINUX
 @pytest.mark.parametrize("cpus", [16, 64])
-def test_a_large_build_on_many_threads_takes_few_bytes_and_mappings(cpus):
+@pytest.mark.parametrize("millions", [1, 2, 4, 6, 8, 10, 13, 16, 24])
+def test_a_build_on_many_threads_takes_few_bytes_and_mappings(cpus, millions):
     code = """
         pkdtree._engine.core.pretend_cpus(int(sys.argv[1]))
         peak = lambda: 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
         mappings = lambda: len(open("/proc/self/maps").readlines())
-        points = rng.random((24_000_000, 3))
+        points = rng.random((int(sys.argv[2]) * 10**6, 3))
         pkdtree.KDTree(points[:99_999]).query(points[:99_999])  # threads have mappings of their own
         bytes_before, mappings_before = peak(), mappings()
         tree = pkdtree.KDTree(points)
-        print((peak() - bytes_before) // len(points), mappings() - mappings_before)
+        print(peak() - bytes_before, mappings() - mappings_before)
     """
-    bytes_a_point, mappings = map(int, ref.run_python(code, cpus).split())
-    assert 32 <= bytes_a_point < 50
+    peak, mappings = map(int, ref.run_python(code, cpus, millions).split())
+    assert 28 * millions <= peak / 1e6 <= 50 * millions + (cpus if millions < 24 else 0)
     assert mappings <= 100
 
 

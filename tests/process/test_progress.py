@@ -10,10 +10,12 @@ import struct
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import reference as ref
 from distributed import Event
 from distributed_checks import wait_until
 from numpy.testing import assert_array_equal
@@ -103,6 +105,93 @@ def test_a_stopped_update_is_undone(rng):
         except StopError:
             tree.validate()
             return assert_array_equal(tree.ids, before)
+    pytest.fail("no size made it report")
+
+
+UPDATES = {
+    "insert": lambda tree, x: tree.insert(x, workers=1),
+    "delete": lambda tree, x: tree.delete(np.arange(0, len(x), 2), workers=1),
+    "delete_points": lambda tree, x: tree.delete_points(x[::2], workers=1),
+    "delete_box": lambda tree, x: tree.delete_box([0, 0, 0], [0.45, 1, 1], workers=1),
+    "move a few": lambda tree, x: tree.move(np.arange(len(x) // 5), x[::5] / 2, workers=1),
+    "move all": lambda tree, x: tree.move(np.arange(len(x)), x / 2, workers=1),
+}
+
+
+@pytest.mark.parametrize("modules", [0, 16])
+@pytest.mark.parametrize("name", UPDATES)
+def test_an_update_that_is_stopped_at_its_last_report_is_undone(rng, name, modules):
+    def stop_at_the_end(phase, done, total):
+        if done == total:
+            stop()
+
+    for n in 5 * 2 ** np.arange(13 if modules else 17, 23):
+        x = rng.random((n, 3))
+        tree = KDTree(x, copy_data=True, backend=pim.Machine(modules) if modules else None)
+        try:
+            with pkdtree.progress(stop_at_the_end):
+                UPDATES[name](tree, x)
+        except StopError:
+            tree.validate()
+            return assert_array_equal(tree.data, x)
+    pytest.fail("no size made it report")
+
+
+def test_the_callbacks_exception_outlasts_a_pass_that_another_thread_abandons(wide):
+    points, tree = wide
+    raised = []
+
+    def dawdle_and_stop_once(*report):
+        if not raised:
+            raised.append(report)
+            time.sleep(1)  # The other thread meanwhile spends the mask's budget.
+            stop()
+
+    mask = np.arange(len(points)) % 2000 == 0
+    for budget in 2.0 ** np.arange(22, 40):
+        try:
+            with ref.forced(mask_budget=budget), pkdtree.progress(dawdle_and_stop_once):
+                tree.query(points[:3000], 3, mask=mask, workers=2, strategy="tree")
+        except StopError:
+            return
+        assert not raised
+    pytest.fail("no budget made it report")
+
+
+def test_a_value_error_from_the_callback_is_not_taken_for_bad_data(wide):
+    raised = []
+
+    def refuse_once(*report):
+        if not raised:
+            raised.append(report)
+            raise ValueError("the user's own")
+
+    tree = pkdtree.pykdtree.KDTree(wide[0])
+    with pytest.raises(ValueError, match="user's own"), pkdtree.progress(refuse_once):
+        tree.query(wide[0] + 0.3)
+
+
+def test_without_a_stream_there_is_no_bar(wide, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    monkeypatch.setattr(pkdtree._progress, "_DELAY", 0)
+    with pkdtree.progress():
+        bar = pkdtree._engine.core.progress_callback.get()
+        assert [bar("searching", done, 3) for done in range(4)] == [None] * 4
+        assert wide[1].query(wide[0][:5000] + 0.3)[0].all()
+
+
+@pytest.mark.parametrize("name", ["NearestNeighbors", "LocalOutlierFactor", "KernelDensity"])
+def test_a_stopped_refit_leaves_the_estimator_as_it_was(rng, name):
+    for n in 2 ** np.arange(20, 26):
+        model = getattr(pkdtree.sklearn, name)().fit(rng.random((50, 3)))
+        before = vars(model).copy()
+        try:
+            with pkdtree.progress(stop):
+                model.fit(rng.random((n, 4)))
+        except StopError:
+            assert vars(model).keys() == before.keys()
+            assert all(vars(model)[key] is value for key, value in before.items())
+            return
     pytest.fail("no size made it report")
 
 

@@ -81,7 +81,7 @@ def test_refusals(search):
         search(RTree([[0]], [[1]], backend=pim.Machine(2)), [0], 1)
 
 
-def test_an_empty_point_has_no_neighbour(rng):
+def test_an_empty_point_has_no_neighbor(rng):
     lo, points = rng.random((3000, 2)), rng.random((1000, 2))
     tree, gaps = RTree(lo, lo + 0.01), points.copy()
     gaps[::3] = np.nan
@@ -95,15 +95,30 @@ def test_an_empty_point_has_no_neighbour(rng):
 
 @pytest.mark.parametrize("k", [1, 5])
 def test_the_lowest_of_many_covering_boxes_are_found_without_visiting_them_all(rng, k):
-    centres, points = rng.random((100_000, 2)), rng.random((200, 2))
-    lo, hi = centres - 0.4, centres + 0.4
+    centers, points = rng.random((100_000, 2)), rng.random((200, 2))
+    lo, hi = centers - 0.4, centers + 0.4
     tree = RTree(lo, hi)
     with ref.counted() as work:
         distances, ids = tree.query(points, list(range(1, k + 1)))
     covering = [np.flatnonzero(((lo <= x) & (x <= hi)).all(axis=1))[:k] for x in points]
     assert not distances.any()
     assert_array_equal(ids, covering)
-    assert 0 < work["measured"] < len(points) * len(centres) / 50
+    assert 0 < work["measured"] < len(points) * len(centers) / 50
+
+
+@pytest.mark.parametrize("k", [1, 5, 32, 33, 200])
+@pytest.mark.parametrize("nearer", [0, 3, 150])
+@pytest.mark.parametrize("scale", [1e-150, 0.7, 1e150])
+def test_ties_are_pruned_at_any_distance_and_rank(rng, k, nearer, scale):
+    lo, hi = -rng.random((100_000, 2)), np.c_[np.zeros(100_000), 1 + rng.random(100_000)]
+    hi[rng.choice(100_000, nearer, replace=False), 0] = rng.random(nearer)
+    points = np.c_[1 + rng.random(10), rng.random(10)] * scale
+    tree = RTree(lo * scale, hi * scale)
+    with ref.counted() as work:
+        found = tree.query(points, list(range(1, k + 1)))
+    table = points[:, :1] - hi[:, 0] * scale
+    assert_array_equal(found, (np.sort(table)[:, :k], np.argsort(table, kind="stable")[:, :k]))
+    assert 0 < work["measured"] < len(points) * (2000 + 80 * k)
 
 
 @given(

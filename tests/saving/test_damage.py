@@ -4,7 +4,6 @@ import contextlib
 import os
 import pickle
 import re
-import signal
 import subprocess
 import sys
 import time
@@ -153,7 +152,6 @@ def test_the_last_id(tmp_path):
 
 
 @pytest.mark.resources
-@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_killed_save_leaves_a_whole_file(tmp_path):
     code = """import sys, numpy, pkdtree
 tree = pkdtree.KDTree(numpy.random.default_rng(0).random((300_000, 3)))
@@ -167,5 +165,5 @@ while True:
         ) as child:
             child.stdout.readline()
             time.sleep(delay)
-            child.send_signal(signal.SIGKILL)
+            child.kill()
         assert len(KDTree.load(tmp_path / "tree")) == 300_000

@@ -19,7 +19,7 @@ from pkdtree import KDTree, cKDTree
 MAPPED = pytest.mark.parametrize("mmap", [False, True])
 
 
-class Labelled(KDTree):
+class Labeled(KDTree):
     __slots__ = ("slot",)
 
     def __init__(self, points, labels):
@@ -96,9 +96,9 @@ def test_format_1_pickles_open():
 )
 def test_a_subclass_and_its_attributes_survive(rng, duplicate):
     points = rng.random((100, 2))
-    tree = Labelled(points, ["a", "b"])
+    tree = Labeled(points, ["a", "b"])
     twin = duplicate(tree)
-    assert (type(twin), twin.labels, twin.slot) == (Labelled, ["a", "b"], 5)
+    assert (type(twin), twin.labels, twin.slot) == (Labeled, ["a", "b"], 5)
     assert twin.itself is (tree if duplicate is copy.copy else twin)
     assert (twin.labels is tree.labels) == (duplicate is copy.copy)
     check_usable(twin, ref.Model(points))
@@ -155,7 +155,7 @@ def test_a_bad_file_gets_an_error_that_names_the_cause(saved, cause, mmap):
 def test_missing_paths_are_named(tmp_path):
     with pytest.raises(FileNotFoundError, match="nowhere"):
         KDTree.load(tmp_path / "nowhere")
-    with pytest.raises(FileNotFoundError, match=r"nowhere.tree\.pkd"):
+    with pytest.raises(FileNotFoundError, match=r"nowhere.{1,2}tree\.pkd"):
         KDTree([[0]]).save(tmp_path / "nowhere" / "tree.pkd")
     with pytest.raises(IsADirectoryError):
         KDTree([[0]]).save(tmp_path)
@@ -170,6 +170,29 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         KDTree([[0]]).save(saved)
     assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
+
+
+@pytest.mark.parametrize("name", ["bäume", "点群 データ", "δέντρο.🌲"])
+@pytest.mark.parametrize("spelling", [str, os.fsencode])
+def test_paths_that_are_not_ascii(tmp_path, name, spelling):
+    (tmp_path / name).mkdir()
+    path = spelling(tmp_path / name / name)
+    KDTree([[0], [5]]).save(path)
+    assert os.listdir(tmp_path / name) == [name]
+    assert [KDTree.load(path, mmap=mmap).query([4])[1] for mmap in (False, True)] == [1, 1]
+
+
+@pytest.mark.skipif(os.name != "nt", reason="only Windows locks files that are in use")
+@pytest.mark.parametrize("use", [open, lambda path: KDTree.load(path, mmap=True)])
+def test_windows_refuses_to_save_over_a_file_in_use_and_nothing_is_lost(saved, use):
+    before, user = saved.read_bytes(), use(saved)
+    with pytest.raises(PermissionError, match=r"open or mapped"):
+        KDTree([[0]]).save(saved)
+    assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
+    getattr(user, "close", int)()
+    del user
+    KDTree([[0]]).save(saved)
+    assert len(KDTree.load(saved)) == 1
 
 
 @pytest.mark.skipif(os.name != "posix", reason="Windows does not replace a mapped file")

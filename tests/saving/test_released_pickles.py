@@ -28,6 +28,15 @@ def test_hits():
     assert hits.tocsr().shape == (2, 12)
 
 
+def test_principal_axes():
+    shapes = load("principal-axes", 4)  # within 1 of the first two points
+    assert type(shapes) is pkdtree.PrincipalAxes
+    assert shapes.counts.tolist() == [2, 3]
+    assert shapes.centroids.tolist() == [[0.5, 0], [1, 0]]
+    assert shapes.variances.tolist() == [[0.25, 0], [2 / 3, 0]]
+    assert shapes.normals.tolist() == [[0, 1], [0, 1]]
+
+
 def test_stats_and_costs():
     stats, cost = load("stats"), load("cost")
     assert (type(stats), stats.height, stats.leaves) == (pkdtree.Stats, 1, 1)
@@ -136,3 +145,20 @@ def test_estimators_that_inherit_from_scikit_learns():
     assert index.kneighbors([[0.25, 0]])[1].tolist() == [[0, 1]]
     assert tree.query([[0.25, 0]], 2)[1].tolist() == [[0, 1]]
     assert regressor.predict([[0.25, 0]]).tolist() == [POINTS[:2, 0].mean()]
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_trees_and_estimators_whose_weights_apply_to_differences():
+    index, tree = load("weighted", 4)
+    queries = [[0.25, 0.1]]
+    expected = cdist(queries, POINTS, "minkowski", p=1, w=[0.1, 3])
+    assert_array_equal(index.kneighbors(queries, 12)[0], np.sort(expected))
+    expected = cdist(queries, POINTS, "seuclidean", V=[0.1, 3])
+    assert_array_equal(tree.query(queries, 12)[0], np.sort(expected))
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("release", [3, 4])
+def test_a_cosine_index_finds_its_own_rows_at_distance_0(release):
+    index, rows = load("cosine", release)
+    assert not index.kneighbors(rows, 1)[0].any()

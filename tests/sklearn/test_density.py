@@ -36,6 +36,12 @@ def test_kernel_density(rng, kernel, shape, p, weighted):
             assert_allclose(found, expected, rtol + 1e-11, atol + 1e-300)
 
 
+def test_one_weight_serves_for_all_points(rng):
+    points = rng.random((50, 2))
+    plain, weighted = (pkdtree.sklearn.KDTree(points, sample_weight=w) for w in (None, 3))
+    assert_allclose(weighted.kernel_density(points, 0.2), 3 * plain.kernel_density(points, 0.2))
+
+
 def test_a_log_density_does_not_underflow():
     found = pkdtree.sklearn.KDTree([[0], [1]]).kernel_density([[1001]], 1, return_log=True)
     assert_allclose(found, -(1000**2) / 2 - np.log(2 * np.pi) / 2)

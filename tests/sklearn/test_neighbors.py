@@ -4,7 +4,6 @@ import math
 import pickle
 
 import numpy as np
-import polars
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -203,6 +202,7 @@ def test_sparse_queries_of_dense_points(rng):
 
 
 def test_a_polars_column_of_arrays(rng):
+    polars = pytest.importorskip("polars")  # its compiled part does not load under Wine 8
     points = rng.random((50, 3))
     column = polars.Series("xyz", points)
     ours, theirs = (m.NearestNeighbors().fit(column) for m in BOTH)

@@ -58,6 +58,9 @@ def test_the_originals_still_answer_and_pickle(rng):
             sklearn.cluster.DBSCAN(0.3, metric="canberra").fit_predict(points), labels
         )
         assert sklearn.neighbors.kneighbors_graph(points, 2).nnz == 120
+        assert (
+            sklearn.neighbors.NearestNeighbors().fit(sklearn.neighbors.KDTree(points)).accelerated_
+        )
 
 
 @pytest.mark.resources
@@ -88,3 +91,74 @@ def test_a_library_that_is_not_installed_is_passed_over():
         print(KDTree is pkdtree.KDTree)
     """
     assert ref.run_python(code) == "True"
+
+
+@pytest.mark.resources
+def test_an_old_scikit_learn_is_left_alone():
+    code = """
+        import pytest, scipy.spatial, sklearn.cluster, sklearn.neighbors
+        sklearn.__version__ = "1.5.2"
+        with pytest.warns(UserWarning, match="scikit-learn is not patched.*1.6"):
+            pkdtree.patch()
+        with pytest.raises(ImportError, match="1.6 or newer, but 1.5.2"):
+            import pkdtree.sklearn
+        for kind in scipy.spatial.KDTree, sklearn.neighbors.KDTree, sklearn.cluster.DBSCAN:
+            print(kind.__module__.partition(".")[0])
+    """
+    assert ref.run_python(code).split() == ["pkdtree", "sklearn", "sklearn"]
+
+
+@pytest.mark.resources
+def test_a_clients_subclasses_pass_between_processes_with_and_without_the_patch(tmp_path):
+    code = """
+        import pickle, pytest
+        patched, given, made = sys.argv[1:]
+        if patched:
+            pkdtree.patch()
+        import patch_client as client
+        if given:
+            trees, custom = pickle.load(open(given, "rb"))
+            client.check(trees)
+            assert [hasattr(tree, "insert") or hasattr(tree, "accelerated_") for tree in trees] == [
+                bool(patched)
+            ] * 3
+            if "patched" in given:
+                assert all(tree.owner is tree for tree in trees)
+            if "patched" in given and not patched:
+                with pytest.raises(TypeError, match=r"pkdtree.patch\\(\\)"):
+                    pickle.loads(custom)
+        pickle.dump((client.make(), pickle.dumps(client.Custom([[0, 1]]))), open(made, "wb"))
+    """
+    plain, patched, last = (tmp_path / name for name in ("plain", "patched", "last"))
+    stored = ref.FIXTURES / "patched-subclasses-4.pickle"
+    steps = [("", "", plain), (1, plain, patched), ("", patched, last), (1, stored, last)]
+    for arguments in [*steps, ("", stored, last)]:
+        ref.run_python(code, *arguments, PYTHONPATH=str(ref.SUPPORT))
+
+
+@pytest.mark.parametrize("name", ["KDTree", "BallTree"])
+def test_the_base_of_a_trees_data_is_its_points(rng, name):
+    points = rng.random((50, 2))[30:]
+    tree = getattr(pkdtree.sklearn, name)(points)
+    for twin in tree, pickle.loads(pickle.dumps(tree)), pickle.loads(pickle.dumps(tree, 5)):
+        assert_array_equal(twin.data.base, points)
+        assert_array_equal(twin.data, points)
+
+
+class OwnTree(pkdtree.sklearn.KDTree):
+    pass
+
+
+class OwnEstimator(pkdtree.sklearn.NearestNeighbors):
+    def fit(self, X, y=None):
+        self.tree_ = "mine"
+        return super().fit(X)
+
+
+def test_subclasses_keep_their_own_class_and_attributes():
+    tree = pickle.loads(pickle.dumps(OwnTree([[0], [5]])))
+    assert tree.__class__ is type(tree) is OwnTree
+    assert sklearn.neighbors.NearestNeighbors().fit(tree).kneighbors([[4]], 1)[1] == 1
+    model = pickle.loads(pickle.dumps(OwnEstimator(n_neighbors=1).fit(tree)))
+    assert (model.tree_, model.accelerated_) == ("mine", True)
+    assert model.kneighbors([[4]])[1] == model.radius_neighbors([[4]])[1][0] == 1

@@ -1,6 +1,7 @@
 // Preloaded by test_failures.py: makes the n-th C++ allocation from now fail.
 
 #include <atomic>
+#include <cstddef>
 #include <cstdlib>
 #include <new>
 

@@ -30,6 +30,9 @@ for tree in (*trees, KDTree(rng.random((3000, 20)))):
         show(f"{tree.m}-D k={k} p={p}", *tree.query(points[: 2000 // tree.m], k, p=p))
     hits = tree.query_radius(points, 0.02 * tree.m, return_distance=True, sort=True)
     show(f"{tree.m}-D radius and tree", hits.indices, hits.distances, tree.indices)
+for tree in trees:
+    for neighborhood in {"k": 20}, {"r": 0.05}:
+        show(f"{tree.m}-D axes", *vars(tree.principal_axes(**neighborhood)).values())
 lo = rng.random((5000, 2))
 show("boxes", *RTree(lo, lo + 0.01).query(rng.random((500, 2)), 3))
 show("clusters", cluster.DBSCAN(0.015).fit_predict(lo))

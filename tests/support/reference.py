@@ -192,6 +192,18 @@ def forced(**choices):
         core.force_plan()
 
 
+# For run_python: Ctrl-C after a delay, on any system. Only short sleeps notice it.
+CTRL_C = """
+    import signal, threading, time
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
+    def ctrl_c_after(seconds):
+        threading.Timer(seconds, signal.raise_signal, [signal.SIGINT]).start()
+    def wait_for_it():
+        while True:
+            time.sleep(0.01)
+"""
+
+
 def run_python(code, *arguments, timeout=120, **environment):
     """Runs code in a new interpreter, where a crash or hang cannot take the test run with it."""
     prelude = "import numpy as np, pkdtree, sys\nrng = np.random.default_rng(0)\n"

@@ -4,7 +4,7 @@ Usage: python tests/upstream/run.py [SUITE ...] [pytest options]
 """
 
 import fnmatch
-import importlib
+import importlib.metadata
 import itertools
 import os
 import pkgutil
@@ -45,7 +45,7 @@ def run(name, options):
     os.environ.setdefault("SKLEARN_RUN_FLOAT32_TESTS", "1")  # scikit-learn otherwise skips them
     package = importlib.import_module(suite.package)
     root = Path(package.__file__).parent
-    print(f"The tests of {name} {package.__version__}", flush=True)
+    print(f"The tests of {name} {importlib.metadata.version(name)}", flush=True)
     paths = [path for pattern in suite.tests for path in sorted(root.glob(pattern))]
     if missing := [pattern for pattern in suite.tests if not any(root.glob(pattern))]:
         sys.exit(f"{name} is installed without the tests {', '.join(missing)}")

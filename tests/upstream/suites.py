@@ -28,6 +28,7 @@ SUITES = {
         {
             "test_kdtree_attributes": "asserts that the default leafsize is 10",
             "test_ckdtree_parallel": "asserts that workers=-1 fails when os.cpu_count() is None",
+            "test_immutable": "asserts that `data` and `mins` are read-only; ours never were",
         },
         {"scipy.spatial._ckdtree.cKDTreeNode": "pkdtree:cKDTreeNode"},
     ),
@@ -53,6 +54,7 @@ SUITES = {
             "test_hdbscan_sparse": "asserts its numbering of clusters, which follows its ties",
             "test_hdbscan_default_copy_warning": "asserts a warning that its default will change",
             "test_auto_algorithm": "asserts which of its own methods was chosen",
+            "test_thread_safety": "asserts the counters of its own tree, which is never searched",
             "test_neighbors_metrics[[]*-minkowski]": "asserts that its kd-tree refuses weights",
             "test_nan_euclidean_support[[]RadiusNeighborsTransformer-*": (
                 "calls kneighbors, which only our radius transformer has, on too few points"
@@ -75,6 +77,7 @@ SUITES = {
         ],
         private_names={"ase.neighborlist.neighbor_list": "pkdtree.ase:neighbor_list"},
     ),
+    "hdbscan": Suite("hdbscan", ["tests/test_*.py"]),
     "imbalanced-learn": Suite(
         "imblearn",
         [

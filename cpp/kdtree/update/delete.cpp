@@ -220,7 +220,8 @@ void Tree::erase_box(Box box, Workers workers, Deliver deliver) {
   finish_erase(deletion, workers);
 }
 
-size_t Tree::finish_erase(TwoRoundDelete& deletion, Workers workers) noexcept {
+size_t Tree::finish_erase(TwoRoundDelete& deletion, Workers workers) {
+  Interrupt::last_check();
   const size_t rebuilt = deletion.commit();
   const size_t count = deletion.removed_count();
   if (directory_) directory_->erase(deletion.removed(), workers.threads(count, kSweepGrain));

@@ -25,6 +25,7 @@ class Inserter : Transaction {
       batch_.partition_down(trail, enter);
       storage_.with_precision([&]<class T>(T) { fill_leaves<T>(trail, journal); });
     });
+    Interrupt::last_check();
     return commit();
   }
 
@@ -109,6 +110,7 @@ bool insert_in_place(const Storage& storage, Balance balance, const double* poin
     path[depth] = std::exchange(node, &storage.nth(node->children, right));
   }
   if (node->is_heavy() || node->size >= balance.leaf_size) return false;
+  Interrupt::last_check();
   if (node->size == node->capacity) {
     storage.prepare(1, 0);
     storage.arena().expect_releases();

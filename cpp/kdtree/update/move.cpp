@@ -60,7 +60,9 @@ void Tree::move(std::span<const Id> ids, Rows<double> points, Workers workers) {
   const bool single = storage_.single() && all_fit_float32(points, workers);
   // A float32 tree that must widen has to be copied in any case.
   if (ids.size() * kBuiltPerMoved > size() || single != storage_.single()) {
-    storage_ = (single ? rebuilt<float> : rebuilt<double>)(*this, points, set, workers);
+    Storage fresh = (single ? rebuilt<float> : rebuilt<double>)(*this, points, set, workers);
+    Interrupt::last_check();
+    storage_ = std::move(fresh);
     directory_.reset();
     return finish_update(size(), workers);
   }

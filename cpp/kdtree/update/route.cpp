@@ -19,6 +19,7 @@ Route Batch::sieve_down(size_t threads, FunctionRef<bool(Visit&, size_t)> enter)
   const size_t task_limit = std::max(
       rows_.size > 2 * kWorthSieving ? kWorthSieving : 2 * kUpdateGrain, rows_.size / kLeastTasks);
   parallel_each(order_.size(), threads, [order = order_.data()](size_t i) { order[i] = i; });
+  const Rows<double> given = rows_;
   Route route;
   std::vector<Visit> buckets{{&storage_.root(), Visit::kNoParent, 0, rows_.size}};
   while (!buckets.empty()) {
@@ -33,6 +34,11 @@ Route Batch::sieve_down(size_t threads, FunctionRef<bool(Visit&, size_t)> enter)
     parallel_for(round.size(), threads,
                  [&](size_t task, size_t /*thread*/) { sieve_bucket(round[task], threads); });
     for (const Sieved& sieved : round) follow_skeleton(sieved, enter, route, buckets);
+  }
+  // If the root is to be rebuilt, the rows need no order, and the rebuild needs the memory.
+  if (route.top.empty()) {
+    rows_ = given;
+    sieved_ = {};
   }
   return route;
 }

@@ -1,7 +1,7 @@
 // The nodes that an update touches, found from the top down and repaired from the bottom up.
 #pragma once
 
-#include "base/trace.hpp"
+#include "base/instrumentation.hpp"
 #include "kdtree/sieve.hpp"
 
 namespace pkd {
@@ -37,7 +37,7 @@ PKD_INLINE void extend(const Storage& storage, Trail& trail, Node& child, size_t
   constexpr size_t kMostBytes = 512;  // in many dimensions, the hardware follows the rest
   // Nodes are aligned to half a line.
   simd::prefetch(below, std::min(2 * storage.node_bytes() + simd::kCacheLine / 2, kMostBytes));
-  trail.emplace_back(&child, parent, begin, end);
+  trail.push_back({&child, parent, begin, end});
 }
 
 // Calls each stage for each i in [0, count). A stage runs kLookAhead items behind the one before
@@ -92,8 +92,12 @@ class Batch {
         middle += goes_left;
       }
       if (!enter(trail[at], middle - begin)) continue;
-      if (middle > begin) extend(storage_, trail, Storage::left(node), at, begin, middle);
-      if (middle < end) extend(storage_, trail, storage_.right(node), at, middle, end);
+      // Deep in the tree all of a node's rows mostly go one way. Which way is a coin toss, so that
+      // is computed and not branched on.
+      const bool none_left = middle == begin;
+      const size_t first_end = none_left ? end : middle;
+      extend(storage_, trail, storage_.nth(node.children, none_left), at, begin, first_end);
+      if (first_end < end) extend(storage_, trail, storage_.right(node), at, middle, end);
     }
   }
 

@@ -1,5 +1,6 @@
 #include "kdtree/update/transaction.hpp"
 
+#include <functional>
 #include <numeric>
 
 #include "kdtree/tree.hpp"
@@ -18,9 +19,6 @@ size_t Transaction::size_after(const Visit& visit) const {
 
 void Transaction::apply(Route& route, size_t threads, const Batch* added, EditBranch edit) {
   added_ = added;
-  // Even one row can call for a large rebuild. A task cannot ask for the default number of threads,
-  // so if there are to be tasks, that is settled here.
-  if (threads > 1) workers_ = workers_.resolved();
   threads_ = threads;
   storage_.arena().expect_releases();
   storage_.prepare(threads, added ? added->rows().size : 0);
@@ -81,10 +79,13 @@ void Transaction::rebuild_marked(const Trail& trail, Journal& journal) {
 template <class T>
 void Transaction::rebuild(const Visit& visit, Journal& journal, size_t threads) {
   const size_t size = size_after(visit);
-  if (size <= kParallelBuild) threads = 1;
+  const bool small = size <= kParallelBuild;
+  if (small) threads = 1;
   const size_t dims = storage_.dims();
   const size_t stride = Rows<T>::tagged_stride(dims);
-  T* const rows = journal.scratch_rows<T>(size * stride);
+  Buffer<char> memory = small ? Buffer<char>() : Buffer<char>(size * stride * sizeof(T));
+  T* const rows =
+      small ? journal.scratch_rows<T>(size * stride) : reinterpret_cast<T*>(memory.data());
   touch_pages(rows, size * stride * sizeof(T), threads);
   flatten(*visit.node, rows, journal, threads);
   const std::span<const size_t> order = added_ ? added_->order(visit) : std::span<size_t>{};
@@ -99,11 +100,11 @@ void Transaction::rebuild(const Visit& visit, Journal& journal, size_t threads) 
                   });
   journal.replace(*visit.node, size, [&](Node& fresh) {
     const Rows<T> all = Rows<T>::tagged(rows, size, dims);
-    if (size <= kParallelBuild) return journal.build_base_case(all, fresh);
+    if (small) return journal.build_base_case(all, fresh);
     if constexpr (std::is_same_v<T, float>) {
-      single_builder_.build(all, fresh, threads);
+      single_builder_.build(all, std::move(memory), fresh, threads);
     } else {
-      double_builder_.build(all, fresh, threads);
+      double_builder_.build(all, std::move(memory), fresh, threads);
     }
   });
 }
@@ -133,15 +134,15 @@ Transaction::~Transaction() {
 size_t Transaction::commit() noexcept {
   const Uninterrupted shield;
   committed_ = true;
-  const bool share = top_journal_ || journals_.size() > 1;
+  const bool several = top_journal_ || journals_.size() > 1;
   size_t rebuilt = 0;
   if (top_journal_) {
     rebuilt = top_journal_->points_rebuilt();
-    top_journal_->commit(share);
+    top_journal_->commit(several);
   }
   journals_.for_each([&](const Journal& journal) { rebuilt += journal.points_rebuilt(); });
   journals_.parallel_for_each(std::max(threads_, workers_.threads(rebuilt, kParallelBuild)),
-                              [&](Journal& journal) { journal.commit(share); });
+                              [&](Journal& journal) { journal.commit(several); });
   // They hold allocators of the arena, which the tree may now leave for a new one.
   top_journal_.reset();
   journals_.clear();

@@ -132,7 +132,7 @@ void Journal::undo_edits() noexcept {
   }
 }
 
-void Journal::commit(bool share) noexcept {
+void Journal::commit(bool return_blocks) noexcept {
   for (const auto [node, before] : unmerged_) {
     Id* ids = storage_.unverified_leaf(*node).ids;
     if (before > 0 && ids[before] < ids[before - 1])
@@ -142,7 +142,7 @@ void Journal::commit(bool share) noexcept {
     if (i + kLookAhead < retired_.size()) simd::prefetch(retired_[i + kLookAhead].block);
     allocator_->release(retired_[i].block, retired_[i].bytes);
   }
-  if (share) allocator_->share_free_blocks();
+  if (return_blocks) allocator_->return_free_blocks();
   rows_ = {};
   touched_ = std::vector<Entry>();
 }

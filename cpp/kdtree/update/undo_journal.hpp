@@ -82,9 +82,9 @@ class Journal {
   // below them.
   void undo_rebuilds() noexcept;
   void undo_edits() noexcept;
-  // Also frees the journal's own memory, which is worth doing in parallel too. With `share`, the
-  // released blocks are left for any allocator, and not just for its own.
-  void commit(bool share) noexcept;
+  // Also frees the journal's own memory, which is worth doing in parallel too. With
+  // `return_blocks`, the released blocks are left for any allocator, and not just for its own.
+  void commit(bool return_blocks) noexcept;
 
  private:
   struct Entry {

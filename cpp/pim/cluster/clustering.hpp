@@ -1,8 +1,8 @@
 // Clustering on the modules (section 6 of the PIM-kd-tree paper). The results equal the CPU's.
 #pragma once
 
-#include "cluster/dbscan.hpp"
-#include "cluster/density_peaks.hpp"
+#include "cluster/dbscan/dbscan.hpp"
+#include "cluster/peaks/density_peaks.hpp"
 #include "pim/machine/transport.hpp"
 
 namespace pkd::pim {
@@ -15,7 +15,7 @@ DecisionGraph decision_graph(const std::shared_ptr<Machine>& machine, Rows<doubl
                              double d_cut, Workers workers);
 
 Buffer<Id> label_peaks(const std::shared_ptr<Machine>& machine, std::span<const Id> parent,
-                       std::span<const int64_t> density, std::span<const Id> centres,
+                       std::span<const int64_t> density, std::span<const Id> centers,
                        double min_density, Workers workers);
 
 }  // namespace pkd::pim

@@ -4,9 +4,10 @@
 
 #include <map>
 #include <set>
+#include <tuple>
 
 #include "base/columns.hpp"
-#include "cluster/emptiness.hpp"
+#include "cluster/dbscan/emptiness.hpp"
 #include "geometry/coordinate_checks.hpp"
 #include "geometry/metric.hpp"
 #include "pim/cluster/clustering.hpp"
@@ -94,8 +95,16 @@ struct Piece {
   size_t cell;
   size_t begin;  // its points' places in the grid's order
   size_t size;
-  double corners[4];
   size_t cores = 0;
+};
+
+// Halving a cell makes a tree, whose leaves are its pieces. A left child follows its parent.
+struct Region {
+  double corners[4];
+  size_t size;
+  size_t piece;      // the first below it
+  size_t right = 0;  // 0 for a piece
+  bool has_cores = false;
 
   [[nodiscard]] Box box() const { return {corners, corners + 2}; }
 };
@@ -134,10 +143,9 @@ class PimDbscan {
     const size_t limit =
         std::max(kLeastPiece, n / (memory_.modules() * size_t(std::bit_width(memory_.modules()))));
     for (size_t cell = 0; cell < grid_.cells(); ++cell) {
-      first_piece_.push_back(pieces_.size());
+      roots_.push_back(regions_.size());
       divide(cell, grid_.begin(cell), grid_.end(cell), limit);
     }
-    first_piece_.push_back(pieces_.size());
     Patches patches(memory_);
     for (size_t i = 0; i < pieces_.size(); ++i) {
       const Piece& piece = pieces_[i];
@@ -158,36 +166,54 @@ class PimDbscan {
   void divide(size_t cell, size_t begin, size_t end, size_t limit) {
     const auto [x_lo, x_hi] = extent(&grid_.x[begin], end - begin);
     const auto [y_lo, y_hi] = extent(&grid_.y[begin], end - begin);
-    if (end - begin <= limit)
-      return pieces_.push_back({cell, begin, end - begin, {x_lo, y_lo, x_hi, y_hi}});
+    const size_t region = regions_.size();
+    regions_.push_back({{x_lo, y_lo, x_hi, y_hi}, end - begin, pieces_.size()});
+    if (end - begin <= limit) return pieces_.push_back({cell, begin, end - begin});
     std::vector<std::tuple<double, double, Id>> points;
     const bool wide = x_hi - x_lo >= y_hi - y_lo;
     const Buffer<double>& major = wide ? grid_.x : grid_.y;
     const Buffer<double>& minor = wide ? grid_.y : grid_.x;
     for (size_t at = begin; at < end; ++at)
       points.emplace_back(major[at], minor[at], grid_.ids[at]);
-    std::ranges::sort(points, counting(memory_.cpu_work()));
+    std::ranges::nth_element(points, points.begin() + ptrdiff_t(points.size() / 2),
+                             counting(memory_.cpu_work()));
     for (size_t at = begin; at < end; ++at)
       std::tie(major[at], minor[at], grid_.ids[at]) = points[at - begin];
     divide(cell, begin, (begin + end) / 2, limit);
+    regions_[region].right = regions_.size();
     divide(cell, (begin + end) / 2, end, limit);
   }
 
-  // Calls f(a, b, gap) for the pieces of two cells whose boxes are within eps.
-  template <class F>
-  void for_each_close_pair(size_t first, size_t second, const F& f) const {
-    for (size_t a = first_piece_[first]; a < first_piece_[first + 1]; ++a) {
-      for (size_t b = first_piece_[second]; b < first_piece_[second + 1]; ++b) {
-        const double gap = min_distance(Euclidean<2>(2), pieces_[a].box(), pieces_[b].box());
-        if (gap <= options_.eps * options_.eps) f(a, b, gap);
-      }
-      memory_.add_cpu_work(first_piece_[second + 1] - first_piece_[second]);
+  // The pairs of regions that a search of two cells has yet to open, the closest last.
+  using OpenPairs = std::vector<std::pair<size_t, size_t>>;
+
+  // Goes on to the next pair of pieces whose boxes are within eps. Two heavy cells have far too
+  // many such pairs to list, and mostly need only the first.
+  std::optional<Meeting> next_close_pair(OpenPairs& open, Among among) const {
+    const auto gap = [&](std::pair<size_t, size_t> pair) {
+      return min_distance(Euclidean<2>(2), regions_[pair.first].box(), regions_[pair.second].box());
+    };
+    while (!open.empty()) {
+      const auto [a, b] = open.back();
+      open.pop_back();
+      memory_.add_cpu_work(1);
+      const Region& first = regions_[a];
+      const Region& second = regions_[b];
+      if (among == Among::kCores && !(first.has_cores && second.has_cores)) continue;
+      if (gap({a, b}) > options_.eps * options_.eps) continue;
+      if (!first.right && !second.right) return Meeting{first.piece, second.piece};
+      const bool splits_first = first.size >= second.size;
+      std::pair near = splits_first ? std::pair(a + 1, b) : std::pair(a, b + 1);
+      std::pair far = splits_first ? std::pair(first.right, b) : std::pair(a, second.right);
+      if (gap(far) < gap(near)) std::swap(near, far);
+      open.insert(open.end(), {far, near});
     }
+    return std::nullopt;
   }
 
   template <class F>
-  void for_each_neighbour(const F& f) const {
-    grid_.for_each_cell(1, [&](size_t cell, const Grid::Neighbours& around, size_t /*thread*/) {
+  void for_each_neighbor(const F& f) const {
+    grid_.for_each_cell(1, [&](size_t cell, const Grid::Neighbors& around, size_t /*thread*/) {
       for (const auto& [first, last] : around) {
         for (size_t other = first; other < last; ++other) f(cell, other);
       }
@@ -249,10 +275,11 @@ class PimDbscan {
       std::fill(sums.data() + grid_.begin(cell), sums.data() + grid_.end(cell), own);
       light[cell] = !monotonic || own < options_.min_samples;
     }
-    for_each_neighbour([&](size_t cell, size_t other) {
-      if (light[cell] && other != cell)
-        for_each_close_pair(cell, other,
-                            [&](size_t a, size_t b, double) { light_meetings_.push_back({a, b}); });
+    for_each_neighbor([&](size_t cell, size_t other) {
+      if (!light[cell] || other == cell) return;
+      OpenPairs open{{roots_[cell], roots_[other]}};
+      while (const auto meeting = next_close_pair(open, Among::kAll))
+        light_meetings_.push_back(*meeting);
     });
     hold(meet<Question::kWeigh>, light_meetings_, Among::kAll, Among::kAll,
          [&](Meeting meeting, Reader& reply) {
@@ -274,6 +301,12 @@ class PimDbscan {
       mail[module_of(i)].put_all(mask.data(), mask.size());
     }
     memory_.round(keep_cores, mail);
+    for (size_t i = regions_.size(); i-- > 0;) {
+      Region& region = regions_[i];
+      region.has_cores = region.right
+                             ? regions_[i + 1].has_cores || regions_[region.right].has_cores
+                             : pieces_[region.piece].cores > 0;
+    }
   }
 
   // Two heavy cells have many pairs of pieces. The closest go first, and twice as many each round
@@ -284,29 +317,21 @@ class PimDbscan {
     const auto edge_of = [&](Meeting meeting) {
       return Edge(std::minmax(pieces_[meeting.visitor].cell, pieces_[meeting.resident].cell));
     };
-    struct Candidate {
-      size_t turn;
-      Meeting meeting;
-    };
-    std::vector<Candidate> candidates;
-    std::vector<std::tuple<double, size_t, size_t>> close;
-    for_each_neighbour([&](size_t cell, size_t other) {
-      if (other >= cell) return;
-      close.clear();
-      for_each_close_pair(cell, other, [&](size_t a, size_t b, double gap) {
-        if (pieces_[a].cores > pieces_[b].cores) std::swap(a, b);
-        if (pieces_[a].cores > 0) close.emplace_back(gap, a, b);
-      });
-      std::ranges::sort(close, counting(memory_.cpu_work()));
-      for (size_t turn = 0; turn < close.size(); ++turn)
-        candidates.push_back({turn, {std::get<1>(close[turn]), std::get<2>(close[turn])}});
+    std::vector<std::pair<Edge, OpenPairs>> apart;
+    for_each_neighbor([&](size_t cell, size_t other) {
+      if (other < cell) apart.push_back({{other, cell}, {{roots_[cell], roots_[other]}}});
     });
-    for (size_t turns = 1; !candidates.empty(); turns *= 2) {
+    for (size_t turns = 1; !apart.empty(); turns *= 2) {
       std::vector<Meeting> meetings;
-      std::erase_if(candidates, [&](const Candidate& next) {
-        if (edges.contains(edge_of(next.meeting))) return true;
-        if (next.turn < turns) meetings.push_back(next.meeting);
-        return next.turn < turns;
+      std::erase_if(apart, [&](auto& cells) {
+        for (size_t turn = 0; turn < turns && !edges.contains(cells.first); ++turn) {
+          std::optional<Meeting> next = next_close_pair(cells.second, Among::kCores);
+          if (!next) return true;
+          if (pieces_[next->visitor].cores > pieces_[next->resident].cores)
+            std::swap(next->visitor, next->resident);
+          meetings.push_back(*next);
+        }
+        return cells.second.empty() || edges.contains(cells.first);
       });
       hold(meet<Question::kTouch>, meetings, Among::kCores, Among::kCores,
            [&](Meeting meeting, Reader& reply) {
@@ -328,7 +353,7 @@ class PimDbscan {
       for (size_t at = piece.begin; at < piece.begin + piece.size; ++at)
         lower(labels[piece.cell], core_[at] ? grid_.ids[at] : kNoise);
     }
-    number_clusters(sets, labels, 1);
+    number_cells(sets, labels, 1);
     Clustering result(core_.size());
     for (const Piece& piece : pieces_) {
       for (size_t at = piece.begin; at < piece.begin + piece.size; ++at)
@@ -358,7 +383,8 @@ class PimDbscan {
   Grid grid_;
   std::vector<bool> core_;
   std::vector<Piece> pieces_;
-  std::vector<size_t> first_piece_;  // of each cell
+  std::vector<Region> regions_;
+  std::vector<size_t> roots_;  // each cell's region
   std::vector<Meeting> light_meetings_;
 };
 

@@ -33,19 +33,19 @@ DecisionGraph decision_graph(const std::shared_ptr<Machine>& machine, Rows<doubl
 }
 
 Buffer<Id> label_peaks(const std::shared_ptr<Machine>& machine, std::span<const Id> parent,
-                       std::span<const int64_t> density, std::span<const Id> centres,
+                       std::span<const int64_t> density, std::span<const Id> centers,
                        double min_density, Workers workers) {
   const size_t n = parent.size();
-  std::vector<bool> is_centre(n);
-  for (const Id centre : centres) is_centre[size_t(centre)] = true;
+  std::vector<bool> is_center(n);
+  for (const Id center : centers) is_center[size_t(center)] = true;
   std::vector<Edge> edges;
   for (size_t i = 0; i < n; ++i) {
-    if (!is_centre[i] && parent[i] >= 0 && double(density[i]) >= min_density)
+    if (!is_center[i] && parent[i] >= 0 && double(density[i]) >= min_density)
       edges.emplace_back(i, parent[i]);
   }
   const std::vector<size_t> components = connected_components(machine, n, edges, workers);
   std::vector<Id> numbers(n, kNoise);
-  for (size_t i = 0; i < centres.size(); ++i) numbers[components[size_t(centres[i])]] = Id(i);
+  for (size_t i = 0; i < centers.size(); ++i) numbers[components[size_t(centers[i])]] = Id(i);
   Buffer<Id> labels(n);
   for (size_t i = 0; i < n; ++i) labels[i] = numbers[components[i]];
   return labels;

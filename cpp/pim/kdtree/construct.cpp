@@ -2,6 +2,7 @@
 
 #include "kdtree/build.hpp"
 #include "kdtree/skeleton.hpp"
+#include "pim/kdtree/sketch.hpp"
 
 namespace pkd::pim {
 namespace {
@@ -24,7 +25,7 @@ void build_on_module(Module& module) {
       }
       module.reply.put(node.size);
       module.reply.put_all(storage.leaf(node).ids, node.size);
-      for (size_t i = 0; i < (node.is_heavy() ? 1 : node.size); ++i) {
+      for (size_t i = 0; i < node.measured_size(); ++i) {
         storage.copy_point(node, i, point.data());
         module.reply.put_all(point.data(), shape.dims);
       }
@@ -33,68 +34,24 @@ void build_on_module(Module& module) {
   }
 }
 
-// The top of a subtree, in preorder. Its leaves are buckets, one for each module that builds.
-class Sketch {
- public:
-  struct Entry {
-    size_t axis = 0;
-    double split = 0;
-    size_t right = 0;  // 0 for a bucket
-    size_t bucket = 0;
-  };
+Message new_inner(const Shape& shape, Handle parent, size_t axis, double split, uint16_t group) {
+  Message record;
+  record.resize(Inner::words(shape));
+  *reinterpret_cast<Inner*>(record.data()) = {parent, split, uint32_t(axis), group, 0, 0};
+  return record;
+}
 
-  Sketch(Rows<double> rows, size_t buckets, const Memory& memory) : memory_(memory) {
-    constexpr size_t kOversampling = 64;  // a share is then within about an eighth of even
-    const std::vector<double> samples = sample(rows, buckets > 1 ? kOversampling * buckets : 0);
-    std::vector<const double*> points;
-    for (size_t at = 0; at < samples.size(); at += rows.dims) points.push_back(&samples[at]);
-    divide(points, buckets, rows.dims);
-  }
-
-  [[nodiscard]] size_t bucket_of(const double* point) const {
-    size_t at = 0;
-    size_t steps = 1;
-    for (; entries[at].right; ++steps)
-      at = point[entries[at].axis] < entries[at].split ? at + 1 : entries[at].right;
-    memory_.add_cpu_work(steps);
-    return entries[at].bucket;
-  }
-
-  std::vector<Entry> entries;
-  size_t bucket_count = 0;
-
- private:
-  // Any number of buckets gets equal shares. The number halves, so the recursion is shallow.
-  void divide(std::span<const double*> points, size_t buckets, size_t dims) {
-    const size_t at = entries.size();
-    entries.emplace_back();
-    std::vector<double> corners(2 * dims);
-    const BoxRef bounds{corners.data(), corners.data() + dims};
-    bounds.clear(dims);
-    for (const double* point : points) bounds.include(point, dims);
-    const size_t axis = widest_axis(bounds, dims);
-    if (buckets == 1 || !(bounds.lo[axis] < bounds.hi[axis])) {
-      entries[at].bucket = bucket_count++;
-      return;
-    }
-    memory_.add_cpu_work(points.size());
-    const auto coordinate = [&](const double* point) { return point[axis]; };
-    const auto pivot = points.begin() + ptrdiff_t(points.size() * (buckets / 2) / buckets);
-    std::ranges::nth_element(points, pivot, counting(memory_.cpu_work()), coordinate);
-    const double split = coordinate(*pivot) > bounds.lo[axis]
-                             ? coordinate(*pivot)
-                             : std::nextafter(bounds.lo[axis], INFINITY);
-    const auto left = size_t(std::ranges::partition(
-                                 points, [&](double x) { return x < split; }, coordinate)
-                                 .begin() -
-                             points.begin());
-    divide(points.first(left), buckets / 2, dims);
-    entries[at] = {axis, split, entries.size()};
-    divide(points.subspan(left), buckets - buckets / 2, dims);
-  }
-
-  const Memory& memory_;
-};
+// Fills in the link to a new inner node, once the node's own two are complete.
+void summarize_inner(const Shape& shape, Handle handle, Inner& node, Link& link) {
+  const size_t dims = shape.dims;
+  const Link& left = node.link(shape, 0);
+  const Link& right = node.link(shape, 1);
+  link.node = handle;
+  link.count = node.count(shape);
+  link.box(dims).enclose(left.box(dims), right.box(dims), dims);
+  if (shape.prioritized) link.set_least(dims, std::min(left.least(dims), right.least(dims)));
+  node.rebuild_delay = shape.balance().rebuild_delay(left.count, right.count);
+}
 
 // Joins a sketch and the modules' subtrees, naming each node and choosing its master.
 class Assembler {
@@ -120,7 +77,7 @@ class Assembler {
     top.resize(shape_.link_words());
     for (size_t i = made_.size(); i-- > 0;) {
       const auto [handle, place] = made_[i];
-      summarise(handle, place.side == kNoSide
+      summarize(handle, place.side == kNoSide
                             ? *reinterpret_cast<Link*>(top.data())
                             : replicas_.inner(place.parent).link(shape_, place.side));
     }
@@ -153,11 +110,8 @@ class Assembler {
   }
 
   void add_inner(size_t axis, double split, std::optional<size_t> builder) {
-    Message record;
-    record.resize(Inner::words(shape_));
     // Under subtree placement the sketch is Group 0 and the rest Group 1; otherwise size decides.
-    *reinterpret_cast<Inner*>(record.data()) = {open_.back().parent, split, uint32_t(axis),
-                                                builder.has_value(), 0,     0};
+    Message record = new_inner(shape_, open_.back().parent, axis, split, builder.has_value());
     const size_t room = (open_.back().room ? open_.back().room : memory_.config().chunk) - 1;
     const Handle handle = name(builder, false);
     replicas_.add(handle, std::move(record));
@@ -180,7 +134,7 @@ class Assembler {
     replicas_.add(name(module, true), std::move(record));
   }
 
-  void summarise(Handle handle, Link& link) {
+  void summarize(Handle handle, Link& link) {
     const size_t dims = shape_.dims;
     link.node = handle;
     if (is_leaf(handle)) {
@@ -194,12 +148,7 @@ class Assembler {
       return;
     }
     Inner& node = replicas_.inner(handle);
-    const Link& left = node.link(shape_, 0);
-    const Link& right = node.link(shape_, 1);
-    link.count = node.count(shape_);
-    link.box(dims).enclose(left.box(dims), right.box(dims), dims);
-    if (shape_.prioritized) link.set_least(dims, std::min(left.least(dims), right.least(dims)));
-    node.rebuild_delay = shape_.balance().rebuild_delay(left.count, right.count);
+    summarize_inner(shape_, handle, node, link);
     if (!memory_.config().subtree) node.group = group_of(link.count, shape_, memory_.config());
   }
 
@@ -209,6 +158,81 @@ class Assembler {
   Replicas& replicas_;
   std::vector<std::pair<Handle, Place>> made_;  // parents first
   std::vector<Place> open_;                     // places still to be filled, the next one last
+};
+
+// Divides staged points until each part fits the host. The nodes above the parts go in Group 0, so
+// no part shares a cache with anything outside it.
+class StagedBuild {
+ public:
+  StagedBuild(Memory& memory, const Shape& shape, Anchor& anchor, Replicas& top)
+      : memory_(memory), shape_(shape), anchor_(anchor), top_(top) {}
+
+  // The points are a `part` unless they are the whole job.
+  Message build(BuildJob job, StagedPoints& points, bool part) {
+    const size_t most = most_points_held(memory_, shape_);
+    if (points.size() > most) {
+      const size_t buckets = std::clamp<size_t>(ceil_div(points.size(), most * 3 / 4), 2,
+                                                std::max<size_t>(2, most / Sketch::kOversampling));
+      const Sketch sketch(tagged_rows(points.sample(Sketch::kOversampling * buckets), shape_.dims),
+                          buckets, memory_);
+      // Copies of one point cannot be divided.
+      if (sketch.bucket_count > 1) {
+        std::vector<StagedPoints> parts = distribute(sketch, points, most);
+        return join(sketch, 0, parts, job.parent, job.modules, part);
+      }
+    }
+    job.points = points.take(SIZE_MAX);
+    if (!part) return construct(memory_, shape_, anchor_, top_, {std::move(job)})[0];
+    Replicas own(memory_, shape_, anchor_, &top_);
+    Message link = construct(memory_, shape_, anchor_, own, {std::move(job)})[0];
+    own.publish(SIZE_MAX);
+    return link;
+  }
+
+ private:
+  std::vector<StagedPoints> distribute(const Sketch& sketch, StagedPoints& points, size_t at_once) {
+    std::vector<StagedPoints> parts(sketch.bucket_count, {memory_, shape_, anchor_});
+    while (points.size() > 0) {
+      const Message rows = points.take(at_once);
+      memory_.note_held(top_.words() + rows.size());
+      const std::vector<Message> buckets = sketch.distribute(tagged_rows(rows, shape_.dims));
+      Patches patches(memory_);
+      for (size_t i = 0; i < parts.size(); ++i) parts[i].put(buckets[i], patches);
+      patches.send();
+    }
+    return parts;
+  }
+
+  // Builds the subtree of one entry of the sketch.
+  Message join(const Sketch& sketch, size_t at, std::span<StagedPoints> parts, Handle parent,
+               std::span<const size_t> modules, bool part = true) {
+    const Sketch::Entry& entry = sketch.entries[at];
+    if (!entry.right)
+      return build({parent, {}, {modules.begin(), modules.end()}}, parts[0], /*part=*/true);
+    const uint64_t serial = ++anchor_.serial;
+    const Handle handle = make_handle(serial, memory_.module_of(serial), false);
+    const size_t on_left = (entry.right - at) / 2;  // buckets
+    const size_t middle = modules.size() * on_left / parts.size();
+    const Message links[2] = {
+        join(sketch, at + 1, parts.first(on_left), handle,
+             modules.first(std::max<size_t>(middle, 1))),
+        join(sketch, entry.right, parts.subspan(on_left), handle, modules.subspan(middle))};
+    Replicas own(memory_, shape_, anchor_, &top_);
+    Replicas& holder = part ? own : top_;
+    holder.add(handle, new_inner(shape_, parent, entry.axis, entry.split, 0));
+    Inner& node = holder.inner(handle);
+    for (const size_t side : {0U, 1U})
+      std::ranges::copy(links[side], reinterpret_cast<Word*>(&node.link(shape_, side)));
+    Message link = links[0];
+    summarize_inner(shape_, handle, node, *reinterpret_cast<Link*>(link.data()));
+    own.publish(SIZE_MAX);
+    return link;
+  }
+
+  Memory& memory_;
+  const Shape& shape_;
+  Anchor& anchor_;
+  Replicas& top_;
 };
 
 }  // namespace
@@ -234,12 +258,11 @@ std::vector<Message> construct(Memory& memory, const Shape& shape, Anchor& ancho
     const Rows<double> rows = tagged_rows(job.points, dims);
     const size_t wanted = subtree ? std::min(rows.size / least, job.modules.size())
                                   : std::min(rows.size / share, memory.modules());
-    const Sketch& sketch = sketches.emplace_back(rows, std::max<size_t>(1, wanted), memory);
-    std::vector<Message> buckets(sketch.bucket_count);
-    for (size_t i = 0; i < rows.size; ++i) {
-      if (i % kStreamGrain == 0) Interrupt::check();
-      buckets[sketch.bucket_of(rows[i])].put_all(rows[i], rows.stride);
-    }
+    const size_t count = wanted > 1 ? Sketch::kOversampling * wanted : 0;
+    const std::vector<double> samples = sample(rows, count, 1, mix(memory.config().seed));
+    const Sketch& sketch = sketches.emplace_back(Rows<double>{samples.data(), count, dims},
+                                                 std::max<size_t>(1, wanted), memory);
+    const std::vector<Message> buckets = sketch.distribute(rows);
     job.points = {};
     std::vector<size_t>& modules = builders.emplace_back();
     for (const Message& bucket : buckets) {
@@ -258,6 +281,11 @@ std::vector<Message> construct(Memory& memory, const Shape& shape, Anchor& ancho
   for (size_t i = 0; i < jobs.size(); ++i)
     links.push_back(assembler.assemble(jobs[i], sketches[i], builders[i], built));
   return links;
+}
+
+Message construct_staged(Memory& memory, const Shape& shape, Anchor& anchor, Replicas& replicas,
+                         BuildJob job, StagedPoints points) {
+  return StagedBuild(memory, shape, anchor, replicas).build(std::move(job), points, /*part=*/false);
 }
 
 }  // namespace pkd::pim

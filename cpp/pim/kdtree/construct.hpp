@@ -3,15 +3,15 @@
 #pragma once
 
 #include "geometry/rows.hpp"
-#include "pim/kdtree/replicas.hpp"
+#include "pim/kdtree/staged_points.hpp"
 
 namespace pkd::pim {
 
 struct BuildJob {
   Handle parent = kNoNode;
-  Message points;  // tagged rows
+  Message points{};  // tagged rows
   // Under subtree placement, the modules that the subtrees may take.
-  std::vector<size_t> modules;
+  std::vector<size_t> modules{};
 
   void add(const double* point, size_t dims, Id id) {
     points.put_all(point, dims);
@@ -31,5 +31,10 @@ struct BuildJob {
 // Adds a subtree for each job to `replicas`, in one round, and returns the links to them.
 std::vector<Message> construct(Memory& memory, const Shape& shape, Anchor& anchor,
                                Replicas& replicas, std::vector<BuildJob> jobs);
+
+// The same for one job whose points are staged. If they are too many for the host, only the top
+// node is added to `replicas`. The parts below it are built and published one at a time.
+Message construct_staged(Memory& memory, const Shape& shape, Anchor& anchor, Replicas& replicas,
+                         BuildJob job, StagedPoints points);
 
 }  // namespace pkd::pim

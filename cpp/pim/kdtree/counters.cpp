@@ -1,5 +1,6 @@
 #include "pim/kdtree/counters.hpp"
 
+#include <cstdlib>
 #include <map>
 
 namespace pkd::pim {

@@ -41,7 +41,7 @@ class Nearest {
   }
 
   double bound;
-  std::vector<Neighbour> best;  // in order
+  std::vector<Neighbor> best;  // in order
 
  private:
   struct Lead {
@@ -57,7 +57,7 @@ PushPull KdTree::start(Search search) {
   search.exact_counts = counts_are_exact();
   Message constants;
   constants.put_all(reinterpret_cast<const Word*>(&search), sizeof search / 8);
-  return {memory_, shape_, search_module, constants, search.k};
+  return {memory_, shape_, size(), search_module, constants, search.k};
 }
 
 Buffer<double> KdTree::checked_queries(Rows<double> queries) const {
@@ -91,15 +91,15 @@ std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
                                         std::span<const Id> ceilings) {
   const Buffer<double> wrapped = checked_queries(queries);
   queries.data = wrapped.data();
-  const AnyMetric metric(shape(), options.p);
+  const AnyMetric metric(shape(), options.norm.p);
   k = std::clamp<size_t>(std::min(k, size()), 1, UINT32_MAX);
   std::vector<Nearest> states;
   for (const Handle home : pim::leaf_search(memory_, shape_, anchor_, queries)) {
     states.emplace_back(limit(states.size()), Task{states.size(), home, home});
   }
   const Phase phase = memory_.phase("backtracking");
-  PushPull search = start({Search::kNearest, Search::kDistances, false, 0, uint32_t(k), options.p,
-                           std::min(metric.reduce(1 + options.eps), DBL_MAX)});
+  PushPull search = start({Search::kNearest, Search::kDistances, false, 0, uint32_t(k),
+                           options.norm.p, std::min(metric.reduce(1 + options.eps), DBL_MAX)});
   for (size_t budget = 1;; budget = std::min(2 * budget, SIZE_MAX / 2)) {
     std::vector<Task> tasks;
     for (Nearest& state : states) state.take_tasks(budget, tasks, memory_.cpu_work());
@@ -120,9 +120,9 @@ std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
 
   std::vector<Hit> hits;
   for (size_t row = 0; row < queries.size; ++row) {
-    const std::vector<Neighbour> best = std::move(states[row].best);
+    const std::vector<Neighbor> best = std::move(states[row].best);
     if (best.size() < k) require_no_overflow(metric, limit(row), queries[row]);
-    for (const Neighbour& found : best) hits.push_back({row, found.id, found.distance});
+    for (const Neighbor& found : best) hits.push_back({row, found.id, found.distance});
   }
   return hits;
 }
@@ -130,7 +130,7 @@ std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
 KnnResult KdTree::knn(Rows<double> queries, const KnnOptions& options,
                       std::span<const Id> ceilings) {
   KnnResult result(queries.size, options.columns());
-  const double limit = reduce_exclusive(AnyMetric(shape(), options.p), options.upper_bound);
+  const double limit = reduce_exclusive(AnyMetric(shape(), options.norm.p), options.upper_bound);
   const std::vector<Hit> hits =
       search_nearest(queries, options.k, options, [&](size_t /*row*/) { return limit; }, ceilings);
   for (size_t row = 0, at = 0, end = 0; row < queries.size; ++row) {
@@ -206,7 +206,7 @@ KdTree::Found KdTree::search_balls(Rows<double> queries, const RadiusOptions& op
                                    Search::Output output) {
   const Buffer<double> wrapped = checked_queries(queries);
   queries.data = wrapped.data();
-  const AnyMetric metric(shape(), options.p);
+  const AnyMetric metric(shape(), options.norm.p);
   std::vector<double> bounds;
   for (size_t row = 0; row < queries.size; ++row) {
     bounds.push_back(row > 0 && options.radii.size() == 1
@@ -214,7 +214,7 @@ KdTree::Found KdTree::search_balls(Rows<double> queries, const RadiusOptions& op
                          : reduce_radius(metric, options.radius(row)));
     require_no_overflow(metric, bounds[row], queries[row]);
   }
-  Found found = search_range({Search::kBall, output, false, 0, 0, options.p, 1}, queries.size,
+  Found found = search_range({Search::kBall, output, false, 0, 0, options.norm.p, 1}, queries.size,
                              [&](size_t row, Message& inbox) {
                                inbox.put_all(queries[row], dims());
                                inbox.put(bounds[row]);
@@ -233,7 +233,7 @@ KdTree::Found KdTree::search_boxes(Boxes boxes, Search::Output output, size_t he
 
 Hits KdTree::query_radius(Rows<double> queries, const RadiusOptions& options) {
   if (options.most < size()) {
-    const AnyMetric metric(shape(), options.p);
+    const AnyMetric metric(shape(), options.norm.p);
     const auto limit = [&](size_t row) { return reduce_radius(metric, options.radius(row)); };
     return group_hits(search_nearest(queries, options.most, options, limit, {}), queries.size,
                       options.format, options.most);

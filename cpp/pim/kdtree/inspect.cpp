@@ -1,5 +1,7 @@
 // Statistics and invariants, read straight from the modules' memories.
 
+#include <cstdlib>
+
 #include "pim/kdtree/counters.hpp"
 #include "pim/kdtree/tree.hpp"
 

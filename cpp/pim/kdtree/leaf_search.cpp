@@ -45,7 +45,7 @@ std::vector<Handle> leaf_search(Memory& memory, WordSpan shape, const Anchor& an
   }
   Message constants;
   if (tracking) constants.put(tracking->counters.beta_over_log_n);
-  PushPull search(memory, shape, tracking ? descend<true> : descend<false>, constants);
+  PushPull search(memory, shape, anchor.size, tracking ? descend<true> : descend<false>, constants);
   while (!tasks.empty()) {
     search.step(
         std::exchange(tasks, {}),

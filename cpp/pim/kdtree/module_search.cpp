@@ -15,7 +15,7 @@ class Explorer {
   void answer_task() {
     Reader& inbox = module_.inbox;
     const Word first = inbox.get();
-    const Handle node = first & kHandleBits;
+    const Handle node = first_ = first & kHandleBits;
     const Handle from = first & kClimb && !is_leaf(node) ? inbox.get() : kNoNode;
     query_.lo = inbox.get_all<double>(dims_).data();
     query_.hi = search_.kind == Search::kBox ? inbox.get_all<double>(dims_).data() : query_.lo;
@@ -84,12 +84,19 @@ class Explorer {
     return gap > 0 && metric_.reduce(gap * kBelowRounding) > bound_;
   }
 
+  // A heavy leaf is listed only by a task that names it. The host then sees how many want it.
+  [[nodiscard]] bool is_long_list(Handle leaf, WordSpan record) const {
+    return leaf != first_ && search_.k == 0 && search_.output != Search::kCount &&
+           LeafRecord::in(record).size > shape_.leaf_size;
+  }
+
   // Uses the top-down cache.
   void descend(Handle handle, double distance = 0) {
     for (;; ++module_.work) {
       const WordSpan record = module_.store.find(handle);
       if (!record.data()) return refer(handle, distance);
-      if (is_leaf(handle)) return scan(handle, record);
+      if (is_leaf(handle))
+        return is_long_list(handle, record) ? refer(handle, distance) : scan(handle, record);
       const size_t before = waiting_.size();
       consider(handle, Inner::in(record), 0);
       consider(handle, Inner::in(record), 1);
@@ -137,7 +144,7 @@ class Explorer {
     const size_t end =
         leaf.heavy && search_.k ? std::min<size_t>(search_.k, ids.size()) : ids.size();
     if (listing && record.size() < leaf.words(dims_, end)) {
-      next_.put(handle | kPush);
+      next_.put(handle | kWhole);
       ++next_count_;
       return;
     }
@@ -173,7 +180,7 @@ class Explorer {
       require_memory(kHostBytesPerWord * double(words));
     out.put(next_count_ | (count_ + hits_.size()) << 24);
     out.put_all(next_.data(), next_.size());
-    for (const Neighbour& hit : hits_) {
+    for (const Neighbor& hit : hits_) {
       out.put(hit.id);
       if (search_.output == Search::kDistances) out.put(hit.reduced);
     }
@@ -184,12 +191,13 @@ class Explorer {
   size_t dims_;
   Search search_;
   AnyMetric metric_;
+  Handle first_ = kNoNode;  // the task's node
   Box query_{};
   double bound_ = 0;
   Id ceiling_ = 0;
   size_t count_ = 0;
   std::vector<Waiting> waiting_;
-  std::vector<Neighbour> hits_;
+  std::vector<Neighbor> hits_;
   Message next_;
   size_t next_count_ = 0;
 };

@@ -30,11 +30,11 @@ inline constexpr Word kClimb = Word{1} << 63;
 inline constexpr Word kTally = Word{1} << 57;
 
 // In the order of the results, which ties in the root of `reduced` are part of.
-struct Neighbour {
+struct Neighbor {
   double distance;
   Id id;
   double reduced;
-  auto operator<=>(const Neighbour&) const = default;
+  auto operator<=>(const Neighbor&) const = default;
 };
 
 // A reply is two counts, then the nodes to visit next (for kNearest, each with its distance, or

@@ -1,13 +1,16 @@
 #include "pim/kdtree/push_pull.hpp"
 
+#include <functional>
+#include <map>
 #include <unordered_map>
 
 namespace pkd::pim {
 
-PushPull::PushPull(Memory& memory, WordSpan shape, Program program, Message constants,
-                   size_t heavy_ids)
+PushPull::PushPull(Memory& memory, WordSpan shape, size_t points, Program program,
+                   Message constants, size_t heavy_ids)
     : memory_(memory),
       shape_(shape),
+      points_(points),
       heavy_ids_(heavy_ids),
       program_(program),
       constants_(std::move(constants)) {
@@ -24,8 +27,8 @@ bool PushPull::serve_pulls(Module& module) {
   const WordSpan handles = module.inbox.get_all(module.inbox.get());
   const size_t heavy_ids = handles.empty() ? 0 : module.inbox.get();
   for (const Handle handle : handles) {
-    WordSpan record = module.store.find(handle);
-    if (is_leaf(handle))
+    WordSpan record = module.store.find(handle & kHandleBits);
+    if (is_leaf(handle) && !(handle & kWhole))
       record = record.first(LeafRecord::in(record).words(Shape::of(module.store).dims, heavy_ids));
     module.reply.put(record.size());
     module.reply.put_all(record.data(), record.size());
@@ -40,30 +43,67 @@ size_t PushPull::most_words(Handle handle) const {
   return 2 + std::max(shape.leaf_size * (shape.dims + 1), shape.dims + heavy_ids_);
 }
 
-// The nodes that would unbalance the round, most wanted first, as far as the host has room.
-std::vector<Handle> PushPull::choose_pulls(const std::vector<Task>& tasks) {
+// The nodes that would unbalance the round, most wanted first.
+PushPull::Demand PushPull::hot_nodes(const std::vector<Task>& tasks) const {
   const Config& config = memory_.config();
-  if (!config.push_pull) return {};
-  std::unordered_map<Handle, size_t> demand;
+  std::unordered_map<Handle, size_t> counts;
   for (const Task& task : tasks) {
-    if (task.node <= kHandleBits) ++demand[task.node];
+    if (task.node <= kHandleBits) ++counts[task.node];
   }
+  Demand demand;
+  std::vector<size_t> loads(config.modules);
+  size_t pushed = tasks.size();
+  for (const auto& [handle, count] : counts) {
+    if (count > 1) demand.emplace_back(count, handle);
+    pulled_.find(handle).data() ? pushed -= count : loads[master_of(handle)] += count;
+  }
+  std::ranges::sort(demand, std::greater{});
   // Lemma 3.8: the fan-out times the height of Group 1. A leaf stands for as many nodes as it may
   // have points. And loads below 1 / log P of a module's share are balanced by hashing.
   const double log_p = std::max(1.0, std::ceil(std::log2(double(config.modules))));
   const double fanout = double(config.chunk) + 1;
   const double least = fanout * std::max(1.0, log_p / std::log2(fanout));
   const double harmless = double(tasks.size()) / (double(config.modules) * log_p);
-  std::vector<std::pair<size_t, Handle>> hot;
-  size_t words = pulled_words_;
-  for (const auto& [handle, count] : demand) {
+  const auto is_hot = [&](size_t count, Handle handle) {
     const auto nodes = double(is_leaf(handle) ? Shape::of(pulled_).leaf_size : 1);
-    if (double(count) <= std::max(least * nodes, harmless)) continue;
-    hot.emplace_back(count, handle);
-    words += pulled_.find(handle).data() ? 0 : most_words(handle);
+    if (double(count) > std::max(least * nodes, harmless)) return true;
+    // In a small tree, uniform queries load the modules unevenly too. They stay on the modules.
+    const double even =
+        double(tasks.size()) * double(Shape::of(pulled_).leaf_size) / double(points_ + 1);
+    if (double(count) <= 2 * even) return false;
+    // A module may have twice the mean load, and what chance adds to a small one. A pull must also
+    // save more words than it costs.
+    constexpr size_t kWordsPerTask = 20;  // about, with its reply
+    const double most_load = 2 * double(pushed) / double(config.modules) + least / 2;
+    return double(loads[master_of(handle)]) > most_load &&
+           count * kWordsPerTask > most_words(handle);
+  };
+  // Each pull lowers the mean load, which can leave other modules too far above it.
+  Demand hot;
+  for (size_t before = SIZE_MAX; std::exchange(before, pushed) != pushed;) {
+    std::erase_if(demand, [&](const auto& node) {
+      const auto [count, handle] = node;
+      if (!is_hot(count, handle)) return false;
+      hot.push_back(node);
+      const size_t relief = pulled_.find(handle).data() ? 0 : count;
+      loads[master_of(handle)] -= relief;
+      pushed -= relief;
+      return true;
+    });
   }
-  if (words > config.host_words) forget_pulled();
   std::ranges::sort(hot, std::greater{});
+  return hot;
+}
+
+// The hot nodes, as far as the host has room.
+std::vector<Handle> PushPull::choose_pulls(const std::vector<Task>& tasks) {
+  const Config& config = memory_.config();
+  if (!config.push_pull) return {};
+  const Demand hot = hot_nodes(tasks);
+  size_t words = pulled_words_;
+  for (const auto& [count, handle] : hot)
+    words += pulled_.find(handle).data() ? 0 : most_words(handle);
+  if (words > config.host_words) forget_pulled();
   std::vector<Handle> pulls;
   words = pulled_words_;
   for (const auto& [count, handle] : hot) {
@@ -71,7 +111,27 @@ std::vector<Handle> PushPull::choose_pulls(const std::vector<Task>& tasks) {
     words += most_words(handle);
     pulls.push_back(handle);
   }
+  for (const Word leaf : choose_whole_leaves(tasks, words)) pulls.push_back(leaf);
   return pulls;
+}
+
+// The heavy leaves that several tasks would list, as far as they fit beside so many words.
+std::vector<Word> PushPull::choose_whole_leaves(const std::vector<Task>& tasks,
+                                                size_t words) const {
+  std::map<Word, size_t> counts;
+  for (const Task& task : tasks) {
+    if (task.node & kWhole) ++counts[task.node];
+  }
+  std::vector<Word> leaves;
+  for (const auto& [leaf, count] : counts) {
+    const WordSpan start = pulled_.find(leaf & kHandleBits);
+    if (count < 2 || !start.data()) continue;
+    const size_t more = LeafRecord::in(start).words(Shape::of(pulled_).dims);
+    if (words + more > memory_.config().host_words) continue;
+    words += more;
+    leaves.push_back(leaf);
+  }
+  return leaves;
 }
 
 void PushPull::step(const std::vector<Task>& tasks, FunctionRef<void(const Task&, Message&)> ask,
@@ -81,7 +141,7 @@ void PushPull::step(const std::vector<Task>& tasks, FunctionRef<void(const Task&
   Mail pulls = memory_.mail();
   for (const Handle handle : choose_pulls(tasks)) {
     pulls[master_of(handle)].put(handle);
-    pulled_.put(handle, {});  // until it arrives
+    pulled_.put(handle, {});  // so that its tasks go to the host
   }
 
   std::vector<std::vector<const Task*>> routed(modules + 1);
@@ -114,7 +174,7 @@ void PushPull::step(const std::vector<Task>& tasks, FunctionRef<void(const Task&
     Reader reply(replies[module]);
     for (const Handle handle : pulls[module]) {
       const WordSpan record = reply.get_all(reply.get());
-      pulled_.put(handle, record);
+      pulled_.put(handle & kHandleBits, record);
       pulled_words_ += record.size();
     }
     for (const Task* task : routed[module]) hear(*task, reply);

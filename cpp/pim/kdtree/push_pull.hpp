@@ -1,5 +1,8 @@
 // Push-pull search (section 3.4 of the PIM-kd-tree paper). A task is normally pushed to the master
 // of its node. A node that too many tasks want is pulled instead, and they run on the host.
+//
+// The paper judges each node alone. Several nodes just under its threshold can still overload one
+// module, so the most wanted nodes of such a module are pulled too.
 #pragma once
 
 #include "pim/kdtree/records.hpp"
@@ -8,8 +11,8 @@ namespace pkd::pim {
 
 // Set on a handle in a reply when every module has that node, so that any can take the next step.
 inline constexpr Word kAnywhere = Word{1} << 60;
-// Set when only the master will do, because the host has just the start of a heavy leaf.
-inline constexpr Word kPush = Word{1} << 59;
+// Set when a task needs all of a heavy leaf, and the host has just its start.
+inline constexpr Word kWhole = Word{1} << 59;
 
 struct Task {
   size_t query;
@@ -27,7 +30,7 @@ class PushPull {
  public:
   // `constants` open each inbox; the program then answers the tasks in order. A heavy leaf is
   // pulled with only its first `heavy_ids` ids.
-  PushPull(Memory& memory, WordSpan shape, Program program, Message constants,
+  PushPull(Memory& memory, WordSpan shape, size_t points, Program program, Message constants,
            size_t heavy_ids = 0);
 
   // One round. ask() writes a task's operands, and hear() reads its answer.
@@ -39,11 +42,16 @@ class PushPull {
 
  private:
   [[nodiscard]] size_t most_words(Handle handle) const;
+  using Demand = std::vector<std::pair<size_t, Handle>>;  // tasks for each node
+
+  [[nodiscard]] Demand hot_nodes(const std::vector<Task>& tasks) const;
   std::vector<Handle> choose_pulls(const std::vector<Task>& tasks);
+  std::vector<Word> choose_whole_leaves(const std::vector<Task>& tasks, size_t words) const;
   void forget_pulled();
 
   Memory& memory_;
   WordSpan shape_;
+  size_t points_;  // in the tree
   size_t heavy_ids_;
   Program program_;
   Message constants_;

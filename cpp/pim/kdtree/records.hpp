@@ -163,6 +163,28 @@ inline uint16_t group_of(size_t count, const Shape& shape, const Config& config)
   return group;
 }
 
+// The words of a subtree's records for each of its points, if its leaves are half full.
+inline double words_per_point(const Shape& shape) {
+  return double(shape.dims + 1) +
+         double(2 + Inner::words(shape)) / std::max(1.0, double(shape.leaf_size) / 2);
+}
+
+// The most nodes of a Group 1 subtree: it is demoted late, and its counters are approximate.
+inline size_t most_in_group_1(const Config& config) {
+  return 2 * config.modules * std::min<size_t>(config.chunk, UINT32_MAX);
+}
+
+// The words that a build or an update may hold on the host. It must see a Group 1 subtree whole to
+// know where its copies lie, so this has a floor: one such subtree with its leaves, before and
+// after it is rebuilt, and as much again above it.
+inline size_t room_for_updates(const Shape& shape, const Config& config) {
+  constexpr double kLeastNodes = 64;
+  const double nodes = std::max(kLeastNodes, double(most_in_group_1(config)));
+  const double points = nodes / 2 * std::max(2.0, double(shape.leaf_size));
+  return size_t(std::clamp(4 * points * words_per_point(shape),
+                           std::min(double(config.host_words), 0x1p62), 0x1p62));
+}
+
 template <class T>
 void sort_unique(std::vector<T>& values) {
   std::ranges::sort(values);

@@ -1,6 +1,6 @@
 #include "pim/kdtree/replicas.hpp"
 
-#include "pim/machine/record_patches.hpp"
+#include <iterator>
 
 namespace pkd::pim {
 namespace {
@@ -35,6 +35,12 @@ std::vector<size_t> destinations(const Holders& holders) {
 }
 
 }  // namespace
+
+size_t Replicas::words() const {
+  size_t sum = outer_ ? outer_->words() : 0;
+  for (const auto& item : entries_) sum += item.second.now.size();
+  return sum;
+}
 
 void Replicas::fetch(const std::vector<Handle>& handles) {
   Mail mail = memory_.mail();
@@ -71,7 +77,12 @@ void Replicas::note_appended(Handle handle, size_t count) {
   entry.before[1] = entry.now[1] += count;
 }
 
+void Replicas::set_aside(Handle handle) {
+  if (outer_) outer_->entries_.insert(entries_.extract(handle));
+}
+
 void Replicas::restore(Handle handle, Handle parent) {
+  if (outer_) entries_.insert(outer_->entries_.extract(handle));
   Entry& entry = entries_.at(handle);
   entry.erased = false;
   entry.now[0] = parent;
@@ -166,7 +177,7 @@ void Replicas::mark_unfinished(size_t delay_above) {
                                : members.size() > delay_above &&
                                      (entries_.at(root).before.empty() || inner(root).unfinished);
     for (const Handle member : members) inner(member).unfinished = delayed;
-    if (delayed && !joins) anchor_.unfinished.insert(root);
+    if (delayed && !joins) anchor_.unfinished[root] = inner(root).count(shape_);
   }
 }
 
@@ -174,10 +185,8 @@ void Replicas::publish(size_t delay_above) {
   mark_unfinished(delay_above);
   tell_ancestors();
   Patches patches(memory_);
-  size_t held = 0;
   for (const auto& [handle, entry] : entries_) {
     Interrupt::check();
-    held += entry.now.size();
     if (entry.erased && !is_leaf(handle)) patches.erase(master_of(handle), error_key(handle));
     const std::vector<size_t> before = destinations(entry.holders);
     std::vector<size_t> after;
@@ -204,14 +213,23 @@ void Replicas::publish(size_t delay_above) {
     if (handle == anchor_.root) anchor_.root_everywhere = everywhere;
     memory_.add_cpu_work(1 + after.size());
   }
-  memory_.note_held(held);
+  memory_.note_held(words());
   entries_ = {};
   patches.send();
 }
 
 void Replicas::finish_delayed() {
-  reshape({anchor_.unfinished.begin(), anchor_.unfinished.end()});
-  publish(SIZE_MAX);
+  const Config& config = memory_.config();
+  const size_t at_once = ceil_div(room_for_updates(shape_, config) / 2,
+                                  most_in_group_1(config) * Inner::words(shape_));
+  while (!anchor_.unfinished.empty()) {
+    std::vector<Handle> roots;
+    for (const auto& item : anchor_.unfinished) {
+      if (roots.size() < at_once) roots.push_back(item.first);
+    }
+    reshape(roots);
+    publish(SIZE_MAX);
+  }
 }
 
 }  // namespace pkd::pim

@@ -2,10 +2,11 @@
 // sends each holder of a copy just what has changed for it, which keeps the replicas coherent.
 #pragma once
 
-#include <set>
+#include <map>
 #include <unordered_map>
 
 #include "pim/kdtree/records.hpp"
+#include "pim/machine/record_patches.hpp"
 
 namespace pkd::pim {
 
@@ -18,7 +19,8 @@ struct Anchor {
   uint64_t serial = 0;
   uint64_t version = 0;
   size_t points_rebuilt = 0;
-  std::set<Handle> unfinished;  // the roots of Group 1 subtrees that have no caches yet
+  // The roots of the Group 1 subtrees that have no caches yet, and the points below each.
+  std::map<Handle, size_t> unfinished;
 };
 
 // A heavy leaf this large is fetched without its ids, and outlives the rebuilds around it.
@@ -28,8 +30,12 @@ inline bool stays_put(const LeafRecord& leaf, const Shape& shape) {
 
 class Replicas {
  public:
-  Replicas(Memory& memory, const Shape& shape, Anchor& anchor)
-      : memory_(memory), shape_(shape), anchor_(anchor) {}
+  // With `outer`, this holds one part of a subtree that is too large for the host.
+  Replicas(Memory& memory, const Shape& shape, Anchor& anchor, Replicas* outer = nullptr)
+      : memory_(memory), shape_(shape), anchor_(anchor), outer_(outer) {}
+
+  // Of the records that the host holds, those of `outer` included.
+  [[nodiscard]] size_t words() const;
 
   // One round, for those not yet at hand.
   void fetch(const std::vector<Handle>& handles);
@@ -42,6 +48,8 @@ class Replicas {
   // For a leaf that stays put: its module has added ids to it; it was not erased after all.
   void note_appended(Handle handle, size_t count);
   void restore(Handle handle, Handle parent);
+  // Such a leaf waits in `outer`, if there is one, between the part that it leaves and its new one.
+  void set_aside(Handle handle);
   [[nodiscard]] bool erased(Handle handle) const {
     const auto found = entries_.find(handle);
     return found != entries_.end() && found->second.erased;
@@ -76,6 +84,7 @@ class Replicas {
   Memory& memory_;
   const Shape& shape_;
   Anchor& anchor_;
+  Replicas* outer_;
   std::unordered_map<Handle, Entry> entries_;
 };
 

@@ -96,6 +96,7 @@ Id KdTree::insert(Rows<double> points) {
   memory_.transact([&] {
     BatchUpdate(memory_, shape_, next).insert(points);
     add_to_directory(memory_, points);
+    Interrupt::last_check();
   });
   next.issued += Id(points.size);
   ++next.version;
@@ -110,6 +111,7 @@ size_t KdTree::erase(std::span<const Id> ids) {
   memory_.transact([&] {
     const Message found = locate(ids, true);
     if (!found.empty()) BatchUpdate(memory_, shape_, next).erase(tagged_rows(found, dims()));
+    Interrupt::last_check();
   });
   const size_t count = size() - next.size;
   next.version += count > 0;
@@ -135,6 +137,7 @@ void KdTree::move(std::span<const Id> ids, Rows<double> points) {
     BatchUpdate(memory_, shape_, next).erase(tagged_rows(found, dims()));
     BatchUpdate(memory_, shape_, next).insert(tagged_rows(moved.points, dims()));
     add_to_directory(memory_, tagged_rows(moved.points, dims()));
+    Interrupt::last_check();
   });
   ++next.version;
   anchor_ = std::move(next);

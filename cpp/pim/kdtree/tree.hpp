@@ -2,12 +2,12 @@
 // modules. Its members mirror those of the shared-memory Tree, and give the same answers.
 #pragma once
 
-#include "geometry/group_hits.hpp"
 #include "kdtree/inspect.hpp"
 #include "pim/kdtree/module_search.hpp"
 #include "pim/kdtree/replicas.hpp"
 #include "search/knn/knn.hpp"
 #include "search/range/radius.hpp"
+#include "search/results/group_hits.hpp"
 
 namespace pkd::pim {
 

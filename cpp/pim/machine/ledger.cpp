@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <stdexcept>
 
-#include "base/work.hpp"
+#include "base/sort_steps.hpp"
 
 namespace pkd::pim {
 

@@ -25,6 +25,7 @@ Memory::~Memory() {
 size_t Memory::module_of(Word key) const { return mix(key + mix(config().seed + 1)) % modules(); }
 
 Mail Memory::round(Program program, const Mail& mail, const Message& broadcast) {
+  constexpr size_t kLeastBuffer = 128;  // words that the host can always buffer for each module
   size_t sent = broadcast.size() * modules();
   for (const Message& message : mail) sent += message.size();
   Interrupt::check();
@@ -50,14 +51,16 @@ Mail Memory::round(Program program, const Mail& mail, const Message& broadcast) 
 
   Cost& total = machine_->ledger.now();
   uint64_t most_words = 0;
+  size_t through_host = broadcast.size();
   for (size_t module = 0; module < modules(); ++module) {
     const uint64_t words = broadcast.size() + mail[module].size() + replies[module].size();
     total.module_words[module] += words;
     total.module_work[module] += work[module];
+    through_host += words - broadcast.size();
     most_words = std::max(most_words, words);
     report_size(module);
   }
-  ++total.rounds;
+  total.rounds += ceil_div(through_host, std::max(config().host_words, kLeastBuffer * modules()));
   total.broadcast_words += broadcast.size() * modules();
   total.communication_time += most_words;
   total.pim_time += std::ranges::max(work);

@@ -10,15 +10,13 @@
 #include <string>
 
 #include "base/parallel.hpp"
-#include "base/work.hpp"
+#include "base/sort_steps.hpp"
 #include "pim/machine/ledger.hpp"
 #include "pim/machine/module_memory.hpp"
 
 namespace pkd::pim {
 
 struct Config {
-  static constexpr size_t kMaxModules = size_t{1} << 16;
-
   size_t modules;
   size_t module_words;
   bool subtree;          // the baseline: one subtree a module, instead of each paper's own design
@@ -26,7 +24,7 @@ struct Config {
   bool push_pull;
   bool exact_counters;
   size_t chunk;       // how many nodes share a master
-  size_t host_words;  // the most that the host may keep of what a search pulls
+  size_t host_words;  // the paper's M
   uint64_t seed;
 };
 
@@ -82,7 +80,8 @@ class Memory {
   [[nodiscard]] size_t module_of(Word key) const;
 
   // Runs the program on each module that has mail, and returns their replies. A broadcast reaches
-  // every module and is counted once for each.
+  // every module and is counted once for each. Messages wait on the modules, so a host that has no
+  // room for them all sends and collects them in several rounds (section 7 of the paper).
   Mail round(Program program, const Mail& mail, const Message& broadcast = {});
   // Runs a program on the host, over records that it has pulled.
   Message run_on_host(Program program, Store& store, const Message& inbox);

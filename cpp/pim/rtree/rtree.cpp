@@ -117,7 +117,7 @@ class Bounds {
   std::vector<double> corners_;
 };
 
-void load_broadcast(Patches& patches, Boxes boxes, std::span<const Id> ids, Rows<double> centres,
+void load_broadcast(Patches& patches, Boxes boxes, std::span<const Id> ids, Rows<double> centers,
                     size_t modules) {
   const size_t dims = boxes.dims;
   // The fan-out is the least that keeps the headers in half the working memory, which leaves the
@@ -126,9 +126,9 @@ void load_broadcast(Patches& patches, Boxes boxes, std::span<const Id> ids, Rows
   const size_t capacity = std::min(kLeafCapacity, ceil_div(ids.size(), modules));
   const size_t leaves = ceil_div(ids.size(), capacity);
   const size_t fanout = ceil_div(leaves, most_parents);
-  const Buffer<size_t> order = str_order(centres, capacity, 1);
-  const Buffer<double> leaf_centres = tile_centres(centres, order.span(), capacity, 1);
-  const Buffer<size_t> leaf_order = str_order({leaf_centres.data(), leaves, dims}, fanout, 1);
+  const Buffer<size_t> order = str_order(centers, capacity, 1);
+  const Buffer<double> leaf_centers = tile_centers(centers, order.span(), capacity, 1);
+  const Buffer<size_t> leaf_order = str_order({leaf_centers.data(), leaves, dims}, fanout, 1);
 
   Bounds root(dims);
   Message headers;
@@ -164,10 +164,10 @@ void load_broadcast(Patches& patches, Boxes boxes, std::span<const Id> ids, Rows
   }
 }
 
-void load_subtrees(Patches& patches, Boxes boxes, std::span<const Id> ids, Rows<double> centres,
+void load_subtrees(Patches& patches, Boxes boxes, std::span<const Id> ids, Rows<double> centers,
                    size_t modules) {
   const size_t capacity = ceil_div(ids.size(), modules);
-  const Buffer<size_t> order = str_order(centres, capacity, 1);
+  const Buffer<size_t> order = str_order(centers, capacity, 1);
   for (size_t module = 0; module * capacity < ids.size(); ++module) {
     std::vector<Id> mine;
     Bounds bounds(boxes.dims);
@@ -190,10 +190,10 @@ RTree::RTree(std::shared_ptr<Machine> machine, Boxes boxes, bool allow_empty, Wo
   const Phase phase = memory_.phase("construction");
   const Buffer<Id> ids = checked_ids(boxes, allow_empty);
   if (ids.size() == 0) return;
-  const Buffer<double> centres = centres_of(boxes, ids.span(), 1);
+  const Buffer<double> centers = centers_of(boxes, ids.span(), 1);
   Patches patches(memory_);
   (memory_.config().subtree ? load_subtrees : load_broadcast)(
-      patches, boxes, ids.span(), {centres.data(), ids.size(), dims_}, memory_.modules());
+      patches, boxes, ids.span(), {centers.data(), ids.size(), dims_}, memory_.modules());
   memory_.add_cpu_work(ids.size());  // to pack them; the sorts count themselves
   memory_.transact([&] { patches.send(); });
 }

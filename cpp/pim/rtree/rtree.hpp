@@ -6,8 +6,8 @@
 #pragma once
 
 #include "geometry/box.hpp"
-#include "geometry/group_hits.hpp"
 #include "pim/machine/transport.hpp"
+#include "search/results/group_hits.hpp"
 
 namespace pkd::pim {
 

@@ -5,15 +5,20 @@
 #include <queue>
 #include <thread>
 
-#include "base/knobs.hpp"
+#include "base/instrumentation.hpp"
 #include "base/random.hpp"
 
 namespace pkd {
 namespace {
 
+// Besides the one for unlikely nodes.
+size_t likely_queues() { return overrides.node_queues.value_or(2); }
+// A subtree this small is one thread's job.
+size_t scan_size() { return overrides.scan_size.value_or(8192); }
+
 class NodeQueues {
  public:
-  explicit NodeQueues(const Node& root) : queues_(knobs.node_queues + 1) { push(root, true, 0); }
+  explicit NodeQueues(const Node& root) : queues_(likely_queues() + 1) { push(root, true, 0); }
 
   // An unlikely node waits until the others are done, when the bound may well rule it out.
   void push(const Node& node, bool likely, uint64_t coin) {
@@ -21,24 +26,26 @@ class NodeQueues {
     ++unfinished_;
     const std::scoped_lock lock(queue.mutex);
     queue.nodes.push_back(&node);
+    ++waiting_;
   }
 
   // Null when the search is over. Empty queues do not show that, as the paper's pseudocode has it:
   // a node that another thread holds may yet add children. So nodes are counted until finished.
+  // It is also null after a long wait. The threads that hold nodes then finish the search.
   const Node* pop(uint64_t coin) {
-    while (unfinished_ > 0 && !abandoned_) {
-      if (const Node* node = queues_[coin % (queues_.size() - 1)].take(false)) return node;
-      for (Queue& queue : queues_) {
-        // The latest unlikely nodes are the deepest, and so the nearest.
-        if (const Node* node = queue.take(&queue == &queues_.back())) return node;
+    constexpr size_t kMostYields = 1000;  // on an idle CPU, about as long as the team spins
+    for (size_t yields = 0; unfinished_ > 0 && yields < kMostYields; ++yields) {
+      if (const Node* node = waiting_ > 0 ? take(coin) : nullptr) {
+        --waiting_;
+        return node;
       }
+      Interrupt::check();
       std::this_thread::yield();
     }
     return nullptr;
   }
 
   void finish_node() { --unfinished_; }
-  void abandon() { abandoned_ = true; }
 
  private:
   struct alignas(64) Queue {
@@ -54,9 +61,18 @@ class NodeQueues {
     }
   };
 
+  const Node* take(uint64_t coin) {
+    if (const Node* node = queues_[coin % (queues_.size() - 1)].take(false)) return node;
+    for (Queue& queue : queues_) {
+      // The latest unlikely nodes are the deepest, and so the nearest.
+      if (const Node* node = queue.take(&queue == &queues_.back())) return node;
+    }
+    return nullptr;
+  }
+
   std::vector<Queue> queues_;
   std::atomic<size_t> unfinished_{0};
-  std::atomic<bool> abandoned_{false};
+  std::atomic<size_t> waiting_{0};  // in the queues, so that an idle thread need take no lock
 };
 
 // The k least distances that any thread has seen. Bounded by its own results alone, as in the
@@ -105,24 +121,19 @@ template <class Traversal, class Collector>
 void cooperate(const Storage& storage, NodeQueues& queues, const double* query,
                Traversal& traversal, Cooperating<Collector> collector, uint64_t seed) {
   Random coins(seed);
-  try {
-    for (const Node* node = nullptr; (node = queues.pop(coins.next())); queues.finish_node()) {
-      Interrupt::check();
-      if (traversal.reach(*node, query) > collector.bound()) continue;
-      if (node->is_leaf() || node->size <= knobs.scan_size) {
-        traversal.search_below(*node, query, collector);
-        continue;
-      }
-      const Node* children[2] = {&Storage::left(*node), &storage.right(*node)};
-      const double reach[2] = {traversal.reach(*children[0], query),
-                               traversal.reach(*children[1], query)};
-      const size_t near = reach[1] < reach[0];
-      if (reach[1 - near] <= collector.bound()) queues.push(*children[1 - near], false, 0);
-      if (reach[near] <= collector.bound()) queues.push(*children[near], true, coins.next());
+  for (const Node* node = nullptr; (node = queues.pop(coins.next())); queues.finish_node()) {
+    Interrupt::check();
+    if (traversal.reach(*node, query) > collector.bound()) continue;
+    if (node->is_leaf() || node->size <= scan_size()) {
+      traversal.search_below(*node, query, collector);
+      continue;
     }
-  } catch (...) {
-    queues.abandon();
-    throw;
+    const Node* children[2] = {&Storage::left(*node), &storage.right(*node)};
+    const double reach[2] = {traversal.reach(*children[0], query),
+                             traversal.reach(*children[1], query)};
+    const size_t near = reach[1] < reach[0];
+    if (reach[1 - near] <= collector.bound()) queues.push(*children[1 - near], false, 0);
+    if (reach[near] <= collector.bound()) queues.push(*children[near], true, coins.next());
   }
 }
 
@@ -132,7 +143,7 @@ double search_cooperatively(const PlannedSearch& search, const double* query, Id
                             double upper_bound, const ResultWriter& writer) {
   const Storage& storage = search.storage();
   // Its roots and ties serve for p = 2 as well, so the collectors need only this one metric.
-  const Minkowski any_norm(storage.dims(), search.options.p, search.period);
+  const Minkowski any_norm(storage.dims(), search.options.norm, search.period);
   using Nearest = NearestMany<Minkowski>;
   const double limit = reduce_exclusive(any_norm, upper_bound);
   const size_t threads = cooperating_threads(search);
@@ -148,13 +159,14 @@ double search_cooperatively(const PlannedSearch& search, const double* query, Id
       cooperate(storage, queues, query, traversal, Cooperating<Nearest>{own, bound}, member);
       measured += traversal.measured();
     };
-    search.options.p == 2 && search.period.empty() ? take_part(Euclidean<0>(storage.dims()))
-                                                   : take_part(any_norm);
+    search.options.norm.is_euclidean() && search.period.empty()
+        ? take_part(Euclidean<0>(storage.dims()))
+        : take_part(any_norm);
   });
   Nearest& all = *nearest.find(0);
   for (size_t member = 1; member < threads; ++member) all.merge(*nearest.find(member));
   writer.write_checked(any_norm, limit, query, tag, all.finish());
-  work_done.cooperated.fetch_add(1, std::memory_order_relaxed);
+  count_work(work_done.cooperated, 1);
   return double(measured) * double(storage.dims());
 }
 

@@ -20,7 +20,7 @@
 // answer, and all that it keeps are measured and ordered exactly.
 #pragma once
 
-#include "base/work.hpp"
+#include "base/instrumentation.hpp"
 #include "search/knn/candidates.hpp"
 #include "search/knn/least_keys.hpp"
 #include "search/leaf_scan.hpp"
@@ -166,7 +166,7 @@ class FloatFilter {
   // with no lanes, all of them.
   void gather(const Node& node, unsigned lanes) {
     const Leaf leaf = storage_.leaf(node);
-    filtered_.count += node.is_heavy() ? 1 : node.size;
+    filtered_.count += node.measured_size();
     if (node.is_heavy()) [[unlikely]] {
       for (size_t i = 0, taken = 0; i < node.size && taken < k_ && has_room(); ++i) {
         if (mask_ && !mask_.allowed(leaf.ids + i, 1)) continue;

@@ -27,9 +27,9 @@ struct NearestJob {
     return make_nearest_packets(*search.tree, search.mask, upper_bound, writer);
   }
 
-  [[nodiscard]] size_t share(const PlannedSearch& search, Chunk queries) const {
+  [[nodiscard]] size_t cooperate(const PlannedSearch& search, Chunk queries) const {
     size_t done = 0;
-    for (double cost = 0; done < queries.size && cost < search.plan.sharing_budget; ++done)
+    for (double cost = 0; done < queries.size && cost < search.plan.cooperative_budget; ++done)
       cost = search_cooperatively(search, queries[done], queries.id(done), upper_bound, writer);
     return done;
   }

@@ -21,7 +21,7 @@ class LeastKeys {
 
   // Makes room for more ties, up to a point.
   void widen(size_t k) {
-    if (size_ >= std::min(kNetworkRows + 2 * k, kRowsPerNeighbour * k)) return;
+    if (size_ >= std::min(kNetworkRows + 2 * k, kRowsPerNeighbor * k)) return;
     size_ += step();
     rows_ = Buffer<simd::Keys>(size_);
   }
@@ -55,7 +55,7 @@ class LeastKeys {
 
  private:
   // A lattice has this many ties. For more, a lane is better settled alone.
-  static constexpr size_t kRowsPerNeighbour = 16;
+  static constexpr size_t kRowsPerNeighbor = 16;
   static constexpr size_t kRowsPerSpare = 32;
 
   template <size_t N, class Key>

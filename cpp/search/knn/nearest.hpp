@@ -4,8 +4,8 @@
 // root. So the bound always keeps a margin, and the last word goes to an exact sort.
 #pragma once
 
-#include "geometry/hit_list.hpp"
 #include "search/leaf_scan.hpp"
+#include "search/results/hit_list.hpp"
 
 namespace pkd {
 

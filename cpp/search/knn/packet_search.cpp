@@ -1,41 +1,12 @@
 #include "search/knn/packet_search.hpp"
 
-#include "search/knn/exact_neighbours.hpp"
+#include "search/knn/exact_neighbors.hpp"
 #include "search/knn/periodic_images.hpp"
 #include "search/packet_walk.hpp"
+#include "search/planner.hpp"
 
 namespace pkd {
 namespace {
-
-// The widest side of the tree's box or of its periodic cell; 1 if there is none.
-double extent_of(const Tree& tree) {
-  const Box box = box_of(tree.storage().root(), tree.dims());
-  double extent = 0;
-  for (size_t d = 0; d < tree.dims(); ++d) extent = std::max(extent, box.hi[d] - box.lo[d]);
-  for (const double length : tree.settings().period) {
-    if (length < kInfinity) extent = std::max(extent, length);
-  }
-  return extent > 0 ? extent : 1;
-}
-
-// Where packets keep failing, ever fewer of them try.
-class BackOff {
- public:
-  // Whether to let this packet pass without a try.
-  bool skips() {
-    if (to_skip_ == 0) return false;
-    --to_skip_;
-    return true;
-  }
-  void note_failure() { to_skip_ = std::exchange(next_, std::min(2 * next_ + 1, kLongest)); }
-  void note_success() { next_ = 0; }
-
- private:
-  static constexpr size_t kLongest = 63;  // packets; the tries then cost next to nothing
-
-  size_t to_skip_ = 0;
-  size_t next_ = 0;
-};
 
 template <size_t D>
 class NearestPackets final : public PacketSearch {
@@ -44,11 +15,10 @@ class NearestPackets final : public PacketSearch {
       : period_(tree.settings().period),
         writer_(writer),
         root_(tree.storage().root()),
-        usual_candidates_(kHomeCandidates + kCandidatesPerNeighbour * writer.k),
         walk_(tree.storage()),
         filter_(tree.storage(), mask, writer.k, upper_bound, extent_of(tree), !period_.empty()),
         exact_(filter_, writer, upper_bound) {
-    filter_.set_capacity(std::bit_ceil(usual_candidates_));
+    filter_.set_capacity(std::bit_ceil(PacketBackOff::usual_candidates(writer.k)));
   }
 
   unsigned answer(const Packet& packet) override {
@@ -56,9 +26,7 @@ class NearestPackets final : public PacketSearch {
     for (size_t lane = 0; lane < packet.size; ++lane) writer_.prefetch(packet.tags[lane]);
     Search search = find_candidates(packet);
     for (; filter_.overflowed(); search = find_candidates(packet)) {
-      // With more candidates than all the lanes could need apart, float32 cannot tell these points
-      // from each other.
-      if (filter_.capacity() >= Lanes::kCount * usual_candidates_) {
+      if (filter_.capacity() >= PacketBackOff::most_candidates(writer_.k, Lanes::kCount)) {
         back_off_.note_failure();
         return packet.used();
       }
@@ -73,10 +41,6 @@ class NearestPackets final : public PacketSearch {
   }
 
  private:
-  // What one query alone lets through: its home leaf, and then a few times k.
-  static constexpr size_t kHomeCandidates = 128;
-  static constexpr size_t kCandidatesPerNeighbour = 3;
-
   struct Search {
     bool wrapped = false;  // some candidates may lie across a face of the periodic cell
     unsigned declined = 0;
@@ -123,28 +87,23 @@ class NearestPackets final : public PacketSearch {
   std::span<const double> period_;
   const ResultWriter& writer_;
   const Node& root_;
-  size_t usual_candidates_;
   size_t tie_debt_ = 0;
-  BackOff back_off_;
+  PacketBackOff back_off_;
   PacketWalk walk_;
   FloatFilter<D> filter_;
-  ExactNeighbours<D> exact_;
+  ExactNeighbors<D> exact_;
 };
 
 }  // namespace
 
-bool suits_nearest_packets(const Tree& tree, const SearchOptions& options, size_t k) {
-  constexpr size_t kMostK = 1024;  // beyond this, a key has too few bits left for the distance
-  // Beyond these, float64 itself runs out of range somewhere between the scale and a distance.
-  constexpr double kLeastExtent = 1e-100;
-  constexpr double kMostExtent = 1e100;
-  // From 8 dimensions up, an open distance and a periodic one are summed in different orders.
-  const size_t most_dims = Packet::kMostDims - (tree.settings().period.empty() ? 0 : 1);
-  if (options.p != 2 || options.sphere > 0 || options.eps > 0 || k > kMostK ||
-      tree.dims() > most_dims || tree.size() == 0)
-    return false;
-  const double extent = extent_of(tree);
-  return extent > kLeastExtent && extent < kMostExtent;
+double extent_of(const Tree& tree) {
+  const Box box = box_of(tree.storage().root(), tree.dims());
+  double extent = 0;
+  for (size_t d = 0; d < tree.dims(); ++d) extent = std::max(extent, box.hi[d] - box.lo[d]);
+  for (const double length : tree.settings().period) {
+    if (length < kInfinity) extent = std::max(extent, length);
+  }
+  return extent > 0 ? extent : 1;
 }
 
 std::unique_ptr<PacketSearch> make_nearest_packets(const Tree& tree, Mask mask, double upper_bound,

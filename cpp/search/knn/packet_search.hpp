@@ -6,8 +6,9 @@
 
 namespace pkd {
 
-// Whether these packets are able to answer such a call. The planner decides whether they pay.
-bool suits_nearest_packets(const Tree& tree, const SearchOptions& options, size_t k);
+// The widest side of the tree's box or of its periodic cell, which sets the scale in float32. It is
+// 1 if there is none.
+double extent_of(const Tree& tree);
 
 std::unique_ptr<PacketSearch> make_nearest_packets(const Tree& tree, Mask mask, double upper_bound,
                                                    const ResultWriter& writer);

@@ -9,6 +9,7 @@
 #include "geometry/metric.hpp"
 #include "kdtree/build.hpp"
 #include "search/neighbor_list/images.hpp"
+#include "search/planner.hpp"
 #include "search/range/radius.hpp"
 
 namespace pkd {
@@ -101,50 +102,57 @@ void require_room_by_sampling(const Tree& tree, Rows<double> homes, double least
 // Every point finds its own home, at distance 0. The search takes the points in no order of their
 // rows, so this is quicker than a look-up.
 Id find_home(ImageIds fields, size_t i, const HitList& found) {
-  size_t k = 0;
-  while (fields.point(found.ids[k]) != i || found.distances[k] != 0) ++k;
-  return found.ids[k];
+  Id home = 0;
+  found.for_each_vector([&](simd::Longs ids, simd::Doubles distances, unsigned present) PKD_LAMBDA {
+    for_each_bit(simd::at_most(distances, 0.0) & present, [&](size_t lane) {
+      if (fields.point(ids[lane]) == i) home = ids[lane];
+    });
+  });
+  return home;
 }
+
+// ImageIds::is_shifted(), with a bit for each lane.
+PKD_INLINE unsigned shifted_lanes(simd::Longs ids) { return simd::bits((ids & 1) != 0); }
 
 // Of the images that the search has found around point i, keeps those that are its neighbours, and
 // gives them their exact distances.
 template <class Dims>
-void keep_neighbours(Dims dims, Rows<double> points, const Images& images,
-                     const NeighborOptions& options, size_t i, HitList& found) {
+void keep_neighbors(Dims dims, Rows<double> points, const Images& images,
+                    const NeighborOptions& options, size_t i, HitList& found) {
   const ImageIds fields = images.ids;
   const Id home = find_home(fields, i, found);
-  if (options.half) found.filter([home](Id image, double /*distance*/) { return image > home; });
+  if (options.half) {
+    found.filter_in_vectors(
+        [home](simd::Longs ids, simd::Doubles /*distances*/) { return simd::above(ids, home); });
+  }
   // Where neither point has moved, the search has already measured the pair's own vector.
-  const std::span<const Id> ids = found.ids.first(found.size);
-  if (ImageIds::is_shifted(std::reduce(ids.begin(), ids.end(), home, std::bit_or{}))) {
-    const Shift* const own = images.shift(home);
-    for (size_t k = 0; k < ids.size(); ++k) {
-      if (!ImageIds::is_shifted(ids[k] | home)) continue;
-      const auto shift = [own, other = images.shift(ids[k])](size_t a)
+  double* measured = found.distances.data();
+  found.for_each_vector([&](simd::Longs ids, simd::Doubles /*distances*/, unsigned present) {
+    for_each_bit(shifted_lanes(ids | home) & present, [&](size_t lane) {
+      const auto shift = [own = images.shift(home), other = images.shift(ids[lane])](size_t a)
                              PKD_LAMBDA { return other[a] - own[a]; };
-      const double* const to = points[fields.point(ids[k])];
-      found.distances[k] = std::sqrt(Euclidean<0>(dims).fold([&](size_t d) PKD_LAMBDA {
+      const double* const to = points[fields.point(ids[lane])];
+      measured[lane] = std::sqrt(Euclidean<0>(dims).fold([&](size_t d) PKD_LAMBDA {
         return pair_vector(points[i], to, options.cell.data(), dims, shift, d);
       }));
-    }
-  }
+    });
+    measured += simd::kLanes;
+  });
   if (const std::span<const double> radii = options.radii; !radii.empty()) {
     found.filter([=](Id image, double distance) {
       return (distance <= radii[i] + radii[fields.point(image)]) & (image != home);
     });
   } else {
-    found.filter([home, cutoff = options.cutoff](Id image, double distance) {
-      return (distance <= cutoff) & (image != home);
-    });
+    found.filter_in_vectors(
+        [home, cutoff = options.cutoff](simd::Longs ids, simd::Doubles distances) {
+          return simd::at_most(distances, cutoff) & simd::bits(ids != home);
+        });
   }
 }
 
 Tree tree_of_images(const Images& images, Workers workers) {
-  // For so few queries, reading every image costs less than sorting them into leaves.
-  constexpr size_t kFewPoints = 40;
   const size_t count = images.homes.size();
-  const Balance balance{count <= kFewPoints ? kSweepGrain : Settings::kFastLeafSize,
-                        Balance::kDefaultAlpha};
+  const Balance balance{leaf_size_for(count), Balance::kDefaultAlpha};
   return {build_storage(Rows<double>::tagged(images.positions, images.dims), balance, workers),
           {balance, {}},
           images.ids.make(count, 0, false),
@@ -176,7 +184,7 @@ Hits search_images(Rows<double> points, const Images& images, std::pair<double, 
       tree, images.home_positions(), balls, workers,
       [&](size_t i, HitList& found) {
         with_dims(points.dims,
-                  [&](auto dims) { keep_neighbours(dims, points, images, options, i, found); });
+                  [&](auto dims) { keep_neighbors(dims, points, images, options, i, found); });
       },
       require_room);
 }
@@ -194,7 +202,13 @@ void label_pairs(Dims dims, const Images& images, std::span<const int64_t> offse
   auto i = size_t(std::ranges::upper_bound(offsets, int64_t(begin)) - offsets.begin()) - 1;
   for (size_t at = begin; at < end; ++i) {
     const Id home = images.homes[i];
-    for (const size_t stop = std::min(end, size_t(offsets[i + 1])); at < stop; ++at) {
+    const size_t stop = std::min(end, size_t(offsets[i + 1]));
+    for (; at + simd::kLanes <= stop; at += simd::kLanes) {
+      simd::store(is + at, simd::Longs{} + Id(i));
+      for_each_bit(shifted_lanes(simd::load(js + at) | home),
+                   [&](size_t lane) { shifted[count++] = at + lane; });
+    }
+    for (; at < stop; ++at) {
       is[at] = Id(i);
       shifted[count] = at;
       count += ImageIds::is_shifted(js[at] | home);
@@ -206,8 +220,10 @@ void label_pairs(Dims dims, const Images& images, std::span<const int64_t> offse
     const Shift* const other = images.shift(js[at]);
     for (size_t d = 0; d < dims; ++d) shifts[at * dims + d] = other[d] - own[d];
   }
-  std::transform(js + begin, js + end, js + begin,
-                 [fields = images.ids](Id image) { return Id(fields.point(image)); });
+  size_t at = begin;
+  for (; at + simd::kLanes <= end; at += simd::kLanes)
+    simd::store(js + at, simd::load(js + at) >> images.ids.point_at);
+  for (; at < end; ++at) js[at] = Id(images.ids.point(js[at]));
 }
 
 // A copy also keeps another thread from changing the points between two passes.

@@ -2,9 +2,9 @@
 
 #include <cfloat>
 
-#include "geometry/hit_list.hpp"
 #include "geometry/metric.hpp"
 #include "search/queries.hpp"
+#include "search/results/hit_list.hpp"
 
 namespace pkd {
 namespace {

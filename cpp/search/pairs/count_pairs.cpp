@@ -145,13 +145,13 @@ class PairCounter {
 
 template <class W>
 Buffer<typename W::Sum> sum_pairs(const Tree& first, const Tree& second,
-                                  std::span<const double> radii, double p, const W& first_weights,
+                                  std::span<const double> radii, Norm norm, const W& first_weights,
                                   const W& second_weights, Workers workers) {
   using Sum = typename W::Sum;
   Buffer<Sum> totals(radii.size());
   std::ranges::fill(totals, 0);
   if (radii.empty()) return totals;
-  with_dual_metric(first, second, p, radii.back(), [&]<class Metric>(const Metric& metric) {
+  with_dual_metric(first, second, norm, radii.back(), [&]<class Metric>(const Metric& metric) {
     std::vector<double> bounds;
     for (const double radius : radii) bounds.push_back(reduce_radius(metric, radius));
     const bool turned = plan_pairs(first, second).second_leads;
@@ -197,7 +197,7 @@ Buffer<double> node_weights(const Tree& tree, std::span<const double> weights) {
 }
 
 Buffer<int64_t> count_pairs(const Tree& first, const Tree& second, std::span<const double> radii,
-                            double p, Workers workers) {
+                            Norm norm, Workers workers) {
   const ProgressPhase phase("counting pairs");
   const PairPlan plan = plan_pairs(first, second);
   if (radii.size() == 1 && !plan.dual_walk) {
@@ -205,10 +205,10 @@ Buffer<int64_t> count_pairs(const Tree& first, const Tree& second, std::span<con
     const Join join{plan.second_leads ? second : first, plan.second_leads ? first : second,
                     first.settings().period};
     Buffer<int64_t> total(1);
-    total[0] = count_join(join, {{p}, radii}, workers);
+    total[0] = count_join(join, {{norm}, radii}, workers);
     return total;
   }
-  return sum_pairs(first, second, radii, p, UnitWeights{}, UnitWeights{}, workers);
+  return sum_pairs(first, second, radii, norm, UnitWeights{}, UnitWeights{}, workers);
 }
 
 Buffer<double> weigh_pairs(const Tree& first, const Tree& second, std::span<const double> radii,

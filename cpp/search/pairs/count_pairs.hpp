@@ -2,6 +2,7 @@
 // fall in one bin is counted whole.
 #pragma once
 
+#include "geometry/norm.hpp"
 #include "kdtree/tree.hpp"
 
 namespace pkd {
@@ -11,7 +12,7 @@ using Weights = std::optional<std::span<const double>>;
 
 // Bin b counts the pairs with radii[b - 1] < distance <= radii[b]. The radii must ascend.
 Buffer<int64_t> count_pairs(const Tree& first, const Tree& second, std::span<const double> radii,
-                            double p, Workers workers);
+                            Norm norm, Workers workers);
 // The same, where a pair counts as the product of its weights.
 Buffer<double> weigh_pairs(const Tree& first, const Tree& second, std::span<const double> radii,
                            double p, Weights first_weights, Weights second_weights,

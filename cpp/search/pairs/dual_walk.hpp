@@ -9,6 +9,7 @@
 //   leaf(a, others)   receives a leaf of the first tree and those kept leaves
 #pragma once
 
+#include "base/instrumentation.hpp"
 #include "kdtree/tree.hpp"
 #include "search/leaf_scan.hpp"
 
@@ -31,6 +32,7 @@ class DualWalk {
       open_.assign(lists_.begin() + ptrdiff_t(begin), lists_.end());
       refine(*a, visitor);
       if (a->is_leaf()) {
+        for (size_t i = end; i < lists_.size(); ++i) measured_.count += a->measured_size();
         visitor.leaf(*a, std::span(lists_).subspan(end));
       } else if (lists_.size() > end) {
         waiting_.push_back({&first_.right(*a), end, lists_.size()});
@@ -66,6 +68,7 @@ class DualWalk {
   std::vector<Waiting> waiting_;
   std::vector<const Node*> lists_;
   std::vector<const Node*> open_;
+  Tally measured_{work_done.measured};  // points, each tested against the box of a leaf
 };
 
 // Takes a leaf's points one at a time, each with those of some other leaves that it can reach.
@@ -126,10 +129,10 @@ inline void require_comparable(const Tree& first, const Tree& second) {
 
 // Calls f(metric) for a search between two trees out to `radius`, unless one is empty.
 template <class F>
-void with_dual_metric(const Tree& first, const Tree& second, double p, double radius, const F& f) {
+void with_dual_metric(const Tree& first, const Tree& second, Norm norm, double radius, const F& f) {
   require_comparable(first, second);
   if (first.size() == 0 || second.size() == 0) return;
-  with_metric(first.dims(), p, first.settings().period, [&](const auto& metric) {
+  with_metric(first.dims(), norm, first.settings().period, [&](const auto& metric) {
     require_no_overflow(metric, reduce_radius(metric, radius),
                         box_of(first.storage().root(), first.dims()),
                         box_of(second.storage().root(), first.dims()));

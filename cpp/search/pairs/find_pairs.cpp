@@ -61,7 +61,7 @@ Pairs find_pairs(const Tree& first, const Tree& second, PairOptions options, Wor
   require_comparable(first, second);
   const std::span<const double> period = first.settings().period;
   const auto check_room = [&] { require_room(first, second, options, workers); };
-  RadiusOptions balls{{.p = options.p, .sphere = options.sphere},
+  RadiusOptions balls{{.norm = options.p, .sphere = options.sphere},
                       {&options.radius, 1},
                       HitOrder::kById,
                       SIZE_MAX,

@@ -1,8 +1,8 @@
 // Pairs of points, one from each of two trees, that lie within a distance.
 #pragma once
 
-#include "geometry/group_hits.hpp"
 #include "kdtree/tree.hpp"
+#include "search/results/group_hits.hpp"
 
 namespace pkd {
 

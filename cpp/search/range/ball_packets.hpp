@@ -24,7 +24,7 @@ class BallPackets final : public PacketSearch {
         mask_(search.mask),
         thread_(thread),
         counts_subtrees_(!job.needs_ids() && !mask_),
-        streams_(!mask_ && !needs_pow(search.options.p)),
+        streams_(!mask_ && !search.options.norm.needs_pow()),
         collector_(job.collector()),
         walk_(storage_) {}
 

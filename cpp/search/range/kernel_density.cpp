@@ -1,10 +1,14 @@
 #include "search/range/kernel_density.hpp"
 
-#include "search/leaf_scan.hpp"
-#include "search/planner.hpp"
+#include "search/driver.hpp"
 
 namespace pkd {
 namespace {
+
+// Whether a kernel is above zero at any distance. The others end at the bandwidth.
+bool is_unbounded(Kernel kernel) {
+  return kernel == Kernel::kGaussian || kernel == Kernel::kExponential;
+}
 
 class ScaledKernel {
  public:
@@ -15,10 +19,10 @@ class ScaledKernel {
 
   [[nodiscard]] double shift() const { return shift_; }
 
-  // The kernel times exp(shift()). No point that has weight is nearer than where that is 1.
+  // The kernel times exp(shift()), which makes it 1 at the query's nearest point.
   double operator()(double distance) const {
     const double x = distance / bandwidth_;
-    if (kernel_ <= Kernel::kExponential) return std::exp(std::min(0.0, shift_ - exponent(x)));
+    if (is_unbounded(kernel_)) return std::exp(std::min(0.0, shift_ - exponent(x)));
     if (!(distance < bandwidth_)) return 0;
     if (kernel_ == Kernel::kTophat) return 1;
     if (kernel_ == Kernel::kCosine) return std::cos(std::numbers::pi / 2 * x);
@@ -27,8 +31,7 @@ class ScaledKernel {
 
   // The logarithm of the kernel itself.
   [[nodiscard]] double log(double distance) const {
-    return kernel_ <= Kernel::kExponential ? -exponent(distance / bandwidth_)
-                                           : std::log((*this)(distance));
+    return is_unbounded(kernel_) ? -exponent(distance / bandwidth_) : std::log((*this)(distance));
   }
 
  private:
@@ -41,20 +44,22 @@ class ScaledKernel {
   double shift_;
 };
 
-// Sums a kernel over points of weight 1. A subtree on which it varies little is taken whole.
+// Sums a kernel over points of weight 1. A subtree on which it varies little is estimated.
 class PlainSum {
  public:
-  PlainSum(const ScaledKernel& kernel, const DensityOptions& options)
-      : kernel_(kernel),
-        options_(options),
-        absolute_(std::exp(std::min(options.log_absolute + kernel.shift(), 0.0))) {}
+  PlainSum(const DensityOptions& options, double nearest)
+      : kernel_(options, nearest),
+        options_(&options),
+        absolute_(std::exp(std::min(options.log_absolute + kernel_.shift(), 0.0))) {}
 
-  // nearest() and farthest() are the distances to the subtree's box.
+  // Accounts for a whole subtree, if that stays within the allowed error, and returns whether it
+  // has. nearest() and farthest() are the distances to the subtree's box.
   template <class Nearest, class Farthest>
-  bool take_whole(const Node& node, const Nearest& nearest, const Farthest& farthest) {
+  bool approximate(const Node& node, const Nearest& nearest, const Farthest& farthest) {
     const double most = kernel_(nearest());
     const double least = kernel_(farthest());
-    if (most - least > (absolute_ + options_.relative * sum_) / options_.total_weight) return false;
+    if (most - least > (absolute_ + options_->relative * sum_) / options_->total_weight)
+      return false;
     sum_ += double(node.size) * (most + least) / 2;
     return true;
   }
@@ -62,8 +67,8 @@ class PlainSum {
   [[nodiscard]] double log() const { return std::log(sum_) - kernel_.shift(); }
 
  private:
-  const ScaledKernel& kernel_;
-  const DensityOptions& options_;
+  ScaledKernel kernel_;
+  const DensityOptions* options_;
   double absolute_;
   double sum_ = 0;
 };
@@ -72,20 +77,20 @@ class PlainSum {
 // logarithms, and the sum is kept relative to the greatest so far. A subtree is only ever left out.
 class WeightedSum {
  public:
-  WeightedSum(const ScaledKernel& kernel, const DensityOptions& options)
-      : kernel_(kernel),
-        options_(options),
+  WeightedSum(const DensityOptions& options, double nearest)
+      : kernel_(options, nearest),
+        options_(&options),
         log_relative_(std::log(options.relative)),
         log_total_(std::log(options.total_weight)) {}
 
   template <class Nearest, class Farthest>
-  bool take_whole(const Node& /*node*/, const Nearest& nearest,
-                  const Farthest& /*farthest*/) const {
+  bool approximate(const Node& /*node*/, const Nearest& nearest,
+                   const Farthest& /*farthest*/) const {
     return kernel_.log(nearest()) + log_total_ <=
-           std::max(options_.log_absolute, log_relative_ + log());
+           std::max(options_->log_absolute, log_relative_ + log());
   }
   void take(Id id, double distance) {
-    const double term = std::log(options_.weights[size_t(id)]) + kernel_.log(distance);
+    const double term = std::log(options_->weights[size_t(id)]) + kernel_.log(distance);
     if (term > greatest_) {
       sum_ = 1 + sum_ * std::exp(greatest_ - term);
       greatest_ = term;
@@ -96,67 +101,82 @@ class WeightedSum {
   [[nodiscard]] double log() const { return std::log(sum_) + greatest_; }
 
  private:
-  const ScaledKernel& kernel_;
-  const DensityOptions& options_;
+  ScaledKernel kernel_;
+  const DensityOptions* options_;
   double log_relative_;
   double log_total_;
   double greatest_ = -kInfinity;
   double sum_ = 0;
 };
 
-// The side of each split that holds the query goes first, so that the sum soon allows some error.
-template <class Metric, class Sum>
-double log_sum(const Storage& storage, const Metric& metric, const double* query, Sum sum,
-               std::vector<const Node*>& stack) {
-  constexpr size_t kLeavesPerCheck = 1024;
-  size_t leaves = 0;
-  for (stack.assign(1, &storage.root()); !stack.empty();) {
-    const Node& node = *stack.back();
-    stack.pop_back();
-    const Box box = storage.box(node);
-    const auto nearest = [&] { return metric.root(min_distance(metric, query, box)); };
-    const auto farthest = [&] { return metric.root(max_distance(metric, {query, query}, box)); };
-    if (node.size == 0 || sum.take_whole(node, nearest, farthest)) continue;
-    if (!node.is_leaf()) {
-      const bool right = query[node.axis] >= node.split;
-      stack.push_back(&storage.nth(node.children, !right));
-      stack.push_back(&storage.nth(node.children, right));
-      continue;
+// The driver's job. The allowed error grows with the sum, and a walk takes the nearest points
+// first, so most of the far subtrees need no visit. The collector has no merge(), since a scan
+// would add the terms in another order.
+template <class M, class Sum>
+struct KernelJob {
+  using Metric = M;
+
+  struct Collector {
+    [[nodiscard]] double bound() const { return job.support; }
+    [[nodiscard]] static Needs needs() { return {}; }
+    bool skip(const Node& node, const double* query) {
+      const Box box = box_of(node, job.metric.dims());
+      return sum.approximate(
+          node, [&] { return job.distance(min_distance(job.metric, query, box)); },
+          [&] { return job.distance(max_distance(job.metric, {query, query}, box)); });
     }
-    if (++leaves % kLeavesPerCheck == 0) Interrupt::check();
-    scan_leaf(storage, node, metric, query, DBL_MAX, [&](Block& block) {
+    void take(const Block& block) {
       for_each_bit(block.near,
-                   [&](size_t i) { sum.take(block.ids[i], metric.root(block.distances[i])); });
-      return true;
-    });
+                   [&](size_t i) { sum.take(block.ids[i], job.distance(block.distances[i])); });
+    }
+
+    const KernelJob& job;
+    Sum sum;
+  };
+
+  [[nodiscard]] double distance(double reduced) const {
+    return options.chords.distance(metric.root(reduced));
   }
-  return sum.log();
-}
+
+  // Its sum is replaced by start().
+  [[nodiscard]] Collector collector() const { return {*this, {options, 0}}; }
+  void prefetch(Id tag) const { simd::prefetch(&options.nearest[size_t(tag)]); }
+  double bound(const double* /*query*/, Id /*tag*/) const { return support; }
+  void start(Collector& collector, double /*bound*/, Id tag) const {
+    collector.sum = {options, options.nearest[size_t(tag)]};
+  }
+  void finish(const Collector& collector, const double* /*query*/, Id tag, size_t) const {
+    sums[tag] = collector.sum.log();
+  }
+
+  Metric metric;
+  const DensityOptions& options;
+  double support;  // the reduced distance beyond which the kernel is 0
+  double* sums;
+};
 
 }  // namespace
 
 Buffer<double> log_kernel_sums(const Tree& tree, const AnyRows& queries,
                                const DensityOptions& options, Workers workers) {
   const ProgressPhase phase("summing kernels");
-  constexpr size_t kQueriesPerThread = 16;  // each visits many leaves
-  const size_t threads = workers.threads(row_count(queries), kQueriesPerThread);
+  // A kernel often reaches most of the points, so the plan assumes that it does.
+  const SearchOptions search_options{.norm = options.norm};
+  const PlannedSearch search = planned(
+      {&tree, queries, {}, search_options, Demand::within(kInfinity).without_packets(), workers});
   Buffer<double> sums(row_count(queries));
-  const auto run = [&](const auto& metric) {
-    Queries(queries).for_each_chunk(
-        tree, worth_ordering(sums.size()), threads, [&](Chunk chunk, size_t /*thread*/) {
-          std::vector<const Node*> stack;
-          for (size_t i = 0; i < chunk.size; ++i) {
-            const auto row = size_t(chunk.id(i));
-            const ScaledKernel kernel(options, options.nearest[row]);
-            sums[row] = options.weights.empty() ? log_sum(tree.storage(), metric, chunk[i],
-                                                          PlainSum(kernel, options), stack)
-                                                : log_sum(tree.storage(), metric, chunk[i],
-                                                          WeightedSum(kernel, options), stack);
-            Interrupt::check();
-          }
-        });
+  const auto run = [&]<class Metric>(const Metric& metric) {
+    const double support = is_unbounded(options.kernel)
+                               ? DBL_MAX
+                               : reduce_radius(metric, options.chords.reach(options.bandwidth));
+    if (options.weights.empty()) {
+      run_batch(search, KernelJob<Metric, PlainSum>{metric, options, support, sums.data()});
+    } else {
+      run_batch(search, KernelJob<Metric, WeightedSum>{metric, options, support, sums.data()});
+    }
   };
-  options.p == 2 ? run(Euclidean<0>(tree.dims())) : run(Minkowski(tree.dims(), options.p, {}));
+  options.norm.is_euclidean() ? run(Euclidean<0>(tree.dims()))
+                              : run(Minkowski(tree.dims(), options.norm, {}));
   return sums;
 }
 

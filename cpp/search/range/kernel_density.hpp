@@ -2,6 +2,8 @@
 // varies is taken whole.
 #pragma once
 
+#include "geometry/chords.hpp"
+#include "geometry/norm.hpp"
 #include "kdtree/tree.hpp"
 
 namespace pkd {
@@ -11,7 +13,8 @@ enum class Kernel : uint8_t { kGaussian, kExponential, kTophat, kEpanechnikov, k
 struct DensityOptions {
   Kernel kernel;  // each is 1 at distance 0
   double bandwidth;
-  double p;
+  Norm norm;
+  Chords chords;  // turns what the tree measures into the distances that the kernel takes
   // The error of a sum may be exp(log_absolute), plus `relative` times the sum.
   double log_absolute;
   double relative;

@@ -1,5 +1,6 @@
 #include "search/range/orthogonal.hpp"
 
+#include "base/instrumentation.hpp"
 #include "search/planner.hpp"
 
 namespace pkd {
@@ -55,6 +56,7 @@ class BoxSearcher {
       }
     });
     for (const Node* leaf : leaves_) {
+      measured_.count += leaf->size;
       for (size_t base = 0; base < leaf->size; base += 64)
         some(*leaf, base, storage_.in_box(*leaf, base, box));
     }
@@ -78,48 +80,47 @@ class BoxSearcher {
   std::vector<const Node*> leaves_;
   std::vector<const Node*> stack_;
   HitList found_;
+  Tally measured_{work_done.measured};
 };
 
 // Calls f(searcher, row, thread) for each box, in the tree order of their low corners.
 template <class F>
-void for_each_box(const Tree& tree, Boxes boxes, size_t threads, const F& f) {
+void for_each_box(const Tree& tree, Boxes boxes, BoxPlan plan, const F& f) {
   const ProgressPhase phase("searching");
-  PerThread<BoxSearcher> searchers(threads);
+  PerThread<BoxSearcher> searchers(plan.threads);
   const Queries corners(Rows<double>{boxes.lo, boxes.size, boxes.dims});
-  corners.for_each_chunk(tree, worth_ordering(boxes.size), threads,
-                         [&](Chunk chunk, size_t thread) {
-                           BoxSearcher& searcher = searchers.get(thread, tree.storage());
-                           for (size_t i = 0; i < chunk.size; ++i) {
-                             Interrupt::check();
-                             f(searcher, size_t(chunk.id(i)), thread);
-                           }
-                         });
+  corners.for_each_chunk(tree, plan.order, plan.threads, [&](Chunk chunk, size_t thread) {
+    BoxSearcher& searcher = searchers.get(thread, tree.storage());
+    for (size_t i = 0; i < chunk.size; ++i) {
+      Interrupt::check();
+      f(searcher, size_t(chunk.id(i)), thread);
+    }
+  });
 }
 
-void count_into(int64_t* counts, const Tree& tree, Boxes boxes, size_t threads) {
-  for_each_box(tree, boxes, threads, [&](BoxSearcher& searcher, size_t row, size_t /*thread*/) {
+void count_into(int64_t* counts, const Tree& tree, Boxes boxes, BoxPlan plan) {
+  for_each_box(tree, boxes, plan, [&](BoxSearcher& searcher, size_t row, size_t /*thread*/) {
     counts[row] = int64_t(searcher.count(boxes[row]));
   });
 }
 
-constexpr size_t kBoxesPerThread = 32;  // each crosses a dozen leaves or more
-
 }  // namespace
 
 Hits query_box(const Tree& tree, Boxes boxes, Workers workers) {
-  const size_t threads = workers.threads(boxes.size, kBoxesPerThread);
+  const BoxPlan plan = plan_box_reports(
+      boxes.size, [&] { return BoxSearcher(tree.storage()).count(boxes[0]); }, workers);
   const auto list = [&](HitSink& sink) {
-    for_each_box(tree, boxes, threads, [&](BoxSearcher& searcher, size_t row, size_t thread) {
+    for_each_box(tree, boxes, plan, [&](BoxSearcher& searcher, size_t row, size_t thread) {
       sink.add(row, searcher.report(boxes[row]), thread);
     });
   };
-  return HitSink::collect(boxes.size, threads, {}, list,
-                          [&](int64_t* counts) { count_into(counts, tree, boxes, threads); });
+  return HitSink::collect(boxes.size, plan.threads, {.small_ids = tree.issued() <= UINT32_MAX},
+                          list, [&](int64_t* counts) { count_into(counts, tree, boxes, plan); });
 }
 
 Buffer<int64_t> count_box(const Tree& tree, Boxes boxes, Workers workers) {
   Buffer<int64_t> counts(boxes.size);
-  count_into(counts.data(), tree, boxes, workers.threads(boxes.size, kBoxesPerThread));
+  count_into(counts.data(), tree, boxes, plan_boxes(boxes.size, workers));
   return counts;
 }
 

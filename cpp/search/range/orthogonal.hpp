@@ -1,8 +1,8 @@
 // Orthogonal range queries: report and count the points in closed boxes.
 #pragma once
 
-#include "geometry/ragged_result.hpp"
 #include "kdtree/tree.hpp"
+#include "search/results/ragged_result.hpp"
 
 namespace pkd {
 

@@ -202,11 +202,15 @@ Hits radius_join(const Join& join, const RadiusOptions& options, Workers workers
       {&rows, join.ordered}, require_room);
 }
 
-int64_t count_join(const Join& join, const RadiusOptions& options, Workers workers) {
+Buffer<int64_t> count_join_rows(const Join& join, const RadiusOptions& options, Workers workers) {
   const LiveRows rows(join.queries, workers);
-  const Buffer<int64_t> counts = collect_counts(
+  return collect_counts(
       request_balls(join.searched, Queries(join.queries), join.period, options, workers), options,
       {&rows, join.ordered});
+}
+
+int64_t count_join(const Join& join, const RadiusOptions& options, Workers workers) {
+  const Buffer<int64_t> counts = count_join_rows(join, options, workers);
   parallel_partial_sum(counts.data(), counts.size(), workers.threads(counts.size(), kStreamGrain));
   return counts.size() ? counts.end()[-1] : 0;
 }

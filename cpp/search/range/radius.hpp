@@ -1,9 +1,9 @@
 // Fixed-radius queries from points. Radii are closed.
 #pragma once
 
-#include "geometry/ragged_result.hpp"
 #include "kdtree/tree.hpp"
 #include "search/options.hpp"
+#include "search/results/ragged_result.hpp"
 
 namespace pkd {
 
@@ -44,7 +44,9 @@ struct Join {
 Hits radius_join(const Join& join, const RadiusOptions& options, Workers workers,
                  FunctionRef<void()> require_room);
 
-// How many hits that join has in all.
+// How many hits each row of that join has.
+Buffer<int64_t> count_join_rows(const Join& join, const RadiusOptions& options, Workers workers);
+// How many it has in all.
 int64_t count_join(const Join& join, const RadiusOptions& options, Workers workers);
 
 }  // namespace pkd

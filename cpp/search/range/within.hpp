@@ -1,8 +1,8 @@
 // Collectors for the points within a fixed distance.
 #pragma once
 
-#include "geometry/hit_list.hpp"
 #include "search/leaf_scan.hpp"
+#include "search/results/hit_list.hpp"
 
 namespace pkd {
 

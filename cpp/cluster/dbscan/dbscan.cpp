@@ -1,0 +1,21 @@
+#include "cluster/dbscan/dbscan.hpp"
+
+#include "cluster/labeled_tree.hpp"
+
+namespace pkd {
+
+Clustering dbscan(const AnyRows& points, const DbscanOptions& options, Workers workers) {
+  const ProgressPhase phase("clustering");
+  require_clusterable(points, options.period, workers);
+  return options.suits_grid(dims_of(points)) ? dbscan_by_grid(points, options, workers)
+                                             : dbscan_by_tree(points, options, workers);
+}
+
+void number_cells(const UnionFind& sets, std::span<Id> labels, size_t threads) {
+  number_by_first_row(
+      labels, labels.size(), threads,
+      [&](size_t cell) { return labels[cell] == kNoise ? kNoise : Id(sets.find(cell)); },
+      [&](size_t cell) { return labels[cell]; });
+}
+
+}  // namespace pkd

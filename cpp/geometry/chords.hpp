@@ -1,0 +1,58 @@
+// Cosine distances and great circles, for points that are stored as unit vectors.
+//
+// Both grow with the chord between two vectors. So any Euclidean search ranks the points rightly,
+// and only radii and the reported distances need converting. A chord cannot tell points near the
+// antipode apart; sphere.hpp has a slower metric that can.
+#pragma once
+
+#include <algorithm>
+#include <cfloat>
+#include <cmath>
+#include <numbers>
+
+#include "base/simd.hpp"
+
+namespace pkd {
+
+class Chords {
+ public:
+  // With kPlain the points are no unit vectors, and nothing is converted.
+  enum class Kind : uint8_t { kPlain, kCosine, kArc };
+
+  Chords() = default;
+  // `dims` is that of the points before they were made unit vectors.
+  Chords(Kind kind, size_t dims)
+      : kind_(kind),
+        least_right_angle_(std::numbers::sqrt2 * (1 - double(dims + 4) * DBL_EPSILON)),
+        most_right_angle_(std::numbers::sqrt2 * (1 + double(dims + 4) * DBL_EPSILON)) {}
+
+  [[nodiscard]] Kind kind() const { return kind_; }
+
+  [[nodiscard]] double distance(double chord) const {
+    if (kind_ == Kind::kPlain) return chord;
+    const double half = simd::min(1, chord / 2);
+    if (kind_ == Kind::kArc) return 2 * std::asin(half);
+    return least_right_angle_ <= chord && chord <= most_right_angle_ ? 1 : 2 * (half * half);
+  }
+
+  // The chord within which the distance is at most the radius; -1 for a negative radius.
+  [[nodiscard]] double reach(double radius) const {
+    // So that a reported distance, given back as a radius, holds its point.
+    constexpr double kRounding = 1 + 4 * DBL_EPSILON;
+    if (kind_ == Kind::kPlain) return radius;
+    if (radius < 0) return -1;
+    const double held = simd::min(std::numbers::pi, radius);
+    if (kind_ == Kind::kArc) return kRounding * (2 * std::sin(held / 2));
+    const double chord = kRounding * std::sqrt(2 * held);
+    return held < 1 ? std::min(chord, std::nextafter(least_right_angle_, 0.0))
+                    : simd::max(most_right_angle_, chord);
+  }
+
+ private:
+  Kind kind_ = Kind::kPlain;
+  // The chords that rounding can give two perpendicular vectors. All have cosine distance 1.
+  double least_right_angle_ = 0;
+  double most_right_angle_ = 0;
+};
+
+}  // namespace pkd

@@ -1,0 +1,83 @@
+// Passes over arrays that need no tree.
+
+#include "geometry/chords.hpp"
+#include "geometry/coordinate_checks.hpp"
+#include "geometry/gather.hpp"
+#include "geometry/unit_rows.hpp"
+#include "python/bindings.hpp"
+
+namespace pkd::python {
+namespace {
+
+Shape shape_of(const py::array& array) { return {array.shape(), array.shape() + array.ndim()}; }
+
+// table[rows] for a contiguous 2-D table of numbers.
+py::array chosen_rows(const py::array& table, const py::array& rows, int64_t workers) {
+  py::array taken = empty_array(table.dtype(), {rows.size(), table.shape(1)});
+  without_gil([&, chosen = as_span<Id>(rows), width = size_t(table.shape(1) * table.itemsize()),
+               from = static_cast<const char*>(table.data()),
+               to = static_cast<char*>(taken.mutable_data())] {
+    take_rows(from, width, chosen, to, {workers});
+  });
+  return taken;
+}
+
+py::array squares_to_chosen(const py::array& points, const py::array& queries,
+                            const py::array& ids) {
+  py::array result = empty_array(points.dtype(), shape_of(ids));
+  const auto measure = [&]<class T>(Rows<T> rows) {
+    without_gil([&, from = std::get<Rows<T>>(as_rows(queries, rows.dims)),
+                 chosen = as_span<Id>(ids), out = static_cast<T*>(result.mutable_data())] {
+      squared_distances(rows, from, chosen, out);
+    });
+  };
+  std::visit(measure, as_rows(points));
+  return result;
+}
+
+// Applies one of the two conversions to each element.
+template <double (Chords::*Convert)(double) const>
+py::array converted(const Chords& chords, const py::array& values, int64_t workers) {
+  const std::span<const double> given = as_span<double>(values);
+  Buffer<double> result(given.size());
+  without_gil([&] {
+    parallel_each(given.size(), Workers{workers}.threads(given.size(), kStreamGrain),
+                  [&](size_t i) { result[i] = (chords.*Convert)(given[i]); });
+  });
+  return to_array(std::move(result), shape_of(values));
+}
+
+py::array to_unit_rows(const py::array& x, int64_t workers) {
+  Buffer<double> units = without_gil([&, rows = as_rows(x)] {
+    require_finite(rows, "X", {workers});
+    return unit_rows(rows, {workers});
+  });
+  return to_array(std::move(units), shape_of(x));
+}
+
+WeightedNorm weighted_norm(double p, const py::array& unscales, const py::array& weights,
+                           bool divides) {
+  WeightedNorm norm{p, {}, divides};
+  for (const double weight : as_span<double>(weights))
+    norm.weights.push_back({as_span<double>(unscales)[norm.weights.size()], weight});
+  return norm;
+}
+
+}  // namespace
+
+void bind_passes(py::module_& module) {
+  module.def("take_rows", chosen_rows, "table"_a, "rows"_a, "workers"_a);
+  module.def("squared_distances", squares_to_chosen, "points"_a, "queries"_a, "ids"_a);
+  module.def("unit_rows", to_unit_rows, "x"_a, "workers"_a);
+  py::class_<WeightedNorm>(module, "WeightedNorm", py::module_local())
+      .def(py::init(&weighted_norm));
+  py::class_<Chords>(module, "Chords", py::module_local())
+      .def(py::init([](uint8_t kind, size_t dims) {
+        const DefaultFloatMode mode;
+        return Chords(Chords::Kind{kind}, dims);
+      }))
+      .def("distances", converted<&Chords::distance>, "chords"_a, "workers"_a)
+      .def("reaches", converted<&Chords::reach>, "radii"_a, "workers"_a);
+}
+
+}  // namespace pkd::python

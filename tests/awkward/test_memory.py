@@ -1,0 +1,51 @@
+"""Builds, rebuilds and fits peak at a few times their input, however lopsided the splits."""
+
+import memory
+import numpy as np
+import pytest
+from awkward import one_hot
+
+from pkdtree import KDTree
+from pkdtree.sklearn import NearestNeighbors
+
+pytestmark = [
+    pytest.mark.resources,
+    pytest.mark.skipif(not memory.MEASURABLE, reason="reads /proc"),
+]
+SLACK = 16e6  # bytes: a few huge pages for each thread
+TABLES = {
+    "one-hot": one_hot,
+    "one-hot of numbers": lambda rng, n, m: one_hot(rng, n, m) * rng.random((n, 1)),
+    "fingerprints": lambda rng, n, m: (rng.random((n, m)) < 2 / m).astype(float),
+    "rare categories": lambda rng, n, m: np.eye(m)[np.minimum(rng.zipf(1.3, n), m) - 1],
+}
+SIZES = [(400_000, 6), (200_000, 15), (100_000, 40), (15_000, 200), (80_000, 100), (10_000, 500)]
+
+
+@pytest.mark.parametrize(("n", "m"), SIZES)
+@pytest.mark.parametrize("table", TABLES)
+def test_a_build(rng, table, n, m):
+    x, trees = TABLES[table](rng, n, m), []
+    peak = memory.peak_bytes(lambda: trees.append(KDTree(x, workers=2)))
+    assert peak <= 3 * x.nbytes + trees[0].stats().nbytes + SLACK
+    trees[0].validate()
+    assert not trees[0].query(x[:50])[0].any()
+
+
+@pytest.mark.parametrize(("n", "m"), SIZES)
+@pytest.mark.parametrize("table", TABLES)
+def test_an_insert_that_rebuilds_the_tree(rng, table, n, m):
+    x = TABLES[table](rng, n, m)
+    tree = KDTree(rng.random((1000, m)) - 1)
+    peak = memory.peak_bytes(lambda: tree.insert(x, workers=2))
+    assert peak <= 3 * x.nbytes + tree.stats().nbytes + SLACK
+    tree.validate()
+    assert not tree.query(x[:50])[0].any()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("n", "m"), [(20_000, 768), (100_000, 96), (120_000, 40), (1_000_000, 8)])
+def test_a_cosine_fit(rng, n, m, dtype):
+    x, index = rng.normal(size=(n, m)).astype(dtype), NearestNeighbors(metric="cosine", n_jobs=2)
+    peak = memory.peak_bytes(lambda: index.fit(x))
+    assert peak <= 3 * x.nbytes + index.tree_.stats().nbytes + SLACK
