@@ -1,27 +1,36 @@
+"""The fixtures of the benchmarks. `compare` is the one that times."""
+
 from pathlib import Path
 
 import numpy as np
 import pytest
-from libraries import OURS, THREADS
-from table import Row, Run
+from libraries import THREADS, versions
+from race import race
+from table import Row, missed_targets, table
 from threadpoolctl import threadpool_limits
-from timing import take_turns
 
-RUN = Run()
-ROUNDS = 3  # at least
+ROWS = []
+NOTES = {}  # what is measured without a clock, as lines of text under a heading
 
 
 def pytest_addoption(parser):
     parser.addoption("--data", type=Path, help="a folder of real point sets, as .npz files")
-    parser.addoption("--save", type=Path, help="a file for the run's figures; see publish.py")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.get_closest_marker("last") is not None)
+
+
+def pytest_benchmark_update_json(output_json):
+    output_json["pkdtree"] = {"threads": THREADS, "versions": versions(), "notes": NOTES}
 
 
 def pytest_terminal_summary(terminalreporter):
     terminalreporter.section(f"side by side, on {THREADS} threads")
-    for line in RUN.lines():
+    notes = [line for lines in NOTES.values() for line in lines]
+    for line in [*table(ROWS), "", *notes, "", *missed_targets(ROWS)]:
         terminalreporter.write_line(line)
-    if path := terminalreporter.config.getoption("--save"):
-        RUN.save(path)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -43,28 +52,30 @@ def real(request):
     return load
 
 
-@pytest.fixture
-def section(request):
-    """The table in the manual that a file's rows go to."""
-    return request.module.__name__.removeprefix("test_")
+def table_of(request):
+    marker = request.node.get_closest_marker("table")
+    return marker.args[0] if marker else None
 
 
 @pytest.fixture
-def note(section):
-    """Adds a line below the table."""
-    return lambda text: RUN.notes.setdefault(section, []).append(text)
+def note(request):
+    """Adds a line below the table that the test is marked for."""
+    return NOTES.setdefault(table_of(request), []).append
 
 
 @pytest.fixture
-def compare(section):
-    """Times `ours` and its rivals by turns for the table, and returns everyone's last result."""
+def compare(benchmark, request):
+    """Times `ours` and its rivals by turns, and returns everyone's last result.
 
-    def run(name, ours, target=None, seconds=0.5, section=section, **rivals):
-        times, results = take_turns({OURS: ours, **rivals}, seconds, ROUNDS, race=True)
-        mine = times.pop(OURS)
-        fastest = min(times, key=lambda rival: np.median(times[rival]))
-        ratios = np.divide(times[fastest], mine).tolist()
-        RUN.rows.append(Row(section, name, fastest, mine, ratios, target))
+    It serves once in a test. `target` is the least ratio that the summary does not list as missed.
+    """
+
+    def run(name, ours, target=None, *, seconds=0.4, calls=1, **rivals):
+        benchmark.group = table_of(request) or request.module.__name__
+        benchmark.extra_info.update(name=name, table=table_of(request), target=target)
+        results = race(benchmark, ours, rivals, seconds, calls)
+        if benchmark.enabled:
+            ROWS.append(Row([benchmark.stats.as_dict(include_data=False)]))
         return results
 
     return run

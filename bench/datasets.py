@@ -12,12 +12,12 @@ def uniform(n: int, m: int, seed: int = 0) -> Points:
     return np.random.default_rng(seed).random((n, m))
 
 
-def varden(n: int, m: int, seed: int = 0) -> Points:
+def varden(n: int, m: int, seed: int = 0, *, shuffled: bool = True) -> Points:
     """Clusters of very different densities, after Gan and Tao's seed spreader.
 
     A spreader drops 100 points near itself and takes a random step. About ten times in all it
-    jumps to a random place and takes a new radius. One point in 10,000 is uniform noise. The rows
-    are shuffled.
+    jumps to a random place and takes a new radius. One point in 10,000 is uniform noise. Unless
+    they are shuffled, the rows follow the spreader.
     """
     rng = np.random.default_rng(seed)
     steps = -(-n // 100)
@@ -26,12 +26,12 @@ def varden(n: int, m: int, seed: int = 0) -> Points:
     directions = rng.normal(size=(steps, m))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     path = np.cumsum(directions * radii[walk, None] * m / 2, axis=0)
-    centres = rng.random((len(radii), m))[walk] + path - path[np.searchsorted(walk, walk)]
+    centers = rng.random((len(radii), m))[walk] + path - path[np.searchsorted(walk, walk)]
     step = np.arange(n) // 100
-    points = centres[step] + radii[walk][step, None] * rng.uniform(-1, 1, (n, m))
+    points = centers[step] + radii[walk][step, None] * rng.uniform(-1, 1, (n, m))
     noise = rng.choice(n, n // 10_000, replace=False)
     points[noise] = rng.random((len(noise), m))
-    return points[rng.permutation(n)]
+    return points[rng.permutation(n)] if shuffled else points
 
 
 def blobs(n: int, m: int, count: int, width: float, seed: int = 0) -> Points:
@@ -40,16 +40,16 @@ def blobs(n: int, m: int, count: int, width: float, seed: int = 0) -> Points:
     return rng.random((count, m))[rng.integers(count, size=n)] + rng.normal(0, width, (n, m))
 
 
-def lidar_frame(metres: float) -> Points:
+def lidar_frame(meters: float) -> Points:
     """One turn of a scanner with 64 beams, this far along a street: 69K points, in scan order."""
-    rng = np.random.default_rng(round(metres * 1000))
+    rng = np.random.default_rng(round(meters * 1000))
     turn, tilt = np.meshgrid(np.radians(np.arange(1080) / 3), np.radians(np.linspace(-24, 2, 64)))
     rays = np.stack([np.cos(turn) * np.cos(tilt), np.sin(turn) * np.cos(tilt), np.sin(tilt)], -1)
     rays = rays.reshape(-1, 3)
     # A ray ends at the road 1.7 m below, at a house front 9 m to one side, or after 80 m.
     nearness = np.maximum(np.maximum(-rays[:, 2] / 1.7, np.abs(rays[:, 1]) / 9), 1 / 80)
     ranges = 1 / nearness + rng.normal(0, 0.02, len(rays))
-    return rays * ranges[:, None] + [metres, 0, 0]
+    return rays * ranges[:, None] + [meters, 0, 0]
 
 
 def depth_image() -> Points:
@@ -74,10 +74,10 @@ def boxes(n: int, queries: int, clustered: bool) -> tuple[Points, Points]:
 
     Both are sized by the local spacing of the data, so that holds in dense and sparse places.
     """
-    centres = (varden if clustered else uniform)(n + queries, 2)
-    spacing = KDTree(centres).query_self([16])[0] * np.sqrt(np.pi / 16)
+    centers = (varden if clustered else uniform)(n + queries, 2)
+    spacing = KDTree(centers).query_self([16])[0] * np.sqrt(np.pi / 16)
     half = spacing * np.random.default_rng(1).uniform(0, 1, (n + queries, 2))
     half[n:] = 2.6 * spacing[n:]
     half[spacing[:, 0] > 30 * np.median(spacing)] = np.median(spacing)  # the noise of Varden
-    bounds = np.hstack([centres - half, centres + half])
+    bounds = np.hstack([centers - half, centers + half])
     return bounds[:n], bounds[n:]

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from plotting import figure
 
-BUCKET_COLOURS = np.array(["#0072b2", "#e69f00", "#009e73", "#cc79a7"])
-GROUP_COLOURS = ["#0072b2", "#e69f00", "#009e73"]
+BUCKET_COLORS = np.array(["#0072b2", "#e69f00", "#009e73", "#cc79a7"])
+GROUP_COLORS = ["#0072b2", "#e69f00", "#009e73"]
 FAINT = "#cccccc"
 
 # The PIM tree is a complete binary tree in heap order: node 1 is the root, and the children of
@@ -19,10 +19,10 @@ NODES = range(1, 2**LEVELS)
 FIRST_LEAF = 2 ** (LEVELS - 1)
 
 
-def draw_array(ax: Any, colours: Any, label: str) -> None:
+def draw_array(ax: Any, colors: Any, label: str) -> None:
     """The points' order in memory, as a strip under the unit square."""
-    lefts = np.arange(len(colours)) / len(colours)
-    ax.bar(lefts, 0.06, 1 / len(colours), bottom=-0.11, align="edge", color=colours)
+    lefts = np.arange(len(colors)) / len(colors)
+    ax.bar(lefts, 0.06, 1 / len(colors), bottom=-0.11, align="edge", color=colors)
     ax.text(0.5, -0.14, label, ha="center", va="top", fontsize=11)
 
 
@@ -63,17 +63,17 @@ def build_steps() -> None:
 
         draw_cuts(axes[1], x, ys)
         axes[1].scatter(*sample.T, s=20, color="black")
-        for bucket, colour in enumerate(BUCKET_COLOURS):
+        for bucket, color in enumerate(BUCKET_COLORS):
             right, upper = divmod(bucket, 2)
             span = (ys[right], 1) if upper else (0, ys[right])
-            axes[1].fill_between((x, 1) if right else (0, x), *span, color=colour, alpha=0.2)
+            axes[1].fill_between((x, 1) if right else (0, x), *span, color=color, alpha=0.2)
             corner = (0.02 + right * x, 0.94 if upper else 0.02)
             axes[1].text(*corner, f"bucket {bucket}", fontsize=11)
-        draw_array(axes[1], BUCKET_COLOURS[buckets], "The array before the sieve: buckets mixed")
+        draw_array(axes[1], BUCKET_COLORS[buckets], "The array before the sieve: buckets mixed")
 
         draw_cuts(axes[2], x, ys)
-        axes[2].scatter(*points.T, s=20, color=BUCKET_COLOURS[buckets])
-        draw_array(axes[2], BUCKET_COLOURS[np.sort(buckets)], "After it: one slice for each bucket")
+        axes[2].scatter(*points.T, s=20, color=BUCKET_COLORS[buckets])
+        draw_array(axes[2], BUCKET_COLORS[np.sort(buckets)], "After it: one slice for each bucket")
 
 
 def position(node: int) -> tuple[float, float]:
@@ -93,21 +93,21 @@ def is_ancestor(above: int, below: int) -> bool:
     return above < below and below >> (below.bit_length() - above.bit_length()) == above
 
 
-def draw_tree(ax: Any, title: str, colours: dict[int, str]) -> None:
+def draw_tree(ax: Any, title: str, colors: dict[int, str]) -> None:
     """Nodes without a colour are drawn faintly."""
     for node in NODES:
         if node > 1:
             edge = np.transpose([position(node), position(node // 2)])
             ax.plot(*edge, color=FAINT, linewidth=1, zorder=0)
         marker, size = ("s", 16) if node >= FIRST_LEAF else ("o", 75)
-        ax.scatter(*position(node), s=size, marker=marker, color=colours.get(node, FAINT))
+        ax.scatter(*position(node), s=size, marker=marker, color=colors.get(node, FAINT))
     ax.set(xlim=(-0.01, 1.55), ylim=(0.5 - LEVELS, 0.5))
     ax.set_title(title, loc="left")
     ax.axis("off")
 
 
-def caption(ax: Any, depth: float, text: str, colour: str) -> None:
-    ax.scatter(1.04, -depth, s=75, color=colour)
+def caption(ax: Any, depth: float, text: str, color: str) -> None:
+    ax.scatter(1.04, -depth, s=75, color=color)
     ax.text(1.06, -depth, text, va="center", fontsize=11)
 
 
@@ -117,11 +117,11 @@ def pim_groups() -> None:
     with figure("pim-groups", 2, 1) as (groups, caches):
         groups.figure.set_size_inches(11, 6.6)
         title = f"The groups of a tree on P = {MODULES} modules, by the size of each node's subtree"
-        draw_tree(groups, title, {node: GROUP_COLOURS[group_of(node)] for node in inner})
+        draw_tree(groups, title, {node: GROUP_COLORS[group_of(node)] for node in inner})
         groups.hlines([-1.5, -4.5], 0, 1.55, color="grey", linestyle=":", linewidth=1)
-        caption(groups, 0.5, "Group 0: subtrees of at least P nodes", GROUP_COLOURS[0])
-        caption(groups, 3, "Group 1: subtrees of at least log P nodes", GROUP_COLOURS[1])
-        caption(groups, 5, "Group 2: subtrees of at least log log P nodes", GROUP_COLOURS[2])
+        caption(groups, 0.5, "Group 0: subtrees of at least P nodes", GROUP_COLORS[0])
+        caption(groups, 3, "Group 1: subtrees of at least log P nodes", GROUP_COLORS[1])
+        caption(groups, 5, "Group 2: subtrees of at least log log P nodes", GROUP_COLORS[2])
         groups.text(1.06, -6, "Leaves: each is stored with its parent", va="center", fontsize=11)
 
         master = 11
@@ -142,10 +142,10 @@ def pim_groups() -> None:
                 [node for node in group if is_ancestor(master, node)],
             ),
         ]
-        held = {node: colour for _, _, colour, nodes in kinds for node in nodes}
+        held = {node: color for _, _, color, nodes in kinds for node in nodes}
         draw_tree(caches, "What a module stores if it is the master of node A", held)
         caches.hlines([-1.5, -4.5], 0, 1.55, color="grey", linestyle=":", linewidth=1)
         caches.annotate("A", position(master), (9, 2), textcoords="offset points", fontsize=13)
-        for depth, text, colour, _ in kinds:
-            caption(caches, depth, text, colour)
+        for depth, text, color, _ in kinds:
+            caption(caches, depth, text, color)
         caption(caches, 5.5, "Not stored for A", FAINT)

@@ -12,31 +12,24 @@ import datasets
 import numpy as np
 from diagrams import build_steps, pim_groups
 from manual import write_section
-from paths import path_table
-from pim_figures import pim_rtree, pim_seconds, pim_table, pim_trades
+from paths import forced, path_table
+from pim_figures import pim_rtree, pim_scaling, pim_seconds, pim_table, pim_trades
 from plotting import figure, panel
 from timing import by_turns
 
 from pkdtree import KDTree
-from pkdtree._engine import core
 
 
-def milliseconds(work: Callable[[], object], **knobs: int) -> float:
+def milliseconds(work: Callable[[], object], **constants: int) -> float:
     """The best of three, with some of the engine's constants changed."""
-    usual = core.knobs()
-    names = ("levels", "samples", "queues", "scan_size")
-    core.set_knobs(*(knobs.get(name, value) for name, value in zip(names, usual, strict=True)))
-    try:
-        return 1e3 * min(timeit.repeat(work, number=1, repeat=3))
-    finally:
-        core.set_knobs(*usual)
+    return 1e3 * min(forced(partial(timeit.repeat, work, number=1, repeat=3), constants))
 
 
-def one_by_one(tree: KDTree, strategy: str, **knobs: int) -> float:
+def one_by_one(tree: KDTree, strategy: str, **constants: int) -> float:
     """Microseconds a query."""
     queries = datasets.uniform(100, tree.m, seed=1)
     return 10 * milliseconds(
-        lambda: [tree.query(x, 5, strategy=strategy) for x in queries], **knobs
+        lambda: [tree.query(x, 5, strategy=strategy) for x in queries], **constants
     )
 
 
@@ -50,26 +43,26 @@ def strategies() -> None:
             for s in ("tree", "cooperative", "scan", "auto")
         }
         panel(axes[0], dims, times, "dimensions", "µs a query", log=True)
-        for ax, knob, values, label in (
-            (axes[1], "queues", [1, 2, 3, 4, 8], "node queues"),
+        for ax, constant, values, label in (
+            (axes[1], "node_queues", [1, 2, 3, 4, 8], "node queues"),
             (axes[2], "scan_size", [64, 280, 1024, 4096, 8192, 32768], "scan size, points"),
         ):
             times = {
-                f"{m}-D": [one_by_one(trees[m], "cooperative", **{knob: v}) for v in values]
+                f"{m}-D": [one_by_one(trees[m], "cooperative", **{constant: v}) for v in values]
                 for m in (10, 14)
             }
             panel(ax, values, times, label, "µs a cooperative query")
 
 
 def ablations() -> None:
-    """Figures 7 and 9 of the Pkd-tree paper."""
+    """Figure 7 of the Pkd-tree paper."""
     points = datasets.uniform(4_000_000, 3)
-    with figure("ablations", 1, 3) as axes:
+    with figure("ablations", 1, 1) as axes:
         steps: dict[str, dict[str, int]] = {
-            "exact medians": {"samples": 0},
-            **{str(levels): {"levels": levels} for levels in (1, 2, 4, 6, 8)},
+            "exact medians": {"samples_per_bucket": 0},
+            **{str(levels): {"sieve_levels": levels} for levels in (1, 2, 4, 6, 8)},
         }
-        times = [milliseconds(lambda: KDTree(points), **knobs) for knobs in steps.values()]
+        times = [milliseconds(lambda: KDTree(points), **constants) for constants in steps.values()]
         panel(
             axes[0],
             ["exact", *list(steps)[1:]],
@@ -79,21 +72,8 @@ def ablations() -> None:
             log=True,
         )
 
-        alphas = [0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5]
-        skewed = datasets.varden(500_000, 3)
-        batches = np.split(skewed[np.argsort(skewed[:, 0])], 100)
-        rebuilt, queries = [], []
-        for alpha in alphas:
-            tree = KDTree(np.empty((0, 3)), alpha=alpha)
-            for batch in batches:
-                tree.insert(batch)
-            rebuilt.append(tree.stats().points_rebuilt / len(tree))
-            queries.append(milliseconds(lambda tree=tree: tree.query(skewed, 10)))
-        panel(axes[1], alphas, {"rebuilt": rebuilt}, "alpha", "times a point is rebuilt", log=True)
-        panel(axes[2], alphas, {"k=10": queries}, "alpha", "500K queries afterwards, ms")
 
-
-def neighbours() -> None:
+def neighbors() -> None:
     """The cost of a query for every size of k."""
     ks = np.unique(np.geomspace(1, 1000, 70).round().astype(int)).tolist()
     with figure("k", 1, 1) as axes:
@@ -116,10 +96,11 @@ def paths() -> None:
 FIGURES = {
     f.__name__: f
     for f in (
-        neighbours,
+        neighbors,
         strategies,
         ablations,
         pim_table,
+        pim_scaling,
         pim_trades,
         pim_rtree,
         pim_seconds,
@@ -130,6 +111,8 @@ FIGURES = {
 }
 
 if __name__ == "__main__":
+    if sys.argv[1:] == ["pim"]:
+        sys.argv[1:] = [name for name in FIGURES if name.startswith("pim_")]
     if unknown := set(sys.argv[1:]) - set(FIGURES):
         sys.exit(f"unknown figures {sorted(unknown)}: choose from {', '.join(FIGURES)}")
     for wanted in sys.argv[1:] or FIGURES:

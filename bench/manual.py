@@ -1,8 +1,13 @@
 """Writes measured tables into the manual."""
 
+import textwrap
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
+
+
+def paragraph(text: str) -> list[str]:
+    return [*textwrap.wrap(text, 100, break_on_hyphens=False), ""]
 
 
 def write_section(page: str, name: str, lines: list[str]) -> None:

@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from datasets import uniform
+from datasets import blobs, uniform
 from table import rounded
 from timing import take_turns
 
-from pkdtree import GeoTree, KDTree
+from pkdtree import GeoTree, KDTree, cluster
 from pkdtree._engine import core
 
 
@@ -49,7 +49,7 @@ PATHS = [
         {"order": False},
     ),
     Path(
-        "Walks in turn (`interleaved_walks.hpp`)",
+        "Interleaved walks (`interleaved_walks.hpp`)",
         "Up to 32 Euclidean neighbours in 2-D or 3-D, where few queries share a leaf",
         "2,000 queries among 4M points, k=10",
         lambda: nearest(4_000_000, 3, 2000, 10),
@@ -57,15 +57,16 @@ PATHS = [
     ),
     Path(
         "Packets for neighbours (`knn/packet_search.cpp`)",
-        "Any other batch under the Euclidean metric, up to 8-D, except for k=1 in open 2-D or 3-D",
-        "100K queries in a periodic box, k=10",
-        lambda: periodic("query", 10),
+        "About 100 Euclidean queries or more, up to 8-D, except for k=1 in open 2-D or 3-D",
+        "100K queries in open space, k=10",
+        lambda: nearest(100_000, 3, 100_000, 10),
         {"packets": False},
     ),
+    Path("", "", "The same in a periodic box", lambda: periodic("query", 10), {"packets": False}),
     Path(
         "Packets for radii (`range/ball_packets.hpp`)",
         "64 queries or more, up to 8-D, without `max_neighbors`",
-        "The same, with 27 hits each",
+        "100K queries in a periodic box, with 27 hits each",
         lambda: periodic("query_radius", 0.04),
         {"packets": False},
     ),
@@ -98,7 +99,7 @@ PATHS = [
         {"divide_points": False},
     ),
     Path(
-        "Shared walk (`knn/cooperative.cpp`)",
+        "Cooperative walk (`knn/cooperative.cpp`)",
         'A few costly queries, or `strategy="cooperative"`',
         "One query among 1M points in 16-D",
         lambda: nearest(1_000_000, 16, 1, 5),
@@ -127,10 +128,17 @@ PATHS = [
     ),
     Path(
         "Dual walk (`pairs/dual_walk.hpp`)",
-        "Counting pairs within several radii; or within one, for trees of similar size up to 8-D",
+        "Counting pairs within one radius, for trees of similar size up to 8-D",
         "100K points against 100K, with 3 pairs each",
         lambda: pairs("count_neighbors", 100_000, 100_000, 0.02),
         {"dual_walk": False},
+    ),
+    Path(
+        "A leaf's frontier (`../cluster/hierarchy/frontier.hpp`)",
+        "Three points or more of a leaf, in one component, that would each search, up to 32-D",
+        "The spanning tree of 300K points in 40 blobs",
+        lambda: partial(cluster.spanning_tree, blobs(300_000, 3, 40, 0.02)),
+        {"frontier": False},
     ),
 ]
 
@@ -149,7 +157,7 @@ def path_table() -> Iterator[str]:
     for path in PATHS:
         call = path.prepare()
         jobs = {"with": partial(forced, call, {}), "without": partial(forced, call, path.without)}
-        times, _ = take_turns(jobs, 0.7, 5)
+        times = take_turns(jobs, 0.7, 5)
         gain = rounded(float(np.median(np.divide(times["without"], times["with"]))))
         print(path.name, gain, flush=True)
         yield f"| {path.name} | {path.when} | {path.job} | {gain} |"

@@ -1,6 +1,7 @@
 """The experiments behind docs/pim.md. They are counts, the same on any machine."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import datasets
@@ -11,6 +12,7 @@ from pkdtree import KDTree, RTree, pim
 from pkdtree.cluster import DBSCAN, DensityPeaks
 
 P = 256
+SEEDS = range(3)  # for error bars
 QUERIES = datasets.uniform(20_000, 3, seed=1)
 Built = tuple[pim.Machine, KDTree]
 
@@ -33,6 +35,8 @@ def table_rows(n: int) -> dict[str, tuple[pim.Cost, int]]:
     """Each operation's cost, and the points or queries that share it."""
     built = machine, _ = build(n)
     batch, plane = datasets.uniform(n // 100, 3, seed=2), datasets.uniform(n, 2)
+    side = (1000 / n) ** (1 / 3)  # a box holds about 1,000 points
+    boxes = QUERIES[:2000] * (1 - side), QUERIES[:2000] * (1 - side) + side
     peaks = DensityPeaks(2 / n**0.5, n_clusters=3, backend=machine)
     dbscan = DBSCAN(2 / n**0.5, min_samples=10, backend=machine)
     return {
@@ -40,6 +44,8 @@ def table_rows(n: int) -> dict[str, tuple[pim.Cost, int]]:
         "leaf search": (search(built), len(QUERIES)),
         "10-NN": (cost(built, lambda tree: tree.query(QUERIES, 10)), len(QUERIES)),
         "10-NN, eps=1": (cost(built, lambda tree: tree.query(QUERIES, 10, 1)), len(QUERIES)),
+        "box count": (cost(built, lambda tree: tree.count_box(*boxes)), len(boxes[0])),
+        "box report": (cost(built, lambda tree: tree.query_box(*boxes)), len(boxes[0])),
         "insert 1%": (cost(built, lambda tree: tree.insert(batch)), len(batch)),
         "delete 1%": (cost(built, lambda tree: tree.delete(range(len(batch)))), len(batch)),
         "density peaks": (cost(built, lambda _: peaks.fit(plane)), n),
@@ -51,7 +57,7 @@ def pim_table() -> None:
     """A curve for each row of the PIM-kd-tree paper's Table 1."""
     sizes = [10_000, 30_000, 100_000, 300_000]
     labels, rows = [f"{n // 1000}K" for n in sizes], [table_rows(n) for n in sizes]
-    with figure("pim", 3, 3) as axes:
+    with figure("pim", 3, 4) as axes:
         built = [build(n) for n in sizes]
         print("inner nodes in each group:", [tree._core.groups() for _, tree in built])
         space = {
@@ -60,12 +66,58 @@ def pim_table() -> None:
         }
         panel(axes[0], labels, space, "points", "space: words, times P / n")
         fields = {"words": "words", "modules' work": "pim_work", "host's work": "cpu_work"}
-        for ax, name in zip(axes[1:], rows[0], strict=True):
+        for ax, name in zip(axes[1:-1], rows[0], strict=True):
             series = {
                 label: [getattr(row[name][0], field) / row[name][1] for row in rows]
                 for label, field in fields.items()
             }
             panel(ax, labels, series, "points", f"{name}, each")
+        axes[-1].remove()
+
+
+def with_seeds(measure: Callable[[int], dict[str, list[float]]]) -> dict[str, Any]:
+    """Each series, with a row for each seed."""
+    runs = [measure(seed) for seed in SEEDS]
+    return {name: np.array([run[name] for run in runs]) for name in runs[0]}
+
+
+def by_modules(modules: list[int], seed: int) -> dict[str, list[float]]:
+    """Small leaves and no pulls, so that a search crosses every group on the modules."""
+    words: dict[str, list[float]] = {"with caches": [], "cached_groups=0": []}
+    for count in modules:
+        for name, groups in zip(words, (None, 0), strict=True):
+            machine = pim.Machine(count, cached_groups=groups, push_pull=False, seed=seed)
+            tree = KDTree(datasets.uniform(100_000, 3), 4, backend=machine)
+            words[name].append(search((machine, tree)).words / len(QUERIES))
+    return words
+
+
+def by_spots(spots: list[int], seed: int) -> dict[str, list[float]]:
+    """Each cost of 10-NN queries in blobs of width 0.01, over that of uniform queries."""
+    batch, ratios = P * 64, {}
+    blobs = [datasets.blobs(batch, 3, count, 0.01, seed) for count in spots]
+    for push_pull, fields in (
+        (True, ("communication_time", "pim_time", "cpu_work")),
+        (False, ("communication_time",)),
+    ):
+        built = build(push_pull=push_pull, seed=seed)
+        even, *skewed = (
+            cost(built, lambda tree, x=x: tree.query(x, 10)) for x in (QUERIES[:batch], *blobs)
+        )
+        for field in fields:
+            name = field if push_pull else f"{field}, push_pull=False"
+            ratios[name] = [getattr(each, field) / getattr(even, field) for each in skewed]
+    return ratios
+
+
+def pim_scaling() -> None:
+    """Costs against P, and against the number of hot spots. Bars span the seeds."""
+    modules, spots = [4, 16, 64, 256, 1024, 4096], [1, 3, 10, 30, 100, 300, 1000, 3000]
+    with figure("pim-scaling", 1, 2) as axes:
+        words = with_seeds(partial(by_modules, modules))
+        panel(axes[0], modules, words, "modules", "words for a leaf search")
+        ratios = with_seeds(partial(by_spots, spots))
+        panel(axes[1], spots, ratios, "hot spots", "over the cost of uniform queries", log=True)
 
 
 def pim_trades() -> None:
@@ -186,13 +238,15 @@ def pim_seconds() -> None:
     """Fits `pim.UPMEM` to Sports and Lakes, and checks it on Synthetic. Prints; draws nothing."""
     load, query = rtree_costs(2540, "hash")
 
+    def padded(cost: pim.Cost) -> int:
+        return 2540 * cost.communication_time - cost.broadcast_words
+
     def counts(table: dict[int, list[tuple[int, float, float]]]) -> tuple[Any, Any]:
         """Our counts are linear in the boxes and the queries, but for the broadcast headers."""
         rows = [
             (
                 1,
-                (load.words - load.broadcast_words) * boxes / 1e6
-                + (query.words - query.broadcast_words) * queries / 20_000,
+                padded(load) * boxes / 1e6 + padded(query) * queries / 20_000,
                 load.broadcast_words + query.broadcast_words * queries / 20_000,
                 total - kernel,
             )
@@ -208,6 +262,7 @@ def pim_seconds() -> None:
         design, seconds = counts(table)
         estimates = design @ [upmem.setup_seconds, upmem.word_seconds, upmem.broadcast_word_seconds]
         print(f"error of transfers, {name}:", *(f"{e:+.1%}" for e in estimates / seconds - 1))
-    print("µs a query on the modules, estimated for 1M boxes:", query.seconds().modules / 0.02)
+    in_int32 = upmem.work_seconds * query.pim_time  # as the paper's modules compute
+    print("µs a query on the modules, estimated for 1M boxes:", in_int32 / 0.02)
     for boxes, runs in (SPORTS_AND_LAKES | SYNTHETIC).items():
         print(f"  measured with {boxes:,}:", 1e6 * runs[-1][1] / runs[-1][0])

@@ -2,7 +2,7 @@
 
 `record` runs a call on one thread, divided into tasks as for any number of workers, and returns its
 tree of loops and tasks. `replay` schedules that tree as the team in cpp/base/team.cpp would. The
-result is a ceiling: it knows nothing of memory bandwidth, NUMA or the kernel's locks.
+result is a ceiling: docs/benchmarks.md says what it leaves out.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import itertools
 import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -205,3 +206,15 @@ class Team:
 def replay(root: Task, workers: int) -> float:
     """The seconds that a call would take."""
     return Team(workers).run(root)
+
+
+class Simulated(NamedTuple):
+    work: float  # seconds
+    speed_up: float  # at most the workers, and at most the parallelism
+    parallelism: float  # work over span
+
+
+def simulate(root: Task, workers: int) -> Simulated:
+    """Work, span and the replay all come from one trace, or the two bounds would not hold."""
+    work = root.work()
+    return Simulated(work, work / replay(root, workers), work / root.span())

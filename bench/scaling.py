@@ -7,7 +7,6 @@ manual's table and plot are rewritten too.
 
 from __future__ import annotations
 
-import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -18,7 +17,7 @@ from typing import Any
 import datasets
 import numpy as np
 import replay
-from manual import write_section
+from manual import paragraph, write_section
 from plotting import figure
 
 import pkdtree
@@ -38,7 +37,6 @@ class Job:
     name: str
     # Makes the input, and returns the call that is timed. That uses the default number of workers.
     prepare: Callable[[], Callable[[], Any]]
-    targets: tuple[int, int]
     paper: int | None = None  # the speed-up that the Pkd-tree paper measures for such a job
 
 
@@ -79,42 +77,35 @@ def weighted_counts() -> Callable[[], Any]:
     return partial(searched().count_neighbors, searched(), [0.005, 0.01], weights=weights)
 
 
-SEARCH, CLUSTER = (14, 50), (13, 35)
 JOBS = [
-    Job("Build 1M", lambda: partial(KDTree, uniform(M, 3)), (12, 30)),
-    Job("Build 10M", lambda: partial(KDTree, uniform(10 * M, 3)), (15, 56), 37),
+    Job("Build 1M", lambda: partial(KDTree, uniform(M, 3))),
+    Job("Build 10M", lambda: partial(KDTree, uniform(10 * M, 3)), 37),
     Job(
         "Insert a new random walk of 10% into 4M Varden points",
         lambda: insert(varden(4 * M, 3), varden(400_000, 3, 1)),
-        (12, 30),
         25,
     ),
     Job(
         "Insert 1M points in 100 clusters into 10M",
         lambda: insert(uniform(10 * M, 3), datasets.blobs(M, 3, 100, 0.005)),
-        (12, 30),
     ),
     Job(
         "Insert a lidar frame of 69K points into a map of ten",
         lambda: insert(np.vstack(frames()[:10]), frames()[10]),
-        (8, 12),
     ),
-    Job("Delete the oldest lidar frame", delete_oldest_frame, (8, 12)),
+    Job("Delete the oldest lidar frame", delete_oldest_frame),
     Job(
         "Insert 10% uniform points into 10M",
         lambda: insert(uniform(10 * M, 3), uniform(M, 3, 1)),
-        (14, 40),
         59,
     ),
     Job(
         "Delete 1% of 10M by id",
         lambda: partial(KDTree(uniform(10 * M, 3)).delete, some_ids(10 * M, 100_000)),
-        (14, 40),
     ),
     Job(
         "Delete 1% of 10M by coordinates",
         lambda: partial(KDTree(uniform(10 * M, 3)).delete_points, uniform(10 * M, 3)[:100_000]),
-        (14, 40),
         52,
     ),
     Job(
@@ -122,43 +113,41 @@ JOBS = [
         lambda: partial(
             KDTree(uniform(2 * M, 3)).move, some_ids(2 * M, 200_000), uniform(200_000, 3, 1)
         ),
-        (12, 30),
     ),
-    Job("k=1, 2M queries", lambda: partial(searched().query, uniform(2 * M, 3, 1)), SEARCH),
-    Job("k=10, 2M queries", lambda: partial(searched().query, uniform(2 * M, 3, 1), 10), SEARCH),
+    Job("k=1, 2M queries", lambda: partial(searched().query, uniform(2 * M, 3, 1))),
+    Job("k=10, 2M queries", lambda: partial(searched().query, uniform(2 * M, 3, 1), 10)),
     Job(
         "Radius, 2M queries",
         lambda: partial(searched().query_radius, uniform(2 * M, 3, 1), 0.012),
-        SEARCH,
+    ),
+    Job("Principal axes of 2M points, k=20", lambda: partial(searched().principal_axes, k=20)),
+    Job(
+        "Principal axes of 2M points, within a radius",
+        lambda: partial(searched().principal_axes, r=0.012),
     ),
     Job(
         "Pairs of 2M points",
         lambda: partial(searched().query_pairs, 0.012, output_type="ndarray"),
-        SEARCH,
     ),
     Job(
         "Neighbour list, 500K atoms",
         lambda: partial(pkdtree.neighbor_list, uniform(M // 2, 3), 0.0288, cell=[1, 1, 1]),
-        SEARCH,
     ),
-    Job("Weighted counts, 2M points", weighted_counts, CLUSTER),
-    Job("DBSCAN, 2M points", lambda: partial(cluster.DBSCAN(0.01).fit, uniform(2 * M, 3)), CLUSTER),
+    Job("Weighted counts, 2M points", weighted_counts),
+    Job("DBSCAN, 2M points", lambda: partial(cluster.DBSCAN(0.01).fit, uniform(2 * M, 3))),
     Job(
         "Density peaks, 2M points",
         lambda: partial(cluster.DensityPeaks(0.012, n_clusters=10).fit, uniform(2 * M, 3)),
-        CLUSTER,
     ),
     Job(
         "Spanning tree, 2M points",
         lambda: partial(cluster.spanning_tree, uniform(2 * M, 3), min_samples=10),
-        CLUSTER,
     ),
-    Job("HDBSCAN, 2M points", lambda: partial(cluster.HDBSCAN(10).fit, uniform(2 * M, 3)), CLUSTER),
-    Job("R-tree build, 2M boxes", lambda: partial(RTree, *boxes()[:2]), CLUSTER),
+    Job("HDBSCAN, 2M points", lambda: partial(cluster.HDBSCAN(10).fit, uniform(2 * M, 3))),
+    Job("R-tree build, 2M boxes", lambda: partial(RTree, *boxes()[:2])),
     Job(
         "R-tree query, 500K boxes",
         lambda: partial(RTree(*boxes()[:2]).query_box, *boxes()[2:]),
-        CLUSTER,
     ),
 ]
 
@@ -175,9 +164,8 @@ def timed(call: Callable[[], Any], threads: int) -> float:
 @dataclass
 class Result:
     seconds: float  # on one thread
-    parallelism: float  # work over span, as divided for the most workers
-    simulated: dict[int, float]  # speed-ups, by workers
-    real: dict[int, float]
+    simulated: dict[int, replay.Simulated]  # by workers
+    real: dict[int, float]  # speed-ups, by threads
 
 
 def measure(job: Job) -> Result:
@@ -189,23 +177,36 @@ def measure(job: Job) -> Result:
             seconds.append(timed(job.prepare(), threads))
         for workers, events in traces.items():
             events.append(replay.trace(job.prepare(), workers))
-    alone = statistics.median(times[1])
     calls = {workers: replay.parse(replay.steadiest(events)) for workers, events in traces.items()}
-    simulated = {1: 1.0}
-    for workers in {CPUS, *PLOTTED} - {1}:
-        call = calls[min(traced for traced in calls if traced >= workers)]
-        simulated[workers] = alone / replay.replay(call, workers)
-    real = {threads: alone / statistics.median(seconds) for threads, seconds in times.items()}
-    widest = calls[max(SIMULATED)]
-    return Result(alone, widest.work() / widest.span(), simulated, real)
+    simulated = {
+        workers: replay.simulate(calls[min(w for w in calls if w >= workers)], workers)
+        for workers in {CPUS, *(PLOTTED if job.paper else SIMULATED)}
+    }
+    # Noise only ever adds time, so the best times give the steadiest ratio.
+    real = {threads: min(times[1]) / min(seconds) for threads, seconds in times.items()}
+    return Result(min(times[1]), simulated, real)
 
 
 def row(job: Job, result: Result) -> str:
+    cells = [job.name, f"{result.seconds * 1e3:.0f}"]
+    for workers in SIMULATED:
+        work, speed_up, parallelism = result.simulated[workers]
+        cells += [f"**{speed_up:.1f}** ({work * 1e3:.0f}, {parallelism:.1f})"]
+    cells.append(f"{result.simulated[CPUS].speed_up:.2f} / {result.real[CPUS]:.2f}")
+    return f"| {' | '.join(cells)} |"
+
+
+def summary(results: list[Result]) -> str:
+    errors = [result.simulated[CPUS].speed_up / result.real[CPUS] - 1 for result in results]
+    ranges = [
+        f"{min(found):.0f} to {max(found):.0f} on {workers}"
+        for workers in SIMULATED
+        if (found := [result.simulated[workers].speed_up for result in results])
+    ]
     return (
-        f"| {job.name} | {result.seconds * 1e3:.0f} | {result.parallelism:.0f} "
-        f"| {' / '.join(f'{result.simulated[workers]:.1f}' for workers in SIMULATED)} "
-        f"| {' / '.join(map(str, job.targets))} "
-        f"| {result.simulated[CPUS]:.2f} / {result.real[CPUS]:.2f} |"
+        f"The {len(results)} jobs have simulated speed-ups of {' workers, and '.join(ranges)}. On "
+        f"{CPUS} real threads, the simulated speed-up differs from the real one by "
+        f"{min(errors):+.0%} to {max(errors):+.0%}, and by {np.median(errors):+.0%} in the median."
     )
 
 
@@ -215,10 +216,11 @@ def plot(results: dict[str, Result]) -> None:
         for ax, job in zip(axes, chosen, strict=True):
             result = results[job.name]
             ax.plot([1, PAPER_CORES], [1, PAPER_CORES], ":", color="grey", label="linear")
-            ax.plot(*zip(*sorted(result.simulated.items()), strict=True), label="simulated ceiling")
+            ceiling = [result.simulated[workers].speed_up for workers in PLOTTED]
+            ax.plot(PLOTTED, ceiling, label="simulated ceiling")
             ax.plot(*zip(*result.real.items(), strict=True), "o", label="real threads")
             ax.plot(PAPER_CORES, job.paper, "*", markersize=12, label="the paper, on 96 real cores")
-            ax.set(xlabel="workers", ylabel="speed-up over one thread", xscale="log", yscale="log")
+            ax.set(xlabel="workers", ylabel="speed-up", xscale="log", yscale="log")
             ax.set_xticks(PLOTTED, map(str, PLOTTED))
             ax.set_yticks(PLOTTED, map(str, PLOTTED))
             ax.minorticks_off()
@@ -229,9 +231,9 @@ def plot(results: dict[str, Result]) -> None:
 
 def main(words: list[str]) -> None:
     lines = [
-        "| Job | One thread, ms | Work / span | Simulated, on 16 / 64 | Target "
+        "| Job | One thread, ms | Simulated on 16 | Simulated on 64 "
         f"| On {CPUS}: simulated / real |",
-        "|---|--:|--:|--:|--:|--:|",
+        "|---|--:|--:|--:|--:|",
     ]
     print(*lines, sep="\n")
     results = {}
@@ -241,7 +243,8 @@ def main(words: list[str]) -> None:
             lines.append(row(job, results[job.name]))
             print(lines[-1], flush=True)
     if not words:
-        write_section("benchmarks.md", "scaling", lines)
+        write_section("benchmark-tables.md", "scaling", lines)
+        write_section("benchmarks.md", "scaling", paragraph(summary(list(results.values()))))
         plot(results)
 
 

@@ -26,6 +26,8 @@ def case(request):
     return f"{request.param}-D", points, eps, DBSCAN(eps, min_samples=MIN_SAMPLES).fit(points)
 
 
+@pytest.mark.last  # Once called, this peer keeps a third of a CPU busy until the process ends.
+@pytest.mark.table("clustering")
 def test_dbscan(compare, case):
     name, points, eps, expected = case
     labels = compare(
@@ -46,17 +48,23 @@ def against_scikit_learn(compare, name, points, eps, **options):
     assert_array_equal(*compare(name, ours, 1, **{"scikit-learn": theirs}).values())
 
 
+@pytest.mark.quick
+@pytest.mark.table("clustering")
 def test_dbscan_against_scikit_learn(compare):
     points = datasets.varden(100_000, 3)
     eps = median_reach(points, 20)
     against_scikit_learn(compare, "DBSCAN, 100K in 3-D", points, eps, min_samples=MIN_SAMPLES)
+
+
+@pytest.mark.table("wide")
+def test_cosine_dbscan(compare):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(100, 512))[rng.integers(100, size=4000)]
     points = (points + 0.3 * rng.normal(size=points.shape)).astype(np.float32)
     against_scikit_learn(compare, "DBSCAN, cosine, 4,000 in 512-D", points, 0.15, metric="cosine")
 
 
-def test_dbscan_that_needs_many_neighbours(compare):
+def test_dbscan_that_needs_many_neighbors(compare):
     points = datasets.pipes(1_000_000)
     many, few = (
         lambda count=count: DBSCAN(0.016, min_samples=count, n_jobs=THREADS).fit(points)
@@ -67,6 +75,7 @@ def test_dbscan_that_needs_many_neighbours(compare):
     assert_array_equal(np.isin(np.arange(999), fitted.core_sample_indices_), dense)
 
 
+@pytest.mark.table("own")
 def test_density_peaks(compare, case):
     name, points, eps, _ = case
     peaks = DensityPeaks(eps, n_clusters=10, n_jobs=THREADS)
@@ -75,6 +84,7 @@ def test_density_peaks(compare, case):
     assert peaks.density_[0] == (np.linalg.norm(points - points[0], axis=1) <= eps).sum()
 
 
+@pytest.mark.table("clustering")
 def test_real_sets(real, note):
     """One rule for every set, so that nothing is tuned to its labels but the number of clusters."""
     shapes = real("cluster_shapes.npz")

@@ -13,6 +13,8 @@ from numpy.testing import assert_array_equal
 import pkdtree.dask
 from pkdtree import KDTree
 
+pytestmark = pytest.mark.table("dask")
+
 
 @pytest.fixture(scope="module")
 def client():
@@ -21,20 +23,27 @@ def client():
         yield client
 
 
-def test_build_and_search(compare, client):
-    points, queries = (
-        da.random.default_rng(n).random((n, 3), chunks=n // 4).persist()
-        for n in (4_000_000, 1_000_000)
-    )
+def on_the_cluster(n):
+    return da.random.default_rng(n).random((n, 3), chunks=n // 4).persist()
+
+
+def test_build(compare, client):
+    points = on_the_cluster(4_000_000)
     spread, whole = compare(
         "Dask, 4M in 4 partitions: build",
         partial(pkdtree.dask.KDTree, points, partitions=4),
-        **{"one process": partial(KDTree, points.compute(), workers=THREADS)},
+        **{"our single process": partial(KDTree, points.compute(), workers=THREADS)},
     ).values()
+    some = datasets.uniform(1000, 3)
+    assert_array_equal(spread.query(some)[1], whole.query(some)[1])
+
+
+def test_search(compare, client):
+    points, queries = on_the_cluster(4_000_000), on_the_cluster(1_000_000)
     found, expected = compare(
         "Dask, 4M in 4 partitions: 1M k=10",
-        partial(spread.query, queries, 10),
-        **{"one process": partial(whole.query, queries.compute(), 10)},
+        partial(pkdtree.dask.KDTree(points, partitions=4).query, queries, 10),
+        **{"our single process": partial(KDTree(points.compute()).query, queries.compute(), 10)},
     ).values()
     assert_array_equal(found[1][:1000], expected[1][:1000])
 

@@ -12,10 +12,11 @@ from libraries import THREADS
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import neighbors
 
-import pkdtree.dask
 import pkdtree.pykdtree
 import pkdtree.sklearn
-from pkdtree import GeoTree
+from pkdtree import GeoTree, KDTree, pim
+
+pytestmark = pytest.mark.table("drop-ins")
 
 
 @pytest.mark.parametrize(
@@ -46,17 +47,25 @@ DROP_INS = {
     "sklearn.KDTree, 250K: build and 5K kernel_density": lambda m, x: m.KDTree(x).kernel_density(
         x[:5000], 0.03, "linear"
     ),
-    "NearestNeighbors, 100 points: fit and kneighbors": lambda m, x: (
-        m.NearestNeighbors().fit(x[:100]).kneighbors(x[:1])[0]
-    ),
 }
 
 
 @pytest.mark.parametrize("name", DROP_INS)
 def test_scikit_learns_classes(compare, name):
-    points, target = datasets.uniform(250_000, 3), 8 if "250K" in name else 1
+    points = datasets.uniform(250_000, 3)
     ours, theirs = (partial(DROP_INS[name], m, points) for m in (pkdtree.sklearn, neighbors))
-    assert_allclose(*compare(name, ours, target, **{"scikit-learn": theirs}).values(), 1e-6)
+    assert_allclose(*compare(name, ours, 8, **{"scikit-learn": theirs}).values(), 1e-6)
+
+
+@pytest.mark.table("small")
+def test_a_small_fit(compare):
+    points = datasets.uniform(100, 3)
+    ours, theirs = (
+        lambda module=module: module.NearestNeighbors().fit(points).kneighbors(points[:1])[0]
+        for module in (pkdtree.sklearn, neighbors)
+    )
+    name = "NearestNeighbors, 100 points: fit and kneighbors"
+    assert_allclose(*compare(name, ours, 1, **{"scikit-learn": theirs}).values())
 
 
 def test_pykdtrees_class(compare, real):
@@ -65,8 +74,8 @@ def test_pykdtrees_class(compare, real):
         lambda kind=kind: kind(points).query(points, 8, distance_upper_bound=5)[0]
         for kind in (pkdtree.pykdtree.KDTree, pykdtree.kdtree.KDTree)
     )
-    compare("pykdtree.KDTree, airborne lidar: build and k=8", ours, 1, pykdtree=theirs)
-    assert np.isclose(ours(), theirs(), 1e-5).mean() > 0.9999  # it rounds at the bound
+    found = compare("pykdtree.KDTree, airborne lidar: build and k=8", ours, 1, pykdtree=theirs)
+    assert np.isclose(*found.values(), 1e-5).mean() > 0.9999  # it rounds at the bound
 
 
 def test_globe(compare):
@@ -84,23 +93,28 @@ def test_globe(compare):
     assert_array_equal(*compare(name, ours, 5, **{"scikit-learn": theirs}).values())
 
 
+@pytest.mark.table("own")
+def test_the_simulator(compare):
+    points, queries = np.split(datasets.uniform(1_100_000, 3), [1_000_000])
+    found = compare(
+        "simulating PIM: build 1M points on 1,024 modules, and 100K k=10",
+        lambda: KDTree(points, backend=pim.Machine(1024)).query(queries, 10)[1],
+        **{"our CPU backend": lambda: KDTree(points).query(queries, 10)[1]},
+    )
+    assert_array_equal(*found.values())
+
+
 SIMULATE = """
-import time, numpy as np, pkdtree
+import numpy as np, pkdtree
 points = np.random.default_rng(0).random((1_100_000, 3))
-start = time.perf_counter()
-tree = pkdtree.KDTree(points[:1_000_000], backend=pkdtree.pim.Machine(1024))
-ids = tree.query(points[1_000_000:], 10)[1]
-print(time.perf_counter() - start)
+pkdtree.KDTree(points[:1_000_000], backend=pkdtree.pim.Machine(1024)).query(points[1_000_000:], 10)
 print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-assert (ids == pkdtree.KDTree(points[:1_000_000]).query(points[1_000_000:], 10)[1]).all()
 """
 
 
+@pytest.mark.table("own")
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_the_simulator_is_usable(note):
-    seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", SIMULATE]).split())
-    note(
-        f"- Simulating 1M points on 1,024 modules and 100K k=10 queries: "
-        f"{seconds:.1f} s, {peak / 2**20:.2f} GiB."
-    )
-    assert peak < 2 * 2**20
+def test_the_simulators_memory(note):
+    peak = int(subprocess.check_output([sys.executable, "-c", SIMULATE])) / 2**20
+    note(f"- That simulation peaks at {peak:.2f} GiB.")
+    assert peak < 2

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 
 import datasets
 import faiss
@@ -11,15 +12,15 @@ import flannrust
 import numpy as np
 import pytest
 import scipy.spatial
-import sklearn.cluster
 from libraries import THREADS
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.neighbors import BallTree
 
-from pkdtree import GeoTree, KDTree, cluster
+from pkdtree import GeoTree, KDTree
 
 POINTS = datasets.uniform(100_000, 3)
 QUERIES = datasets.uniform(5000, 3, seed=1)
+EARTH = 6371008.8  # its radius, in metres
 
 
 def scipy_tree(points):
@@ -50,50 +51,57 @@ def test_a_busy_machine(compare, n):
         return lambda: [job(workers) for _ in range(1_000_000 // n)]
 
     name = f"every CPU busy: build and count {n:,} points, {1_000_000 // n} times"
-    compare(name, many(None), 0.9, 3, **{"workers=1": many(1)})
+    compare(name, many(None), 0.9, seconds=3, **{"our workers=1": many(1)})
     assert job(None) == job(1)
 
 
+@pytest.mark.quick
+@pytest.mark.table("small")
 @pytest.mark.parametrize(("n", "target"), [(20, 1), (200, 1.5)])
 def test_build_and_query_a_few(compare, n, target):
     points, queries = POINTS[:n], QUERIES[:n]
     ours, theirs = (
         lambda kind=kind: kind(points).query(queries) for kind in (KDTree, flannrust.KDTree)
     )
-    compare(f"build and query {n} points", ours, target, flannrust=theirs)
+    compare(f"build and query {n} points", ours, target, calls=20, flannrust=theirs)
     assert_array_equal(ours()[1], theirs()[1].ravel())
 
 
-def test_small_calls(compare):
-    ours, flann, scipys = KDTree(POINTS), flannrust.KDTree(POINTS), scipy.spatial.KDTree(POINTS)
-    one, ten, point, r = QUERIES[:1], QUERIES[:10], QUERIES[0], 0.03
-    for x in (one, ten):
-        compare(
-            f"query, a {x.shape} array",
-            lambda x=x: ours.query(x),
-            1,
-            flannrust=lambda x=x: flann.query(x),
+@pytest.mark.quick
+@pytest.mark.table("small")
+class TestSingleCalls:
+    @pytest.mark.parametrize("rows", [1, 10])
+    def test_query(self, compare, rows):
+        x = QUERIES[:rows]
+        ours, theirs = (partial(kind(POINTS).query, x) for kind in (KDTree, flannrust.KDTree))
+        found = compare(f"query, a {x.shape} array", ours, 1, calls=100, flannrust=theirs)
+        assert_array_equal(*(ids.ravel() for _, ids in found.values()))
+
+    def test_query_radius(self, compare):
+        ours = partial(KDTree(POINTS).query_radius, QUERIES[:1], 0.03)
+        theirs = partial(flannrust.KDTree(POINTS).query_radius, QUERIES[:1], 0.03**2, False)
+        hits, (ids, _) = compare("one query_radius", ours, 1, calls=100, flannrust=theirs).values()
+        assert sorted(hits[0]) == sorted(ids[0])
+
+    def test_query_ball_point(self, compare):
+        ours, theirs = (
+            partial(kind(POINTS).query_ball_point, QUERIES[0], 0.03)
+            for kind in (KDTree, scipy.spatial.KDTree)
         )
-    compare(
-        "one query_radius",
-        lambda: ours.query_radius(one, r),
-        1,
-        flannrust=lambda: flann.query_radius(one, r * r, False),
-    )
-    compare(
-        "one query_ball_point",
-        lambda: ours.query_ball_point(point, r),
-        4,
-        scipy=lambda: scipys.query_ball_point(point, r),
-    )
-    compare(
-        "read n, m and data",
-        lambda: (ours.n, ours.m, ours.data),
-        scipy=lambda: (scipys.n, scipys.m, scipys.data),
-    )
-    assert ours.query_ball_point(point, r) == sorted(scipys.query_ball_point(point, r))
+        found, expected = compare("one query_ball_point", ours, 4, calls=100, scipy=theirs).values()
+        assert found == sorted(expected)
+
+    def test_attributes(self, compare):
+        ours, theirs = (
+            lambda tree=tree: (tree.n, tree.m, tree.data)
+            for tree in (KDTree(POINTS), scipy.spatial.KDTree(POINTS))
+        )
+        found, expected = compare("read n, m and data", ours, calls=1000, scipy=theirs).values()
+        assert found[:2] == expected[:2]
 
 
+@pytest.mark.quick
+@pytest.mark.table("small")
 def test_insert_one_query_one(compare):
     steps = list(zip(POINTS[:5000, None], QUERIES[:, None], strict=True))
 
@@ -118,20 +126,23 @@ def sheet(n, m):
     return rng.random((n, 3)) @ rng.normal(size=(3, m)) + 1e-4 * rng.normal(size=(n, m))
 
 
-def test_many_dimensions_that_a_tree_suits(compare):
-    wide, flat = datasets.uniform(50_000, 24), sheet(100_008, 48)
-    for name, points, queries in [
-        ("24-D, stored points", wide, wide[:1000]),
-        ("48-D sheet, 8 queries", flat[8:], flat[:8]),
-    ]:
-        ours, theirs = (
-            lambda t=t, x=queries: t.query(x, workers=THREADS if len(x) > 100 else 1)
-            for t in (KDTree(points), scipy_tree(points))
-        )
-        compare(name, ours, 1, scipy=theirs)
-        assert_array_equal(ours(), theirs())
+@pytest.mark.table("wide")
+@pytest.mark.parametrize("name", ["24-D, stored points", "48-D sheet, 8 queries"])
+def test_many_dimensions_that_a_tree_suits(compare, name):
+    if "sheet" in name:
+        (queries, points), workers, calls = np.split(sheet(100_008, 48), [8]), 1, 10
+    else:
+        points, workers, calls = datasets.uniform(50_000, 24), THREADS, 1
+        queries = points[:1000]
+    ours, theirs = (
+        partial(tree.query, queries, workers=workers)
+        for tree in (KDTree(points), scipy_tree(points))
+    )
+    assert_array_equal(*compare(name, ours, 1, calls=calls, scipy=theirs).values())
 
 
+@pytest.mark.quick
+@pytest.mark.table("awkward")
 @pytest.mark.parametrize("keeps", ["1% at random", "one corner"])
 def test_masks(compare, keeps):
     points, queries = datasets.uniform(400_000, 2), datasets.uniform(5000, 2, seed=1)
@@ -149,6 +160,7 @@ def test_masks(compare, keeps):
     assert_array_equal(tree.query(queries, 5, mask=mask)[0], theirs())
 
 
+@pytest.mark.table("wide")
 @pytest.mark.parametrize(("m", "target"), [(32, 1), (128, 0.8)])
 def test_high_dimensions(compare, m, target):
     points, queries = (
@@ -156,42 +168,28 @@ def test_high_dimensions(compare, m, target):
     )
     tree, flat = KDTree(points), faiss.IndexFlatL2(m)
     flat.add(points)
-    compare(
-        f"100K float32 {m}-D, k=10",
-        lambda: tree.query(queries, 10),
-        target,
-        faiss=lambda: flat.search(queries, 10),
-    )
-    assert_allclose(tree.query(queries, 10)[0] ** 2, flat.search(queries, 10)[0], rtol=1e-3)
+    ours, theirs = (partial(search, queries, 10) for search in (tree.query, flat.search))
+    found, expected = compare(f"100K float32 {m}-D, k=10", ours, target, faiss=theirs).values()
+    assert_allclose(found[0] ** 2, expected[0], rtol=1e-3)
 
 
-def test_dbscan_of_embeddings(compare):
-    rng = np.random.default_rng(0)
-    points = (
-        0.3 * rng.normal(size=(50, 384))[rng.integers(0, 50, 10_000)]
-        + rng.normal(size=(10_000, 384))
-    ).astype(np.float32)
-    ours, theirs = (
-        lambda kind=kind: kind(25.5, n_jobs=THREADS).fit(points).labels_
-        for kind in (cluster.DBSCAN, sklearn.cluster.DBSCAN)
-    )
-    compare("DBSCAN, 10K in 384-D", ours, 1, sklearn=theirs)
-    assert (ours() == theirs()).mean() > 0.999  # it rounds its distances
+CUBIC_NORM = {
+    "p=3: k=1": lambda t: t.query(QUERIES, p=3, workers=THREADS)[0],
+    "p=3: k=10": lambda t: t.query(QUERIES, 10, p=3, workers=THREADS)[0],
+    "p=3: k=150": lambda t: t.query(QUERIES[:300], 150, p=3, workers=THREADS)[0],
+    "p=3: query_pairs": lambda t: t.query_pairs(0.02, 3, output_type="ndarray").sum(axis=0),
+}
 
 
-def test_other_norms(compare):
-    trees = KDTree(POINTS), scipy_tree(POINTS)
-    for name, call in {
-        "p=3: k=1": lambda t: t.query(QUERIES, p=3, workers=THREADS)[0],
-        "p=3: k=10": lambda t: t.query(QUERIES, 10, p=3, workers=THREADS)[0],
-        "p=3: k=150": lambda t: t.query(QUERIES[:300], 150, p=3, workers=THREADS)[0],
-        "p=3: query_pairs": lambda t: t.query_pairs(0.02, 3, output_type="ndarray").sum(axis=0),
-    }.items():
-        ours, theirs = (lambda t=t, call=call: call(t) for t in trees)
-        compare(name, ours, 1 if "150" in name else 2, scipy=theirs)
-        assert_array_equal(ours(), theirs())
+@pytest.mark.table("pairs")
+@pytest.mark.parametrize("name", CUBIC_NORM)
+def test_other_norms(compare, name):
+    ours, theirs = (partial(CUBIC_NORM[name], t) for t in (KDTree(POINTS), scipy_tree(POINTS)))
+    assert_array_equal(*compare(name, ours, 1 if "150" in name else 2, scipy=theirs).values())
 
 
+@pytest.mark.quick
+@pytest.mark.table("pairs")
 @pytest.mark.parametrize(("r", "p"), [(1e-3, 2), (1e-2, 2), (1e-3, 3)])
 def test_pairs_on_a_line(compare, r, p):
     ours, theirs = (
@@ -202,25 +200,33 @@ def test_pairs_on_a_line(compare, r, p):
     assert_array_equal(*(pairs.sum(axis=0) for pairs in found.values()))
 
 
-def test_the_globe(compare):
-    town = [48.8, 2.3] + 0.1 * datasets.uniform(300_000, 2)
-    tree, balls = GeoTree(*town.T), BallTree(np.radians(town), metric="haversine")
-    near, r = town[:300], 1200
-    far = np.c_[-near[:, 0], near[:, 1] - 180]
-    compare(
+@pytest.fixture(scope="module")
+def town():
+    """Some of its places, and the trees of them all."""
+    places = [48.8, 2.3] + 0.1 * datasets.uniform(300_000, 2)
+    return places[:300], GeoTree(*places.T), BallTree(np.radians(places), metric="haversine")
+
+
+@pytest.mark.table("drop-ins")
+def test_many_hits_on_the_globe(compare, town):
+    near, tree, balls = town
+    hits, lists = compare(
         "globe: 15K hits a query",
-        lambda: tree.query_radius(*near.T, r),
+        lambda: tree.query_radius(*near.T, 1200),
         3,
-        BallTree=lambda: balls.query_radius(np.radians(near), r / 6371008.8),
-    )
-    compare(
+        BallTree=lambda: balls.query_radius(np.radians(near), 1200 / EARTH),
+    ).values()
+    assert_array_equal(hits.counts, [len(ids) for ids in lists])
+
+
+@pytest.mark.table("awkward")
+def test_the_antipode(compare, town):
+    near, tree, balls = town
+    far = np.c_[-near[:, 0], near[:, 1] - 180]
+    found, expected = compare(
         "globe: a town from its antipode",
         lambda: tree.query(*far.T),
         1,
         BallTree=lambda: balls.query(np.radians(far)),
-    )
-    assert_array_equal(
-        tree.query_radius(*near.T, r).counts,
-        balls.query_radius(np.radians(near), r / 6371008.8, count_only=True),
-    )
-    assert_allclose(tree.query(*far.T)[0], balls.query(np.radians(far))[0].ravel() * 6371008.8)
+    ).values()
+    assert_allclose(found[0], expected[0].ravel() * EARTH)

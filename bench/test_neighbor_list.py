@@ -7,7 +7,7 @@ import matscipy_neighbours
 import numpy as np
 import pytest
 import vesin
-from libraries import THREADS
+from libraries import OURS, THREADS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pkdtree.ase
@@ -19,8 +19,11 @@ SHAPES = {
 CUTOFF = (50 / (4 / 3 * np.pi)) ** (1 / 3)  # at unit density
 
 
+@pytest.mark.table("neighbor lists")
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("n", [8, 64, 512, 4096, 32_768, 200_000])
+@pytest.mark.parametrize(
+    "n", [8, 64, pytest.param(512, marks=pytest.mark.quick), 4096, 32_768, 200_000]
+)
 def test_neighbor_list(compare, n, shape):
     cell = SHAPES[shape] * n ** (1 / 3)
     points, periodic = datasets.uniform(n, 3) @ cell, np.ones(3, bool)
@@ -39,14 +42,15 @@ def test_neighbor_list(compare, n, shape):
         )
 
     rivals = {"vesin": with_vesin, "matscipy-neighbours": with_matscipy}
-    compare(f"neighbor_list, {n:,} atoms, {shape}", ours, 4 if n == 200_000 else 1, **rivals)
-    i, _, _, distances = ours()
-    for rival in rivals.values():
-        theirs = rival()
+    name, target = f"neighbor_list, {n:,} atoms, {shape}", 4 if n == 200_000 else 1
+    results = compare(name, ours, target, calls=10 if n < 100 else 1, **rivals)
+    i, _, _, distances = results.pop(OURS)
+    for theirs in results.values():
         assert_array_equal(np.bincount(i), np.bincount(theirs[0].astype(int)))
         assert_allclose(distances.sum(), theirs[3].sum())
 
 
+@pytest.mark.table("drop-ins")
 def test_ase_drop_in(compare):
     atoms = ase.build.bulk("Cu") * 16
     atoms.rattle(0.05, seed=0)
@@ -57,5 +61,5 @@ def test_ase_drop_in(compare):
     def theirs():
         return ase.neighborlist.neighbor_list("ijSd", atoms, 5.3)
 
-    compare("ASE's neighbor_list, 4,096 copper atoms", ours, ASE=theirs)
-    assert_allclose(np.sort(ours()[3]), np.sort(theirs()[3]))
+    found = compare("ASE's neighbor_list, 4,096 copper atoms", ours, ASE=theirs)
+    assert_allclose(*(np.sort(lists[3]) for lists in found.values()))

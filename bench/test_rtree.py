@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pkdtree import RTree
 
+pytestmark = pytest.mark.table("rtree")
+
 
 @pytest.fixture(scope="module", params=["uniform", "clustered"])
 def case(request):
@@ -41,9 +43,17 @@ def test_build(compare, case):
         assert_array_equal(np.sort(ids), meeting(bounds, queries[0]))
 
 
-def test_queries(compare, case):
-    kind, bounds, queries = case
-    ours, theirs = RTree.from_bounds(bounds), shapely.STRtree(shapely.box(*bounds.T))
+def both_trees(bounds):
+    return RTree.from_bounds(bounds), shapely.STRtree(shapely.box(*bounds.T))
+
+
+@pytest.fixture(scope="module")
+def trees(case):
+    return both_trees(case[1])
+
+
+def test_queries(compare, case, trees):
+    (kind, bounds, queries), (ours, theirs) = case, trees
     lo, hi = queries[:, :2].copy(), queries[:, 2:].copy()
     hits, (rows, ids) = compare(
         f"R-tree, {kind}: queries",
@@ -54,15 +64,19 @@ def test_queries(compare, case):
     assert 25 < hits.counts.mean() < 45
     for found in (hits[7], ids[rows == 7]):
         assert_array_equal(np.sort(found), meeting(bounds, queries[7]))
-    compare_nearest(compare, f"R-tree, {kind}: nearest box", ours, theirs, lo[:20_000], 5)
 
 
+def test_nearest(compare, case, trees):
+    kind, _, queries = case
+    compare_nearest(compare, f"R-tree, {kind}: nearest box", *trees, queries[:20_000, :2].copy(), 5)
+
+
+@pytest.mark.quick
 def test_boxes_that_all_overlap(compare):
-    centres = datasets.uniform(200_000, 2)
-    bounds = np.c_[centres - 0.4, centres + 0.4]
-    trees = RTree.from_bounds(bounds), shapely.STRtree(shapely.box(*bounds.T))
+    centers = datasets.uniform(200_000, 2)
+    bounds = np.c_[centers - 0.4, centers + 0.4]
     name = "R-tree, 200K overlapping: nearest box"
-    compare_nearest(compare, name, *trees, datasets.uniform(1000, 2, 1), 1)
+    compare_nearest(compare, name, *both_trees(bounds), datasets.uniform(1000, 2, 1), 1)
 
 
 def compare_nearest(compare, name, ours, theirs, places, target):

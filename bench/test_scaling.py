@@ -31,11 +31,6 @@ WORK = {
 }
 
 
-@pytest.fixture
-def section():
-    return "threads"
-
-
 @pytest.mark.parametrize("name", WORK)
 def test_threads(compare, name):
     points, call, arguments, target = WORK[name]
@@ -43,25 +38,37 @@ def test_threads(compare, name):
         Prepared(partial(KDTree, points), lambda tree, w=w: call(tree, *arguments, workers=w))
         for w in (THREADS, 1)
     )
-    results = compare(f"threads: {name}", many, target, 1.5, **{"one thread": one})
+    results = compare(f"threads: {name}", many, target, seconds=1.5, **{"our workers=1": one})
     assert_array_equal(*results.values())
 
 
-def test_ten_times_the_points(compare):
-    """Queries grow with the points: one for every four."""
+@pytest.fixture(scope="module")
+def tenfold():
+    """40M points, whole and in ten parts."""
     whole = datasets.uniform(40_000_000, 3)
-    sets = {OURS: [whole], "4M, ten times": np.split(whole, 10)}
+    return {OURS: [whole], "our 4M, ten times": np.split(whole, 10)}
 
-    def build(who):
-        return [KDTree(part, workers=THREADS) for part in sets[who]]
 
-    def search(who):
-        return [t.query(x, workers=THREADS)[0] for t, x in zip(trees[who], near[who], strict=True)]
+def build_all(parts):
+    return [KDTree(part, workers=THREADS) for part in parts]
 
-    jobs = {who: partial(build, who) for who in sets}
-    trees = compare("40M: build", jobs.pop(OURS), 1 / 1.4, **jobs)
-    near = {who: [part[: len(part) // 4] + 1e-4 for part in parts] for who, parts in sets.items()}
-    jobs = {who: partial(search, who) for who in sets}
+
+def test_building_ten_times_the_points(compare, tenfold):
+    jobs = {who: partial(build_all, parts) for who, parts in tenfold.items()}
+    for trees in compare("40M: build", jobs.pop(OURS), 1 / 1.4, **jobs).values():
+        assert sum(map(len, trees)) == 40_000_000
+
+
+def test_searching_ten_times_the_points(compare, tenfold):
+    """Queries grow with the points: one for every four."""
+
+    def search(trees, near):
+        return [tree.query(x, workers=THREADS)[0] for tree, x in zip(trees, near, strict=True)]
+
+    jobs = {
+        who: partial(search, build_all(parts), [part[: len(part) // 4] + 1e-4 for part in parts])
+        for who, parts in tenfold.items()
+    }
     for found in compare("40M: k=1", jobs.pop(OURS), 1 / 1.4, **jobs).values():
         assert max(map(np.max, found)) < 1.8e-4
 
@@ -73,7 +80,7 @@ def test_one_query_at_a_time(compare):
         for how in ("cooperative", "tree")
     )
     name = "cooperative, 1M 12-D, 300 single queries"
-    results = compare(name, shared, 1.4, section="strategies", **{"one thread": alone})
+    results = compare(name, shared, 1.4, **{"our walk on one thread": alone})
     assert_array_equal(*results.values())
 
 
@@ -81,16 +88,17 @@ def test_one_query_at_a_time(compare):
 def test_auto(compare, m):
     tree, queries = KDTree(datasets.uniform(100_000, m)), datasets.uniform(500, m, seed=1)
     jobs = {
-        how: partial(tree.query, queries, 5, strategy=how, workers=THREADS)
+        f"our {how}": partial(tree.query, queries, 5, strategy=how, workers=THREADS)
         for how in ("auto", "tree", "cooperative", "scan")
     }
     # An untimed call comes first, or each would find the cache as the strategy before it left it.
     jobs = {how: Prepared(job, lambda _, job=job: job()) for how, job in jobs.items()}
-    results = compare(f"auto, 100K {m}-D", jobs.pop("auto"), 1 / 1.15, section="strategies", **jobs)
+    results = compare(f"auto, 100K {m}-D", jobs.pop("our auto"), 1 / 1.15, **jobs)
     for found in results.values():
-        assert_array_equal(found, results["scan"])
+        assert_array_equal(found, results["our scan"])
 
 
+@pytest.mark.table("wide")
 @pytest.mark.parametrize("m", [24, 64])
 def test_against_brute_force(compare, m):
     points, queries = datasets.uniform(100_000, m), datasets.uniform(1000, m, seed=1)
@@ -98,7 +106,6 @@ def test_against_brute_force(compare, m):
     ours, theirs = compare(
         f"100K {m}-D, k=5",
         partial(KDTree(points).query, queries, 5, workers=THREADS),
-        section="strategies",
         **{"scikit-learn, brute": partial(brute.kneighbors, queries, 5)},
     ).values()
     assert_allclose(ours[0], theirs[0])

@@ -1,6 +1,6 @@
 """The rest of SciPy's interface, on 250K uniform 3-D points with about 30 neighbours in range."""
 
-from functools import partial
+from functools import cache, partial
 
 import datasets
 import flannrust
@@ -8,7 +8,7 @@ import napf
 import numpy as np
 import pytest
 import scipy.spatial
-from libraries import OURS, THREADS
+from libraries import OURS, THREADS, check_reports, cube_reports, cube_trees
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pkdtree
@@ -18,9 +18,10 @@ R = (30 / N / (4 / 3 * np.pi)) ** (1 / 3)
 HALF_SIDE = (10_000 / N) ** (1 / 3) / 2  # of a box of 10K points
 POINTS = datasets.uniform(N, 3)
 QUERIES = datasets.uniform(N, 3, seed=1)
-CENTRES = HALF_SIDE + (1 - 2 * HALF_SIDE) * QUERIES[:2500]
+CENTERS = HALF_SIDE + (1 - 2 * HALF_SIDE) * QUERIES[:2500]
 
 
+@cache
 def build(who, boxsize=None):
     if who == OURS:
         return pkdtree.KDTree(POINTS, boxsize=boxsize)
@@ -34,8 +35,8 @@ def threads(tree):
 
 def count_boxes(tree):
     if isinstance(tree, pkdtree.KDTree):
-        return tree.count_box(CENTRES - HALF_SIDE, CENTRES + HALF_SIDE, workers=THREADS)
-    return tree.query_ball_point(CENTRES, HALF_SIDE, np.inf, workers=THREADS, return_length=True)
+        return tree.count_box(CENTERS - HALF_SIDE, CENTERS + HALF_SIDE, workers=THREADS)
+    return tree.query_ball_point(CENTERS, HALF_SIDE, np.inf, workers=THREADS, return_length=True)
 
 
 # name: (target, the call, a summary of its result that both libraries must agree on)
@@ -82,14 +83,31 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", CALLS)
+def marked(name):
+    table = "range" if "ball" in name or "box" in name else "small" if "loop" in name else "pairs"
+    return pytest.param(name, marks=pytest.mark.table(table))
+
+
+@pytest.mark.parametrize("name", [marked(name) for name in CALLS])
 def test_call(compare, name):
-    target, call, summarise = CALLS[name]
+    target, call, summarize = CALLS[name]
     boxsize = 1 if "periodic" in name else None
     ours, theirs = (partial(call, build(who, boxsize)) for who in (OURS, "scipy"))
-    assert_allclose(*map(summarise, compare(name, ours, target, scipy=theirs).values()), rtol=1e-9)
+    assert_allclose(*map(summarize, compare(name, ours, target, scipy=theirs).values()), rtol=1e-9)
 
 
+@pytest.mark.quick
+@pytest.mark.table("range")
+@pytest.mark.parametrize(("boxes", "size"), [(20_000, 30), (300, 10_000)])
+def test_query_box(compare, boxes, size):
+    half_sides = np.full(boxes, (size / N) ** (1 / 3) / 2)
+    trees = cube_trees(POINTS)
+    jobs = cube_reports(trees, CENTERS[:boxes] if size > 30 else QUERIES[:boxes], half_sides)
+    name = f"query_box, {boxes:,} boxes of {size:,} points"
+    check_reports(compare(name, jobs.pop(OURS), 5, **jobs))
+
+
+@pytest.mark.table("range")
 def test_query_radius(compare):
     """With distances and unsorted, since the peers always return distances."""
     ours, nano = build(OURS), napf.KDT(POINTS, leaf_size=32, nthread=THREADS)

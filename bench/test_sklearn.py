@@ -25,7 +25,13 @@ def score_outliers(module, points, queries, n_jobs):
     return module.LocalOutlierFactor(n_jobs=n_jobs).fit(points).negative_outlier_factor_
 
 
-@pytest.mark.parametrize(("n", "size", "target"), [(200_000, "200K", 10), (100, "100 points", 1)])
+@pytest.mark.parametrize(
+    ("n", "size", "target"),
+    [
+        pytest.param(200_000, "200K", 10, marks=pytest.mark.table("drop-ins")),
+        pytest.param(100, "100 points", 1, marks=[pytest.mark.table("small"), pytest.mark.quick]),
+    ],
+)
 class TestEndToEnd:
     @pytest.mark.parametrize(
         ("name", "job"),
@@ -39,9 +45,9 @@ class TestEndToEnd:
         points, queries = (datasets.uniform(n, 3, seed) for seed in (0, 1))
         ours = partial(job, pkdtree.sklearn, points, queries, THREADS)
         theirs = partial(job, neighbors, points, queries)
-        assert_allclose(ours(), theirs(THREADS))
         rivals = {f"scikit-learn, n_jobs={j}": partial(theirs, j) for j in sorted({1, THREADS})}
-        compare(f"{name}, {size}", ours, target, **rivals)
+        found, *others = compare(f"{name}, {size}", ours, target, **rivals).values()
+        assert_allclose(found, others[0])
 
     def test_ball_tree_with_haversine(self, compare, n, size, target):
         points, queries = (
@@ -53,5 +59,5 @@ class TestEndToEnd:
             return module.BallTree(points, metric="haversine").query(queries, 5)[0]
 
         ours, theirs = (partial(search, module) for module in (pkdtree.sklearn, neighbors))
-        assert_allclose(ours(), theirs())
-        compare(f"BallTree with haversine, {size}", ours, target, **{"scikit-learn": theirs})
+        name = f"BallTree with haversine, {size}"
+        assert_allclose(*compare(name, ours, target, **{"scikit-learn": theirs}).values())

@@ -1,13 +1,12 @@
 """Construction and kNN, against every peer."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 import datasets
 import numpy as np
 import pytest
 import scipy.spatial
-from libraries import BUILDERS, LIBRARIES, OURS, SEARCHERS
-from numpy.testing import assert_allclose
+from libraries import BUILDERS, LIBRARIES, OURS, SEARCHERS, check_nearest
 
 from pkdtree import KDTree
 
@@ -73,64 +72,79 @@ def scan_pair(real):
 AIRBORNE = shifted(lambda real: real("airborne_lidar.npz")["points"])
 DEPTH = shifted(lambda real: datasets.depth_image())
 LARGE = uniform(4_000_000, 3, 1_000_000)
-# name: (how to make points and queries, the target of the build, the target of each k)
-REAL = {
-    "airborne lidar": (itself("airborne_lidar.npz"), 2, {2: 3, 20: 3, 50: 2.5, 100: 2.5}),
-    "airborne lidar, shifted": (AIRBORNE, None, {1: 3.5, 10: 3}),
-    "airborne lidar, 2,000 queries": (sparse(AIRBORNE), None, {1: 2.5, 10: 2.5}),
-    "lidar scan pair": (scan_pair, 2, {1: 3.5, 10: 2}),
-    "lidar scan pair, 2,000 queries": (sparse(scan_pair), None, {1: 2.5, 10: 2.5}),
-    "GPS fixes": (itself("gps_finland.npz"), 1, {1: 2, 10: 2.5}),
-    "letters 16-D": (itself("letter_16d.npz"), 2, {1: 2, 10: 2}),
+# The tables for the builds and for the searches, and their cases. A case has a way to make its
+# points and queries, the target of the build, and the target of each k.
+TABLES = {
+    ("real build", "real search"): {
+        "airborne lidar": (itself("airborne_lidar.npz"), 2, {2: 3, 20: 3, 50: 2.5, 100: 2.5}),
+        "airborne lidar, shifted": (AIRBORNE, None, {1: 3.5, 10: 3}),
+        "airborne lidar, 2,000 queries": (sparse(AIRBORNE), None, {1: 2.5, 10: 2.5}),
+        "lidar scan pair": (scan_pair, 2, {1: 3.5, 10: 2}),
+        "lidar scan pair, 2,000 queries": (sparse(scan_pair), None, {1: 2.5, 10: 2.5}),
+        "GPS fixes": (itself("gps_finland.npz"), 1, {1: 2, 10: 2.5}),
+    },
+    ("wide", "wide"): {"letters 16-D": (itself("letter_16d.npz"), 2, {1: 2, 10: 2})},
+    ("synthetic build", "shuffled"): {
+        "4M uniform 3-D": (LARGE, 7, {1: 8, 10: 8}),
+        "1M uniform 2-D": (uniform(1_000_000, 2, 250_000), 7, {1: 8, 10: 8}),
+        "1M Varden 2-D": (varden(2), 4, {1: 8, 10: 8}),
+        "1M Varden 3-D": (varden(3), 4, {1: 8, 10: 8}),
+        "10K uniform 3-D": (uniform(10_000, 3, 10_000), 2, {1: 3.5, 10: 4}),
+        "1M uniform 1-D": (uniform(1_000_000, 1, 200_000), None, {10: 5}),
+        "1M uniform 4-D": (uniform(1_000_000, 4, 100_000), None, {10: 8}),
+        "1M uniform 6-D": (uniform(1_000_000, 6, 25_000), None, {10: 8}),
+        "1M uniform 9-D": (uniform(1_000_000, 9, 5000), 4, {1: 4, 10: 4}),
+        "1M uniform 3-D, 20K queries": (uniform(1_000_000, 3, 20_000), None, {100: 1}),
+        "1M uniform 3-D, 40 queries": (uniform(1_000_000, 3, 40), None, {10_000: 1}),
+    },
+    (None, "in order"): {
+        "depth image, shifted": (DEPTH, None, {1: 3.5}),
+        "depth image, 2K queries": (sparse(DEPTH), None, {1: 2.5, 10: 2.5}),
+        "4M uniform 3-D, in order": (in_order(LARGE), None, {1: 3, 10: 4}),
+        "700 x 700 lattice": (lattice, None, {4: 2.5}),
+    },
+    ("awkward", "awkward"): {
+        "heavy duplicates": (duplicates, 2, {1: 2, 10: 2}),
+        "far queries": (far_queries, None, {1: 2, 10: 2}),
+    },
 }
-SYNTHETIC = {
-    "depth image, shifted": (DEPTH, None, {1: 3.5}),
-    "depth image, 2K queries": (sparse(DEPTH), None, {1: 2.5, 10: 2.5}),
-    "4M uniform 3-D": (LARGE, 7, {1: 8, 10: 8}),
-    "4M uniform 3-D, in order": (in_order(LARGE), None, {1: 3, 10: 4}),
-    "1M uniform 2-D": (uniform(1_000_000, 2, 250_000), 7, {1: 8, 10: 8}),
-    "1M Varden 2-D": (varden(2), 4, {1: 8, 10: 8}),
-    "1M Varden 3-D": (varden(3), 4, {1: 8, 10: 8}),
-    "10K uniform 3-D": (uniform(10_000, 3, 10_000), 2, {1: 3.5, 10: 4}),
-    "1M uniform 1-D": (uniform(1_000_000, 1, 200_000), None, {10: 5}),
-    "1M uniform 4-D": (uniform(1_000_000, 4, 100_000), None, {10: 8}),
-    "1M uniform 6-D": (uniform(1_000_000, 6, 25_000), None, {10: 8}),
-    "1M uniform 9-D": (uniform(1_000_000, 9, 5000), 4, {1: 4, 10: 4}),
-    "700 x 700 lattice": (lattice, None, {4: 2.5}),
-    "heavy duplicates": (duplicates, 2, {1: 2, 10: 2}),
-    "far queries": (far_queries, None, {1: 2, 10: 2}),
-    "1M uniform 3-D, 20K queries": (uniform(1_000_000, 3, 20_000), None, {100: 1}),
-    "1M uniform 3-D, 40 queries": (uniform(1_000_000, 3, 40), None, {10_000: 1}),
-}
-CASES = REAL | SYNTHETIC
-MOST_NEIGHBOURS = 2_000_000  # in all, for a k above 10
+QUICK = {"10K uniform 3-D", "GPS fixes"}
+MOST_NEIGHBORS = 2_000_000  # in all, for a k above 10
 
 
-def check(points, queries, library, found, k):
-    """Four of the queries, against brute force."""
-    rows = np.linspace(0, len(queries) - 1, 4).astype(int)
-    found = found.reshape(len(queries), k)[rows].astype(float)
-    gaps = scipy.spatial.distance.cdist(queries[rows], points)
-    expected = np.sort(np.partition(gaps, k)[:, :k])
-    assert_allclose(np.sqrt(found) if library.squared else found, expected, 1e-5)
+def rows():
+    """A case's rows are adjacent, so that they share its points and trees. A build has no k."""
+    for (builds, searches), cases in TABLES.items():
+        for name, (make, build_target, targets) in cases.items():
+            for k, target in ({None: build_target} | targets).items():
+                marks = [pytest.mark.table(searches if k else builds)]
+                marks += [pytest.mark.quick] if name in QUICK else []
+                row = f"{name}: k={k}" if k else f"{name}: build"
+                if target:
+                    yield pytest.param(row, make, k, target, id=row, marks=marks)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_build_and_search(compare, real, name):
-    make, build_target, targets = CASES[name]
-    points, queries = map(np.ascontiguousarray, make(real))
-    section = "real" if name in REAL else "synthetic"
-    if build_target:
+@lru_cache(1)
+def points_and_queries(make, real):
+    return [np.ascontiguousarray(x) for x in make(real)]
+
+
+@lru_cache(1)
+def trees(make, real):
+    return {who: LIBRARIES[who].build(points_and_queries(make, real)[0]) for who in SEARCHERS}
+
+
+@pytest.mark.parametrize(("name", "make", "k", "target"), list(rows()))
+def test_build_and_search(compare, real, name, make, k, target):
+    points, queries = points_and_queries(make, real)
+    if k is None:
+        queries, k = queries[:4], 3
         jobs = {who: partial(LIBRARIES[who].build, points) for who in BUILDERS}
-        built = compare(f"{name}: build", jobs.pop(OURS), build_target, section=section, **jobs)
-        for who, tree in built.items():
-            check(
-                points, queries[:4], LIBRARIES[who], LIBRARIES[who].query(tree, queries[:4], 3), 3
-            )
-    trees = {who: LIBRARIES[who].build(points) for who in SEARCHERS}
-    for k, target in targets.items():
-        some = queries if k <= 10 else queries[: MOST_NEIGHBOURS // k]
-        jobs = {who: partial(LIBRARIES[who].query, tree, some, k) for who, tree in trees.items()}
-        results = compare(f"{name}: k={k}", jobs.pop(OURS), target, section=section, **jobs)
-        for who, found in results.items():
-            check(points, some, LIBRARIES[who], found, k)
+        built = compare(name, jobs.pop(OURS), target, **jobs)
+        results = {who: LIBRARIES[who].query(tree, queries, k) for who, tree in built.items()}
+    else:
+        queries = queries if k <= 10 else queries[: MOST_NEIGHBORS // k]
+        built = trees(make, real)
+        jobs = {who: partial(LIBRARIES[who].query, built[who], queries, k) for who in built}
+        results = compare(name, jobs.pop(OURS), target, **jobs)
+    check_nearest(points, queries, k, results)

@@ -6,20 +6,26 @@ from functools import partial
 from itertools import pairwise
 
 import datasets
-import flannrust
 import numpy as np
 import pytest
-from libraries import BUILDERS, LIBRARIES, OURS, THREADS
+from libraries import BUILDERS, DYNAMIC, LIBRARIES, OURS, THREADS, growing_flannrust
 from numpy.testing import assert_array_equal
 from timing import Prepared
 
 from pkdtree import KDTree
 
 N = 4_000_000
-POINTS = datasets.uniform(N, 3)
-# pykdtree with large leaves is the peer that builds this tree fastest.
-REBUILD = {"pykdtree/64, rebuilding": partial(LIBRARIES["pykdtree/64"].build, POINTS)}
 SHARES = pytest.mark.parametrize(("percent", "target"), [(1, 150), (10, 20)])
+
+
+@pytest.fixture(scope="module")
+def points():
+    return datasets.uniform(N, 3)
+
+
+def rebuild(points):
+    """pykdtree with large leaves is the peer that builds this tree fastest."""
+    return {"pykdtree/64, rebuilding": partial(LIBRARIES["pykdtree/64"].build, points)}
 
 
 def tree_with_directory(points):
@@ -36,39 +42,44 @@ def update(build, points, method, *arguments):
     )
 
 
+@pytest.mark.table("updates")
 @SHARES
-def test_insert(compare, percent, target):
+def test_insert(compare, points, percent, target):
     batch = datasets.uniform(N * percent // 100, 3, seed=2)
-    job = update(KDTree, POINTS, KDTree.insert, batch)
-    tree, ids = compare(f"insert {percent}% into 4M", job, target, **REBUILD)[OURS]
+    job = update(KDTree, points, KDTree.insert, batch)
+    tree, ids = compare(f"insert {percent}% into 4M", job, target, **rebuild(points))[OURS]
     assert_array_equal(tree.query(batch)[1], ids)
 
 
+@pytest.mark.table("updates")
 @SHARES
 @pytest.mark.parametrize("when", ["first", "later"])
-def test_delete(compare, percent, target, when):
+def test_delete(compare, points, percent, target, when):
     """A first delete finds nothing prepared; a later one may find the directory of ids built."""
     ids = np.random.default_rng(3).choice(N, N * percent // 100, replace=False)
-    job = update(KDTree if when == "first" else tree_with_directory, POINTS, KDTree.delete, ids)
-    tree, count = compare(f"delete {percent}% of 4M by id, {when}", job, target, **REBUILD)[OURS]
+    job = update(KDTree if when == "first" else tree_with_directory, points, KDTree.delete, ids)
+    tree, count = compare(f"delete {percent}% of 4M by id, {when}", job, target, **rebuild(points))[
+        OURS
+    ]
     assert count == len(ids) == N - len(tree)
     assert not np.isin(tree.ids, ids).any()
 
 
 @pytest.mark.parametrize("how", ["id", "coordinates"])
-def test_a_delete_beside_an_insert(compare, how):
+def test_a_delete_beside_an_insert(compare, points, how):
     ids = np.random.default_rng(3).choice(N, N // 100, replace=False)
     job = {
-        "id": update(tree_with_directory, POINTS, KDTree.delete, ids),
-        "coordinates": update(KDTree, POINTS, KDTree.delete_points, POINTS[ids]),
+        "id": update(tree_with_directory, points, KDTree.delete, ids),
+        "coordinates": update(KDTree, points, KDTree.delete_points, points[ids]),
     }[how]
-    rival = {"our insert": update(KDTree, POINTS, KDTree.insert, POINTS[ids])}
+    rival = {"our insert": update(KDTree, points, KDTree.insert, points[ids])}
     name = f"delete 1% of 4M by {how}, beside an insert"
     assert np.all(
         compare(name, job, 1 / 1.2, **rival)[OURS][1] == (len(ids) if how == "id" else ids)
     )
 
 
+@pytest.mark.table("own")
 @pytest.mark.parametrize(
     ("name", "share", "step", "target"),
     [
@@ -105,7 +116,7 @@ def test_queries_after_skewed_inserts(compare):
     queries = rng.choice(grown.data, 1_000_000) + 1e-5 * rng.normal(size=(1_000_000, 3))
     old, new = (partial(t.query, queries, 10, workers=THREADS) for t in (grown, KDTree(grown.data)))
     name = "k=10 after 100 skewed inserts"
-    found, expected = compare(name, old, 1 / 1.2, **{"a fresh pkdtree": new}).values()
+    found, expected = compare(name, old, 1 / 1.2, **{"our fresh tree": new}).values()
     assert_array_equal(found[1], expected[1])
 
 
@@ -130,8 +141,7 @@ def slide_by_rebuilding(frames, library):
 
 
 def slide_dynamic(frames):
-    tree = flannrust.DynamicKDTree(3, "float32", leaf_size=32)
-    tree.add_points(np.vstack(frames[:WINDOW]))
+    tree = growing_flannrust(np.vstack(frames[:WINDOW]), sum(map(len, frames[WINDOW:])))
     size = len(frames[0])
     for step, (new, following) in enumerate(pairwise(frames[WINDOW:])):
         tree.add_points(new)
@@ -141,12 +151,13 @@ def slide_dynamic(frames):
     return np.sqrt(distances).ravel()
 
 
+@pytest.mark.table("updates")
 def test_sliding_window(compare, real):
     """The scan pair by turns, as from a sensor that advances half a metre a frame."""
     scans = [scan[:69_000] for scan in real("lidar_scan_pair.npz").values()]
     frames = [scans[i % 2] + np.float32([i / 2, 0, 0]) for i in range(WINDOW + 11)]
     rivals = {who: partial(slide_by_rebuilding, frames, LIBRARIES[who]) for who in BUILDERS[1:]}
-    rivals["flannrust, dynamic"] = partial(slide_dynamic, frames)
+    rivals[DYNAMIC] = partial(slide_dynamic, frames)
     window = np.vstack(frames[-1 - WINDOW : -1]).astype(float)
     expected = np.linalg.norm(window - frames[-1][7], axis=1).min()
     results = compare("sliding window, 10 steps", partial(slide_ours, frames), 6, **rivals)
@@ -164,6 +175,7 @@ print((read("VmRSS") - before) / len(tree), (read("VmHWM") - before) / len(tree)
 """
 
 
+@pytest.mark.table("updates")
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("millions", [4, 10, 40])
 def test_memory(note, millions):
