@@ -10,7 +10,11 @@ jobs:
     runs-on: ubuntu-24.04
     container: python:3.11-bookworm
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
+      - uses: mamba-org/setup-micromamba@v2  # it fetches Windows' Python
+        with:
+          micromamba-binary-path: /usr/local/bin/micromamba
+          init-shell: none
       - run: .ci/run
 
   tests:
@@ -20,14 +24,28 @@ jobs:
         os: [ubuntu-24.04-arm, macos-15, windows-2022]
     runs-on: ${{ matrix.os }}
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
-          python-version: "3.12"
-      - uses: ilammy/msvc-dev-cmd@v1  # clang-cl links against Microsoft's libraries
-        if: runner.os == 'Windows'
-      - run: '"CXX=clang-cl", "CMAKE_GENERATOR=Ninja" >> $env:GITHUB_ENV'
+          python-version: "3.13"
+      - run: .github/use-clang-cl.ps1
         if: runner.os == 'Windows'
       - run: python dev.py example
-      # The others limit, signal or preload into processes in ways that only Linux has.
-      - run: python dev.py test -m "not resources"
+      - run: python dev.py test
+
+  scaling:
+    runs-on: ubuntu-24.04  # four CPUs in a public repository
+    steps:
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: python dev.py scaling | tee scaling.txt
+        shell: bash  # with pipefail
+      - uses: actions/upload-artifact@v6
+        with:
+          name: scaling
+          path: |
+            scaling.txt
+            docs/benchmark-tables.md
+            docs/img/scaling.png
