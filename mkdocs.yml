@@ -14,8 +14,8 @@ theme:
 nav:
   - index.md
   - Learn: [tutorial.md, examples.md, coming-from.md]
-  - Use: [updates.md, neighbor-lists.md, geometries.md, clustering.md, dask.md, pim.md, robustness.md]
-  - Look up: [reference.md, benchmarks.md, file-format.md, platforms.md, architecture.md]
+  - Use: [updates.md, numba.md, neighbor-lists.md, geometries.md, clustering.md, dask.md, pim.md, robustness.md]
+  - Look up: [reference.md, benchmarks.md, benchmark-tables.md, file-format.md, platforms.md, architecture.md]
   - API:
       - Overview: api.md
       - Trees:
@@ -25,6 +25,7 @@ nav:
           - cKDTree: api/cKDTree.md
           - cKDTreeNode: api/cKDTreeNode.md
           - Hits: api/Hits.md
+          - PrincipalAxes: api/PrincipalAxes.md
           - Stats: api/Stats.md
       - Neighbour lists:
           - neighbor_list: api/neighbor_list.md
@@ -41,8 +42,9 @@ nav:
           - patch: api/patch.md
           - build_info: api/build_info.md
           - plot: api/plot.md
-      - Dask and pykdtree:
+      - Dask, Numba and pykdtree:
           - dask.KDTree: api/dask.KDTree.md
+          - numba: api/numba.md
           - pykdtree.KDTree: api/pykdtree.KDTree.md
       - scikit-learn:
           - sklearn.NearestNeighbors: api/sklearn.NearestNeighbors.md
