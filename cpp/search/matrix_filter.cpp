@@ -1,8 +1,10 @@
 // Points and queries are centred, scaled, and rounded to float32, with u = 2^-24.
-// That moves a squared distance by at most 4 u (|x|^2 + |q|^2). In m dimensions, the norm |x|^2 is
-// then summed within m u |x|^2, and adding the m products to it, fused or not, errs by at most
-// (m + 1) u (2 |x|^2 + |q|^2). These are the first-order terms. The textbook bound on a sum of m
-// terms has m u / (1 - m u) in place of m u, which is under 1.001 times as large for m <= 2^14. So
+// That moves a squared distance by at most 4 u (|x|^2 + |q|^2). The axes are summed in stages, and
+// the stages' sums are then added up. Let m be the most additions that a term goes through: the
+// axes of the longest stage, and one for each other stage. Then the norm |x|^2 is summed within
+// m u |x|^2, and adding the products to it, fused or not, errs by at most
+// (m + 1) u (2 |x|^2 + |q|^2). These are the first-order terms. The textbook bound has
+// m u / (1 - m u) in place of m u, which is under 1.001 times as large for m <= 2^14. So
 // with g = 1.01 (3 m + 16) u, which also covers the products of two errors and the rounding of the
 // float64 sum that the filter stands for,
 //
@@ -67,6 +69,12 @@ double effect_of_weight(Norm norm, size_t axis) {
   return norm.divides ? unscale / std::sqrt(weight) : unscale * std::sqrt(weight);
 }
 
+// The m of the bound above. All stages but the last have kStage axes.
+size_t most_additions(size_t dims, size_t stages) {
+  const size_t last = dims - (stages - 1) * kStage;
+  return stages == 1 ? dims : std::max(last, kStage) + stages - 1;
+}
+
 }  // namespace
 
 bool MatrixFilter::suits(const Storage& storage) {
@@ -79,7 +87,7 @@ MatrixFilter::MatrixFilter(const Storage& storage, Norm norm)
       dims_(storage.dims()),
       stages_(std::max<size_t>(1, (dims_ + kStage / 2) / kStage)),
       center_(dims_),
-      error_(1.01 * double(3 * dims_ + 16) * 0x1p-24),
+      error_(1.01 * double(3 * most_additions(dims_, stages_) + 16) * 0x1p-24),
       columns_((dims_ + stages_) * kRow) {
   std::ranges::fill(columns_, 0);
   std::vector<double> samples(kCenterSamples * dims_);
@@ -193,12 +201,14 @@ uint64_t MatrixFilter::sum_norms(uint64_t present) {
         (((simd::Keys{} + 1) << simd::lane_numbers()) & int32_t(present >> at)) != 0;
     simd::Floats norm{};
     for (size_t stage = stages_; stage-- > 0;) {
+      simd::Floats part{};
       for (size_t d = stage * kStage, end = stage_end(stage); d < end; ++d) {
         float* row = &columns_[d * kRow + at];
         const simd::Floats x = kept ? simd::load_floats(row) : simd::Floats{};
         if (~present) simd::store(row, x);
-        norm = simd::fused(x, x, norm);
+        part = simd::fused(x, x, part);
       }
+      norm += part;
       simd::store(&columns_[(dims_ + stage) * kRow + at],
                   norm * float(stage ? 1 + error_ : 1 - error_));
     }
@@ -326,9 +336,9 @@ bool MatrixFilter::multiply(size_t first_query, size_t first_point, size_t stage
   float* const held = estimates(waiting_, first_query) + first_point;
   simd::Floats sums[kTileQueries][kTileVectors];
   unrolled<kTileQueries>([&](auto q) PKD_LAMBDA {
-    const float* from = stage == 0 ? norms : held + q * kPanel;
-    unrolled<kTileVectors>([&](auto v)
-                               PKD_LAMBDA { sums[q][v] = simd::load_floats(from + v * kVector); });
+    unrolled<kTileVectors>([&](auto v) PKD_LAMBDA {
+      sums[q][v] = stage == 0 ? simd::load_floats(norms + v * kVector) : simd::Floats{};
+    });
   });
   const float* factors = &packed_[first_query * dims_ + stage * kStage * kTileQueries];
   const float* const end = &columns_[stage_end(stage) * kRow + first_point];
@@ -340,6 +350,13 @@ bool MatrixFilter::multiply(size_t first_query, size_t first_point, size_t stage
       const simd::Floats factor = simd::splat(factors[q]);
       unrolled<kTileVectors>(
           [&](auto v) PKD_LAMBDA { sums[q][v] = simd::fused(x[v], factor, sums[q][v]); });
+    });
+  }
+  if (stage > 0) {
+    unrolled<kTileQueries>([&](auto q) PKD_LAMBDA {
+      unrolled<kTileVectors>([&](auto v) PKD_LAMBDA {
+        sums[q][v] += simd::load_floats(held + q * kPanel + v * kVector);
+      });
     });
   }
   if (stage + 1 < stages_) {

@@ -59,6 +59,32 @@ def test_the_matrix_filter_loses_no_point(shape, seed, m, leafsize, k, batch, wo
     assert_array_equal(capped.indices, ids[:, :k].ravel())
 
 
+@pytest.mark.parametrize("m", [191, 192, 319, 320, 1536, 2**14])
+@pytest.mark.parametrize("shape", ["uniform", "near ties", "far clusters", "equal terms"])
+def test_the_filters_margin_holds_over_many_stages(rng, shape, m):
+    """Equal terms round the same way at each addition, which is the worst case for a long sum."""
+    make = WIDE.get(shape, lambda rng, n, m: rng.normal(size=(n, 1)).repeat(m, 1))
+    points, queries = np.split(make(rng, 130, m), [100])
+    distances = scipy.spatial.KDTree(points).query(queries, len(points))[0]
+    tree = KDTree(points)
+    with ref.forced(walk_budget=0, matrix_filter=True), ref.counted() as work:
+        assert_array_equal(tree.query(queries, 5)[0], distances[:, :5])
+        for on_a_point in distances[:, ::20].T:
+            for radii in on_a_point, np.nextafter(on_a_point, 0):
+                counts = tree.query_radius(queries, radii).counts
+                assert_array_equal(counts, (distances <= radii[:, None]).sum(1))
+    assert work["filtered"] > 0
+
+
+@pytest.mark.parametrize("m", [384, 1536, 4096])
+def test_the_filters_margin_stays_narrow_in_many_dimensions(rng, m):
+    """Distances crowd together there, and half of these lie on each side of the radius."""
+    points = rng.normal(size=(500, m))
+    with ref.forced(walk_budget=0, matrix_filter=True), ref.counted() as work:
+        KDTree(points).query_radius(points, np.sqrt(2 * m))
+    assert work["measured"] < work["filtered"] / 200
+
+
 def test_stored_points_are_looked_up_and_others_are_scanned(rng):
     points = rng.random((30_000, 32))
     tree = KDTree(points)
