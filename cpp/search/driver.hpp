@@ -252,7 +252,8 @@ void run_batch(const PlannedSearch& search, const Job& job) {
     if (!plan.may_scan()) return;
     QueryList all(search.tree->dims());
     for (size_t thread = 0; thread < plan.threads; ++thread) {
-      if (ChunkSearch<Job>* part = threads.find(thread)) all.take_from(part->declined);
+      if (ChunkSearch<Job>* part = threads.find(thread))
+        all.take_from(part->declined, plan.threads);
     }
     Rows<double> rest = all.rows();
     if constexpr (requires { job.cooperate(search, rest); })

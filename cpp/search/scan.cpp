@@ -1,5 +1,6 @@
 #include "search/scan.hpp"
 
+#include "base/parallel_algorithms.hpp"
 #include "search/planner.hpp"
 
 namespace pkd {
@@ -83,5 +84,20 @@ void Scan<Metric>::measure_survivors(const double* query, AnyCollector& collecto
 
 template class Scan<Euclidean<0>>;
 template class Scan<Minkowski>;
+
+void QueryList::take_from(QueryList& other, size_t threads) {
+  if (used_ == 0) return std::swap(*this, other);
+  make_room(other.used_, threads);
+  parallel_copy(other.words_.data(), other.used_, threads, words_.data() + used_);
+  used_ += other.used_;
+  other = QueryList(dims_);
+}
+
+void QueryList::make_room(size_t more, size_t threads) {
+  if (used_ + more <= words_.size()) return;
+  Buffer<double> larger(std::max(2 * used_, used_ + more));
+  parallel_copy(words_.data(), used_, threads, larger.data());
+  words_ = std::move(larger);
+}
 
 }  // namespace pkd

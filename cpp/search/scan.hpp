@@ -35,26 +35,28 @@ class QueryList {
   explicit QueryList(size_t dims) : dims_(dims) {}
 
   void add(const double* query, Id tag) {
-    rows_.insert(rows_.end(), query, query + dims_);
-    rows_.push_back(std::bit_cast<double>(tag));
+    make_room(dims_ + 1, 1);
+    std::copy_n(query, dims_, &words_[used_]);
+    words_[used_ + dims_] = std::bit_cast<double>(tag);
+    used_ += dims_ + 1;
   }
-  void take_from(QueryList& other) {
-    if (rows_.empty()) rows_.swap(other.rows_);
-    rows_.insert(rows_.end(), other.rows_.begin(), other.rows_.end());
-    other.rows_ = {};
-  }
+  // Empties the other list into this one.
+  void take_from(QueryList& other, size_t threads);
   [[nodiscard]] Rows<double> rows() const {
-    return Rows<double>::tagged(rows_.data(), rows_.size() / (dims_ + 1), dims_);
+    return Rows<double>::tagged(words_.data(), used_ / (dims_ + 1), dims_);
   }
   // Whether a thread should scan its own now, rather than hold more.
-  [[nodiscard]] bool full() const { return rows_.size() >= kMostWords; }
-  void clear() { rows_.clear(); }
+  [[nodiscard]] bool full() const { return used_ >= kMostWords; }
+  void clear() { used_ = 0; }
 
  private:
   static constexpr size_t kMostWords = size_t{1} << 22;  // 32 MB
 
+  void make_room(size_t more, size_t threads);
+
   size_t dims_;
-  std::vector<double> rows_;
+  Buffer<double> words_;  // not a vector, whose small fresh pages would cost more than the copying
+  size_t used_ = 0;
 };
 
 }  // namespace pkd
