@@ -15,6 +15,8 @@ namespace {
 constexpr size_t kOffsetsAhead = 12;
 constexpr size_t kPlacesAhead = 4;
 constexpr size_t kMostPrefetched = 768;  // bytes of a row; the hardware follows the rest
+// Only a record tells where the next one starts, so each step would otherwise wait for memory.
+constexpr size_t kWordsAhead = 512;
 
 // Pages start small for small calls, and reach a huge page in four steps.
 constexpr size_t kFirstPageWords = 512;
@@ -137,7 +139,10 @@ void HitSink::place_records(const int64_t* record, const int64_t* end) const {
   for (size_t step = 0; record < end; ++step) {
     if (far < end) {
       simd::prefetch(&hits_.offsets[size_t(*far)]);
-      far = next(far);
+      const size_t words = record_words(size_t(far[1]));
+      if (words < kWordsAhead && kWordsAhead + words < size_t(end - far))
+        simd::prefetch(far + kWordsAhead, 8 * words);
+      far += words;
     }
     if (step >= kOffsetsAhead - kPlacesAhead && near < end) {
       prefetch_hits(size_t(*near));
