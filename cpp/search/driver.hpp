@@ -255,6 +255,7 @@ void run_batch(const PlannedSearch& search, const Job& job) {
       if (ChunkSearch<Job>* part = threads.find(thread))
         all.take_from(part->declined, plan.threads);
     }
+    const ProgressPhase phase("scanning");  // its few tasks far outlast those above
     Rows<double> rest = all.rows();
     if constexpr (requires { job.cooperate(search, rest); })
       rest = rest.slice(job.cooperate(search, rest), rest.size);

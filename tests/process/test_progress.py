@@ -65,6 +65,18 @@ def test_a_callback_that_raises_stops_the_call(wide, name):
     assert wide[1].query(wide[0][7])[1] == 7
 
 
+def test_a_long_scan_reports_that_it_has_only_begun(wide):
+    def stop_in_the_scan(phase, done, total):
+        if phase == "scanning":
+            stop(done, total)
+
+    points, tree = wide
+    with pytest.raises(StopError) as caught, pkdtree.progress(stop_in_the_scan):
+        tree.query(points[:20_000] + 1, 5, p=3, workers=2)
+    done, total = caught.value.args
+    assert done < total / 2
+
+
 def reports_of(call):
     """Doubles the input until the call is long enough to report a few times."""
     for n in 2 ** np.arange(18, 26):
