@@ -1,12 +1,12 @@
 // Points and queries are centred, scaled, and rounded to float32, with u = 2^-24.
 // That moves a squared distance by at most 4 u (|x|^2 + |q|^2). The axes are summed in stages, and
-// the stages' sums are then added up. Let m be the most additions that a term goes through: the
+// the stages' sums are then added up. Let a be the most additions that a term goes through: the
 // axes of the longest stage, and one for each other stage. Then the norm |x|^2 is summed within
-// m u |x|^2, and adding the products to it, fused or not, errs by at most
-// (m + 1) u (2 |x|^2 + |q|^2). These are the first-order terms. The textbook bound has
-// m u / (1 - m u) in place of m u, which is under 1.001 times as large for m <= 2^14. So
-// with g = 1.01 (3 m + 16) u, which also covers the products of two errors and the rounding of the
-// float64 sum that the filter stands for,
+// a u |x|^2, and adding the products to it, fused or not, errs by at most
+// (a + 1) u (2 |x|^2 + |q|^2). These are the first-order terms. The textbook bound has
+// a u / (1 - a u) in place of a u, which is under 1.001 times as large, since a < 320. The float64
+// sum that the filter stands for errs by far less than u. So with g = 1.01 (3 a + 16) u, which also
+// covers the products of two errors,
 //
 //   |computed - true| <= g (|x|^2 + |q|^2) + kUnderflow.
 //
@@ -38,7 +38,7 @@ constexpr size_t kTileVectors = kVector == 16 ? 4 : 2;
 
 constexpr size_t kStage = 128;  // axes between tests of a tile, which then cost a fiftieth more
 
-constexpr size_t kMostDims = 1 << 14;  // keeps m u far below 1
+constexpr size_t kMostDims = 1 << 14;  // keeps the error bound's a below 320
 constexpr int kScaledBits = 5;  // a typical point's scaled offset, which leaves room on both sides
 constexpr double kMostNorm = 0x1p100;
 constexpr double kUnderflow = 0x1p-80;  // far above what flushing denormals can lose
@@ -69,7 +69,7 @@ double effect_of_weight(Norm norm, size_t axis) {
   return norm.divides ? unscale / std::sqrt(weight) : unscale * std::sqrt(weight);
 }
 
-// The m of the bound above. All stages but the last have kStage axes.
+// This is the error bound's a. All stages but the last have kStage axes.
 size_t most_additions(size_t dims, size_t stages) {
   const size_t last = dims - (stages - 1) * kStage;
   return stages == 1 ? dims : std::max(last, kStage) + stages - 1;

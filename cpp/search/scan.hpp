@@ -55,7 +55,7 @@ class QueryList {
   void make_room(size_t more, size_t threads);
 
   size_t dims_;
-  Buffer<double> words_;  // not a vector, whose small fresh pages would cost more than the copying
+  Buffer<double> words_;  // unlike a vector, it gets huge pages and reuses freed ones
   size_t used_ = 0;
 };
 

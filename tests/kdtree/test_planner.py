@@ -59,12 +59,28 @@ def test_the_matrix_filter_loses_no_point(shape, seed, m, leafsize, k, batch, wo
     assert_array_equal(capped.indices, ids[:, :k].ravel())
 
 
+def one_large_term(rng, n, m):
+    """Each later term is just over half a unit in the sum's last place, so each rounds it up."""
+    rows = np.full((n, m), 1.001 * 2**-12)
+    rows[:, rng.choice([0, m // 128 * 128 - 128])] = 1 + 2**-10
+    rows *= 1 + 1e-6 * rng.normal(size=(n, 1))
+    rows[: n // 2] = 1e-12 * rng.normal(size=(n // 2, m))  # these put the filter's centre at 0
+    rows[-n // 5 :] /= 2
+    return rows
+
+
+# The last two round the same way at each addition, so the errors of a long sum add up.
+LONG_SUMS = {
+    **{name: WIDE[name] for name in ("uniform", "near ties", "far clusters")},
+    "equal terms": lambda rng, n, m: rng.normal(size=(n, 1)).repeat(m, 1),
+    "one large term": one_large_term,
+}
+
+
 @pytest.mark.parametrize("m", [191, 192, 319, 320, 1536, 2**14])
-@pytest.mark.parametrize("shape", ["uniform", "near ties", "far clusters", "equal terms"])
+@pytest.mark.parametrize("shape", LONG_SUMS)
 def test_the_filters_margin_holds_over_many_stages(rng, shape, m):
-    """Equal terms round the same way at each addition, which is the worst case for a long sum."""
-    make = WIDE.get(shape, lambda rng, n, m: rng.normal(size=(n, 1)).repeat(m, 1))
-    points, queries = np.split(make(rng, 130, m), [100])
+    points, queries = np.split(LONG_SUMS[shape](rng, 130, m), [100])
     distances = scipy.spatial.KDTree(points).query(queries, len(points))[0]
     tree = KDTree(points)
     with ref.forced(walk_budget=0, matrix_filter=True), ref.counted() as work:

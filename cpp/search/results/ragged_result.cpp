@@ -15,7 +15,7 @@ namespace {
 constexpr size_t kOffsetsAhead = 12;
 constexpr size_t kPlacesAhead = 4;
 constexpr size_t kMostPrefetched = 768;  // bytes of a row; the hardware follows the rest
-// Only a record tells where the next one starts, so each step would otherwise wait for memory.
+// Records are prefetched this far ahead, since only a record tells where the next one starts.
 constexpr size_t kWordsAhead = 512;
 
 // Pages start small for small calls, and reach a huge page in four steps.
