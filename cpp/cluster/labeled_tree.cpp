@@ -9,6 +9,7 @@ namespace {
 
 constexpr size_t kLabelGrain = 8192;  // points a task
 
+// As Storage::Part, but the node can be given its number.
 struct PlacedNode {
   Node* node;
   size_t offset;
@@ -79,7 +80,7 @@ void LabeledTree::number_inner_nodes() {
         if (list > 0) lists[list] = inner_nodes(storage(), tasks[list - 1], 0, none);
         return lists[list].size();
       },
-      [&](size_t total) { inner_ = Buffer<Inner>(total); },
+      [&](size_t total) { inner_ = Buffer<Storage::Part>(total); },
       [&](size_t list, size_t /*end*/, size_t number) {
         for (const auto [node, offset] : lists[list]) {
           node->number = uint32_t(number);

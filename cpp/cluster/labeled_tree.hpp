@@ -69,14 +69,14 @@ class LabeledTree {
   template <class OfLeaf, class Combine>
   [[nodiscard]] auto fold_upward(const OfLeaf& of_leaf, const Combine& combine) const {
     Buffer<decltype(of_leaf(0, 0))> values(inner_.size());
-    const auto of = [&](const Node& node, size_t offset) {
-      return node.is_leaf() ? of_leaf(offset, node.measured_size()) : values[node.number];
+    const auto of = [&](Storage::Part part) {
+      const Node& node = *part.node;
+      return node.is_leaf() ? of_leaf(part.offset, node.measured_size()) : values[node.number];
     };
     const auto fold = [&](size_t begin, size_t end) {
       for (size_t number = end; number-- > begin;) {
-        const auto [node, offset] = inner_[number];
-        const Node& left = Storage::left(*node);
-        values[number] = combine(of(left, offset), of(storage().right(*node), offset + left.size));
+        const auto [left, right] = storage().children(inner_[number]);
+        values[number] = combine(of(left), of(right));
       }
     };
     parallel_for(task_ends_.size() - 1, threads_,
@@ -86,11 +86,6 @@ class LabeledTree {
   }
 
  private:
-  struct Inner {
-    const Node* node;
-    size_t offset;  // the position of its first point
-  };
-
   void number_points();
   void number_inner_nodes();
   [[nodiscard]] Range range_of(size_t first, size_t count) const;
@@ -102,7 +97,7 @@ class LabeledTree {
   Buffer<Label> labels_;
   // By Node::number. Parents come before their children: first the top of the tree, and then each
   // of the subtrees below it, which are one parallel task each.
-  Buffer<Inner> inner_;
+  Buffer<Storage::Part> inner_;
   std::vector<size_t> task_ends_;  // of the top, and then of each subtree
   Buffer<Range> ranges_;
 };

@@ -5,6 +5,7 @@
 // walks it may recurse.
 #pragma once
 
+#include <array>
 #include <memory>
 #include <vector>
 
@@ -244,6 +245,11 @@ class Storage {
     size_t offset;  // how many points lie to its left
   };
   [[nodiscard]] std::vector<Part> parts(const Node& top, size_t grain) const;
+  // Of an inner node, the left one first.
+  [[nodiscard]] std::array<Part, 2> children(Part part) const {
+    const Node& first = left(*part.node);
+    return {Part{&first, part.offset}, Part{&right(*part.node), part.offset + first.size}};
+  }
 
   // Calls f(leaf, points to its left, thread) in parallel.
   void for_each_leaf(size_t threads, FunctionRef<void(const Node&, size_t, size_t)> f) const;

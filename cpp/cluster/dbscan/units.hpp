@@ -3,8 +3,6 @@
 // all core, like a cell of the grid. The other units are leaves, whose points are bits of a mask.
 #pragma once
 
-#include <array>
-
 #include "cluster/dbscan/jobs.hpp"
 
 namespace pkd {
@@ -103,7 +101,7 @@ class UnitJoiner {
       if (part.offset >= unit.part.offset || are_apart(unit.part, part)) continue;
       const Unit& other = *units_.starting_at[part.offset];
       if (other.part.node != part.node) {
-        for (const Part child : children(part)) open_.push_back(child);
+        for (const Part child : storage_.children(part)) open_.push_back(child);
       } else if (other.solid || other.cores) {
         if (double(measured()) > limit) return false;
         join_pair(unit, other);
@@ -119,10 +117,6 @@ class UnitJoiner {
   [[nodiscard]] PKD_INLINE bool are_apart(Part a, Part b) const {
     return min_distance(metric_, box(a), box(b)) > state_.bound;
   }
-  [[nodiscard]] std::array<Part, 2> children(Part part) const {
-    const Node& left = Storage::left(*part.node);
-    return {Part{&left, part.offset}, Part{&storage_.right(*part.node), part.offset + left.size}};
-  }
 
   void join_pair(const Unit& a, const Unit& b) {
     const bool one_edge_suffices = a.connected && b.connected;
@@ -132,9 +126,9 @@ class UnitJoiner {
       pairs_.pop_back();
       if (are_apart(from, to)) continue;
       if (!from.node->is_leaf() && (to.node->is_leaf() || from.node->size >= to.node->size)) {
-        for (const Part child : children(from)) pairs_.emplace_back(child, to);
+        for (const Part child : storage_.children(from)) pairs_.emplace_back(child, to);
       } else if (!to.node->is_leaf()) {
-        for (const Part child : children(to)) pairs_.emplace_back(from, child);
+        for (const Part child : storage_.children(to)) pairs_.emplace_back(from, child);
       } else if (join_leaves(a, from, b, to) && one_edge_suffices) {
         return;
       }
