@@ -253,7 +253,7 @@ def test_a_terminal_shows_a_bar():
         import numpy as np, pkdtree
         points = np.random.default_rng(0).random((200_000, 40))
         with pkdtree.progress():
-            pkdtree.KDTree(points).query(points + 0.3, p=3)
+            pkdtree.KDTree(points).query(points + 0.3, p=3, strategy="tree")  # one long phase
     """
     ours, theirs = os.openpty()
     fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
