@@ -59,21 +59,22 @@ def test_the_matrix_filter_loses_no_point(shape, seed, m, leafsize, k, batch, wo
     assert_array_equal(capped.indices, ids[:, :k].ravel())
 
 
-def one_large_term(rng, n, m):
+def one_large_term(rng, n, m, axis):
     """Each later term is just over half a unit in the sum's last place, so each rounds it up."""
     rows = np.full((n, m), 1.001 * 2**-12)
-    rows[:, rng.choice([0, m // 128 * 128 - 128])] = 1 + 2**-10
+    rows[:, axis] = 1 + 2**-10
     rows *= 1 + 1e-6 * rng.normal(size=(n, 1))
     rows[: n // 2] = 1e-12 * rng.normal(size=(n // 2, m))  # these put the filter's centre at 0
     rows[-n // 5 :] /= 2
     return rows
 
 
-# The last two round the same way at each addition, so the errors of a long sum add up.
+# The last three round the same way at each addition, so the errors of a long sum add up.
 LONG_SUMS = {
     **{name: WIDE[name] for name in ("uniform", "near ties", "far clusters")},
     "equal terms": lambda rng, n, m: rng.normal(size=(n, 1)).repeat(m, 1),
-    "one large term": one_large_term,
+    "large first term": lambda rng, n, m: one_large_term(rng, n, m, 0),
+    "large later term": lambda rng, n, m: one_large_term(rng, n, m, m // 128 * 128 - 128),
 }
 
 

@@ -80,11 +80,9 @@ def test_any_number_and_width_of_hot_spots_stays_balanced(modules, n):
 @pytest.mark.parametrize("shift", [0.25, 0])
 @pytest.mark.parametrize(("modules", "leafsize"), [(256, 4), (64, 8), (1024, 32)])
 def test_caches_come_back_after_updates(rng, modules, leafsize, shift):
-    def words_to_search(points, tree=None, machine=None):
-        if tree is None:
-            machine = pim.Machine(modules, push_pull=False)
-            tree = KDTree(points, leafsize, backend=machine)
-        return search_cost(machine, tree, points[::10]).words
+    def fresh_words(points, queries):
+        fresh = pim.Machine(modules, push_pull=False)
+        return search_cost(fresh, KDTree(points, leafsize, backend=fresh), queries).words
 
     frames = [rng.random((10_000, 3)) * [0.25, 1, 1] + [shift * i, 0, 0] for i in range(10)]
     machine = pim.Machine(modules, push_pull=False)
@@ -93,14 +91,12 @@ def test_caches_come_back_after_updates(rng, modules, leafsize, shift):
         tree.insert(frame)
         tree.delete(np.arange(10_000) + 10_000 * step)
         window = np.vstack(frames[step + 1 : step + 5])
-        assert words_to_search(window, tree, machine) <= 1.3 * words_to_search(window)
+        queries = window[::10]
+        assert search_cost(machine, tree, queries).words <= 1.3 * fresh_words(window, queries)
     clump = window[0] + 0.01 * rng.random((2000, 3))
     tree.insert(clump)
-    fresh = pim.Machine(modules, push_pull=False)
-    expected = search_cost(
-        fresh, KDTree(np.vstack([window, clump]), leafsize, backend=fresh), clump
-    )
-    assert search_cost(machine, tree, clump).words <= 1.3 * expected.words
+    expected = fresh_words(np.vstack([window, clump]), clump)
+    assert search_cost(machine, tree, clump).words <= 1.3 * expected
     tree.validate()
 
 
