@@ -100,6 +100,6 @@ def test_prange(compare, k):
         return search_all(tree, QUERIES, k)
 
     on(THREADS)
-    name, rival = f"100K queries in a prange, k={k}", {"one thread": lambda: on(1)}
+    name, rival = f"100K queries in a prange, k={k}", {"our one thread": lambda: on(1)}
     found = compare(name, lambda: on(THREADS), 0.9 * THREADS, seconds=2, **rival)
     assert_array_equal(*found.values())
