@@ -49,13 +49,13 @@ void Journal::copy_removed(Node& leaf, size_t count) {
   const size_t at = removed_rows_.size();
   removed_rows_.resize(at + count * Rows<double>::tagged_stride(storage_.dims()));
   storage_.copy_rows(leaf, leaf.size, leaf.size + count, &removed_rows_[at]);
-  removed_.push_back({&leaf, leaf.size, count});
+  removed_.push_back({&leaf, leaf.size, count, at});
 }
 
 void Journal::restore_removed() noexcept {
   const size_t dims = storage_.dims();
-  const double* row = removed_rows_.data();
-  for (const auto [node, first, count] : removed_) {
+  for (const auto [node, first, count, at] : removed_) {
+    const double* row = &removed_rows_[at];
     const Leaf leaf = storage_.unverified_leaf(*node);
     for (size_t slot = first; slot < first + count; ++slot, row += dims + 1) {
       leaf.ids[slot] = simd::load_as<Id>(row + dims);
@@ -69,7 +69,7 @@ void Journal::replace(Node& top, size_t size, FunctionRef<void(Node&)> build) {
   replacement_.ensure(storage_.node_bytes());
   Node& fresh = *reinterpret_cast<Node*>(replacement_.data());
   build(fresh);
-  const size_t at = originals_.size();
+  const size_t at = replaced_.size() * storage_.node_bytes() / 8;
   originals_.resize(at + storage_.node_bytes() / 8);
   replaced_.push_back(&top);
   std::memcpy(&originals_[at], &top, storage_.node_bytes());

@@ -2,6 +2,9 @@
 //
 // Changes are made at once, while their nodes are in cache. Removed points wait past the ends of
 // their leaves and replaced subtrees stay allocated, so undoing needs no memory and cannot fail.
+//
+// Another task may use a journal after one has failed in it. So a record that is only half written
+// must not shift the records that follow.
 #pragma once
 
 #include "kdtree/base_case.hpp"
@@ -95,6 +98,7 @@ class Journal {
     Node* leaf;
     size_t first;  // the slots that the points were moved to
     size_t count;
+    size_t at;  // in removed_rows_
   };
   struct Retired {
     void* block;
