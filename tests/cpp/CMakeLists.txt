@@ -1,5 +1,9 @@
 # One program of tests for each engine. `cmake --build . --target engine_tests` builds them all.
 file(GLOB sources CONFIGURE_DEPENDS *.cpp)
+if(CMAKE_CXX_FLAGS MATCHES "-fsanitize")
+  # This test replaces operator new, and so does a sanitizer.
+  list(FILTER sources EXCLUDE REGEX "test_undo_journal.cpp$")
+endif()
 add_custom_target(engine_tests)
 foreach(engine IN LISTS engines)
   add_executable(test_${engine} EXCLUDE_FROM_ALL ${sources})

@@ -29,7 +29,7 @@ HEADERS = {
     "cstdint": """INT32_MAX INT64_MAX SIZE_MAX UINT32_MAX UINT64_MAX int8_t int32_t int64_t
         uint8_t uint16_t uint32_t uint64_t uintptr_t""",
     "cstdio": "fclose fflush fopen fread printf puts snprintf",
-    "cstdlib": "_Exit abs aligned_alloc getenv strtoll strtoul",
+    "cstdlib": "_Exit abs aligned_alloc free getenv malloc strtoll strtoul",
     "cstring": "memcmp memcpy memset",
     "deque": "deque",
     "exception": "current_exception exception exception_ptr make_exception_ptr rethrow_exception",
