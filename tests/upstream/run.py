@@ -50,7 +50,7 @@ def run(name, options):
     if missing := [pattern for pattern in suite.tests if not any(root.glob(pattern))]:
         sys.exit(f"{name} is installed without the tests {', '.join(missing)}")
     settings = ["-q", "-rfEx", "-p", "no:cacheprovider", "--disable-warnings", "-c", os.devnull]
-    settings += [f"--rootdir={root}", f"--confcutdir={root}"]
+    settings += [f"--rootdir={root}", f"--confcutdir={root}", *suite.options]
     return pytest.main([*map(str, paths), *settings, *options], plugins=[Substitution(suite)])
 
 

@@ -15,6 +15,8 @@ class Suite:
     """
     private_names: dict[str, str] = field(default_factory=dict)
     """What the tests import that `patch` leaves alone, such as private names, and ours for it."""
+    options: list[str] = field(default_factory=list)
+    """For pytest."""
 
 
 SUITES = {
@@ -76,6 +78,8 @@ SUITES = {
             "test/calculator/test_morse.py",
         ],
         private_names={"ase.neighborlist.neighbor_list": "pkdtree.ase:neighbor_list"},
+        # ASE's tests turn warnings into errors, and NumPy 2.6 warns about this call of ASE's own.
+        options=["-Wignore:numpy.dot received:DeprecationWarning:ase.utils.structure_comparator"],
     ),
     "hdbscan": Suite("hdbscan", ["tests/test_*.py"]),
     "imbalanced-learn": Suite(
