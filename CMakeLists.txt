@@ -13,11 +13,12 @@ set(PKDTREE_ENGINES "baseline;best" CACHE STRING
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   message(FATAL_ERROR "pkdtree uses GCC's vector extensions: build it with GCC, Clang or clang-cl")
 endif()
-# Older ones fail much later, with pages of errors. Apple numbers its Clang in another way.
+# Older ones fail much later, with pages of errors. Apple's Clang, numbered apart, is not checked.
 if((CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 12)
     OR (CMAKE_CXX_COMPILER_ID STREQUAL "Clang" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 16))
   message(FATAL_ERROR "pkdtree needs GCC 12 or Clang 16 or newer, but ${CMAKE_CXX_COMPILER} is "
-    "version ${CMAKE_CXX_COMPILER_VERSION}. Set CXX to a newer compiler, such as CXX=g++-12.")
+    "version ${CMAKE_CXX_COMPILER_VERSION}. Set CXX to a newer compiler, such as CXX=g++-12, and "
+    "delete ${CMAKE_BINARY_DIR}/CMakeCache.txt if it is still there.")
 endif()
 
 set(CMAKE_CXX_STANDARD 20)

@@ -1,7 +1,7 @@
 # One program of tests for each engine. `cmake --build . --target engine_tests` builds them all.
 file(GLOB sources CONFIGURE_DEPENDS *.cpp)
-if(CMAKE_CXX_FLAGS MATCHES "-fsanitize")
-  # This test replaces operator new, and so does a sanitizer.
+if(CMAKE_CXX_FLAGS MATCHES "-fsanitize=[^ ]*(address|thread)")
+  # This test replaces operator new, and so do these sanitizers.
   list(FILTER sources EXCLUDE REGEX "test_undo_journal.cpp$")
 endif()
 add_custom_target(engine_tests)

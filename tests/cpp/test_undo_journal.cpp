@@ -19,7 +19,8 @@ thread_local long allocations_left = -1;
 
 }  // namespace
 
-// Inlined, these would look to GCC like a mismatch of malloc and delete.
+// These serve the whole test program. Inlined, they would look to GCC like a mismatch of malloc and
+// delete.
 [[gnu::noinline]] void* operator new(size_t bytes) {
   const bool fails = allocations_left >= 0 && allocations_left-- == 0;
   if (void* block = fails ? nullptr : std::malloc(std::max<size_t>(bytes, 1))) return block;
@@ -66,7 +67,7 @@ void check_undo_after_each_failure(size_t grain, JournalTask task) {
     validate(tree);
     CHECK(std::ranges::equal(tree.data({1}), points));
     if (failed) continue;
-    CHECK(allocation > 5);
+    CHECK(allocation > 5);  // so the operator new above is really in use
     return;
   }
 }
