@@ -31,6 +31,7 @@ struct Work {
   std::atomic<size_t> mask_trees{0};   // trees built of the points that a mask leaves visible
   std::atomic<size_t> teams{0};        // loops that were offered to the team
   std::atomic<size_t> threads_started{0};
+  std::atomic<size_t> collisions{0};  // slots passed over in the tables of simulated PIM modules
 };
 
 inline Work work_done;

@@ -232,6 +232,20 @@ def test_what_is_not_supported_says_so(call):
         call(KDTree([[0, 0]], backend=pim.Machine(2)))
 
 
+@pytest.mark.parametrize("n", [2000, 10_000, 30_000, 45_000, 80_000])
+def test_simulating_updates_costs_in_proportion_to_the_counted_work(n):
+    """The sizes fill a module's table to different degrees, and the window makes it compact."""
+    rng = np.random.default_rng(n)
+    machine = pim.Machine(1)
+    tree = KDTree(rng.random((n, 2)), backend=machine)
+    before = machine.total.pim_work
+    with ref.counted() as work:
+        for oldest in np.split(np.arange(n), 10):
+            tree.delete(oldest)
+            tree.insert(rng.random((len(oldest), 2)))
+    assert 0 < work["collisions"] < 2 * (machine.total.pim_work - before)
+
+
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

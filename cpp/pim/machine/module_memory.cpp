@@ -1,16 +1,26 @@
 #include "pim/machine/module_memory.hpp"
 
+#include <algorithm>
+#include <bit>
 #include <new>
 #include <utility>
 
+#include "base/instrumentation.hpp"
 #include "base/random.hpp"
 
 namespace pkd::pim {
+namespace {
+
+// A table is a power of two long, and at most three quarters full.
+size_t slots_for(size_t keys) { return std::bit_ceil(std::max<size_t>(8, (4 * keys + 2) / 3)); }
+
+}  // namespace
 
 size_t Store::slot_of(Word key) const {
   const size_t wrap = slots_.size() - 1;
   size_t at = mix(key) & wrap;
-  while (slots_[at].key != key && slots_[at].key != 0) at = (at + 1) & wrap;
+  Tally collisions(work_done.collisions);
+  for (; slots_[at].key != key && slots_[at].key != 0; at = (at + 1) & wrap) ++collisions.count;
   return at;
 }
 
@@ -20,7 +30,7 @@ WordSpan Store::find(Word key) const {
 }
 
 void Store::put(Word key, WordSpan words) {
-  if (4 * keys_ >= 3 * slots_.size()) grow_table();
+  if (slots_.size() < slots_for(keys_ + 1)) grow_table();
   const size_t at = heap_.size();
   // A small factor, since thousands of modules each keep their slack.
   if (const size_t needed = at + 1 + words.size(); needed > heap_.capacity())
@@ -53,8 +63,7 @@ void Store::point(Slot& slot, size_t at) noexcept {
 }
 
 void Store::grow_table() {
-  const std::vector<Slot> old =
-      std::exchange(slots_, std::vector<Slot>(slots_.empty() ? 8 : 2 * slots_.size()));
+  const std::vector<Slot> old = std::exchange(slots_, std::vector<Slot>(slots_for(keys_ + 1)));
   for (const Slot& slot : old) {
     if (slot.key) slots_[slot_of(slot.key)] = slot;
   }
@@ -65,7 +74,10 @@ void Store::commit() noexcept {
   constexpr size_t kNotWorthMoving = 64;  // words
   if (heap_.size() <= words_ + words_ / 2 + kNotWorthMoving) return;
   try {
+    // The keys come in the order of their hashes, so they would pile up at one end of a table that
+    // still had to grow.
     Store compact;
+    compact.slots_.resize(slots_for(records_));
     for_each([&](Word key, WordSpan words) { compact.put(key, words); });
     compact.undo_ = std::vector<Slot>();
     *this = std::move(compact);
