@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from awkward import one_hot
 
-from pkdtree import KDTree
+from pkdtree import KDTree, pim
 from pkdtree.sklearn import NearestNeighbors
 
 pytestmark = [
@@ -49,3 +49,19 @@ def test_a_cosine_fit(rng, n, m, dtype):
     x, index = rng.normal(size=(n, m)).astype(dtype), NearestNeighbors(metric="cosine", n_jobs=2)
     peak = memory.peak_bytes(lambda: index.fit(x))
     assert peak <= 3 * x.nbytes + index.tree_.stats().nbytes + SLACK
+
+
+@pytest.mark.parametrize(("n", "modules"), [(20_000, 1), (40_000, 8), (60_000, 64)])
+@pytest.mark.parametrize("change", [1, -1])
+def test_a_pim_update_of_copies_in_many_steps(rng, change, n, modules):
+    """The host is small, so the one leaf of all the copies is rewritten a great many times."""
+    x = np.vstack([np.full((n, 2), 0.5), rng.random((n, 2))])
+    machine = pim.Machine(modules, host_bytes=2**16)
+    tree = KDTree(x, backend=machine, workers=2)
+    stored = 8 * machine.words_stored.sum()
+    peak = memory.peak_bytes(
+        lambda: tree.insert(x[: n // 4]) if change > 0 else tree.delete(np.arange(n // 4))
+    )
+    assert peak <= 3 * stored + SLACK
+    tree.validate()
+    assert tree.count_box(x[0], x[0]) == n + change * (n // 4)

@@ -203,6 +203,20 @@ def test_overfilling_names_the_module_and_changes_nothing(rng):
     assert tree.insert([2, 2]) == [1000]
 
 
+@pytest.mark.parametrize("modules", [1, 8])
+def test_an_update_that_overfills_after_many_steps_changes_nothing(rng, modules):
+    """Each step rewrites the leaf of the copies, and the module frees its earlier versions."""
+    machine = pim.Machine(modules, module_bytes=400_000, host_bytes=2**14)
+    points = np.vstack([np.full((2000, 2), 0.5), rng.random((2000, 2))])
+    tree, model = KDTree(points, backend=machine), ref.Model(points)
+    stored, rounds = machine.words_stored, machine.total.rounds
+    with pytest.raises(MemoryError, match="would overfill its memory"):
+        tree.insert(np.tile(points[:2100], (30, 1)))
+    assert machine.total.rounds > rounds + 200
+    assert_array_equal(machine.words_stored, stored)
+    ref.check_contents(tree, model)
+
+
 def test_delayed_caches_are_built_once_enough_have_gathered(rng):
     machine = pim.Machine(128)
     tree = KDTree(rng.random((70_000, 1)), 1, alpha=0.5, backend=machine)
@@ -232,7 +246,7 @@ def test_what_is_not_supported_says_so(call):
         call(KDTree([[0, 0]], backend=pim.Machine(2)))
 
 
-@pytest.mark.parametrize("n", [2000, 10_000, 30_000, 45_000, 80_000])
+@pytest.mark.parametrize("n", [2000, 10_000, 20_000, 45_000, 80_000])
 def test_simulating_updates_costs_in_proportion_to_the_counted_work(n):
     """The sizes fill a module's table to different degrees, and the window makes it compact."""
     rng = np.random.default_rng(n)
@@ -244,6 +258,14 @@ def test_simulating_updates_costs_in_proportion_to_the_counted_work(n):
             tree.delete(oldest)
             tree.insert(rng.random((len(oldest), 2)))
     assert 0 < work["collisions"] < 2 * (machine.total.pim_work - before)
+
+
+@pytest.mark.parametrize("seed", [-2, -1, 0, 1])
+def test_no_seed_crowds_the_tables_of_the_modules(rng, seed):
+    machine = pim.Machine(512, seed=seed)
+    with ref.counted() as work:
+        KDTree(rng.random((100_000, 2)), backend=machine)
+    assert 0 < work["collisions"] < 2 * machine.total.pim_work
 
 
 @pytest.mark.parametrize(

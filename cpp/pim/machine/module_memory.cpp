@@ -18,7 +18,7 @@ size_t slots_for(size_t keys) { return std::bit_ceil(std::max<size_t>(8, (4 * ke
 
 size_t Store::slot_of(Word key) const {
   const size_t wrap = slots_.size() - 1;
-  size_t at = mix(key) & wrap;
+  size_t at = mix(~key) & wrap;  // unrelated, under any seed, to the hash that chose the module
   Tally collisions(work_done.collisions);
   for (; slots_[at].key != key && slots_[at].key != 0; at = (at + 1) & wrap) ++collisions.count;
   return at;
@@ -31,6 +31,8 @@ WordSpan Store::find(Word key) const {
 
 void Store::put(Word key, WordSpan words) {
   if (slots_.size() < slots_for(keys_ + 1)) grow_table();
+  // So much waste repays a pass over the table and a copy of the records.
+  if (heap_.size() - committed_ > 2 * words_ + slots_.size()) drop_replaced();
   const size_t at = heap_.size();
   // A small factor, since thousands of modules each keep their slack.
   if (const size_t needed = at + 1 + words.size(); needed > heap_.capacity())
@@ -38,7 +40,7 @@ void Store::put(Word key, WordSpan words) {
   heap_.push_back(words.size());
   heap_.insert(heap_.end(), words.begin(), words.end());
   Slot& slot = slots_[slot_of(key)];
-  undo_.push_back({key, slot.at});
+  if (!is_new(slot)) undo_.push_back({key, slot.at});
   keys_ += std::exchange(slot.key, key) == 0;
   point(slot, at);
 }
@@ -46,7 +48,7 @@ void Store::put(Word key, WordSpan words) {
 void Store::erase(Word key) {
   if (!find(key).data()) return;
   Slot& slot = slots_[slot_of(key)];
-  undo_.push_back(slot);
+  if (!is_new(slot)) undo_.push_back(slot);
   point(slot, kAbsent);
 }
 
@@ -69,8 +71,22 @@ void Store::grow_table() {
   }
 }
 
+// Frees the records that were both written and replaced since the last commit.
+void Store::drop_replaced() {
+  std::vector<Word> kept;
+  kept.reserve(words_);  // so that nothing below can fail
+  for (Slot& slot : slots_) {
+    if (!is_new(slot)) continue;
+    const Word* record = &heap_[std::exchange(slot.at, committed_ + kept.size())];
+    kept.insert(kept.end(), record, record + 1 + *record);
+  }
+  heap_.resize(committed_);
+  heap_.insert(heap_.end(), kept.begin(), kept.end());
+}
+
 void Store::commit() noexcept {
   undo_ = std::vector<Slot>();
+  committed_ = heap_.size();
   constexpr size_t kNotWorthMoving = 64;  // words
   if (heap_.size() <= words_ + words_ / 2 + kNotWorthMoving) return;
   try {
@@ -80,6 +96,7 @@ void Store::commit() noexcept {
     compact.slots_.resize(slots_for(records_));
     for_each([&](Word key, WordSpan words) { compact.put(key, words); });
     compact.undo_ = std::vector<Slot>();
+    compact.committed_ = compact.heap_.size();
     *this = std::move(compact);
   } catch (const std::bad_alloc&) {
     return;  // the records are all there, and the next commit tries again
@@ -89,6 +106,7 @@ void Store::commit() noexcept {
 void Store::roll_back() noexcept {
   for (; !undo_.empty(); undo_.pop_back())
     point(slots_[slot_of(undo_.back().key)], undo_.back().at);
+  heap_.resize(committed_);
 }
 
 }  // namespace pkd::pim

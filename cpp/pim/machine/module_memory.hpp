@@ -1,7 +1,7 @@
 // One structure's share of a module's memory: records of words, found by key in a flat table.
 //
-// Changes only append, so that a failed call can be rolled back without memory. That is a service
-// of the simulator, and is not charged to the module.
+// Committed records are never overwritten, so that a failed call can be rolled back without memory.
+// That is a service of the simulator, and is not charged to the module.
 #pragma once
 
 #include "pim/machine/message.hpp"
@@ -41,12 +41,18 @@ class Store {
 
   [[nodiscard]] WordSpan record_at(size_t at) const { return {heap_.data() + at + 1, heap_[at]}; }
   [[nodiscard]] size_t slot_of(Word key) const;
+  // Whether its record was written since the last commit. An undo never needs such a record.
+  [[nodiscard]] bool is_new(const Slot& slot) const {
+    return slot.at != kAbsent && slot.at >= committed_;
+  }
   void point(Slot& slot, size_t at) noexcept;
   void grow_table();
+  void drop_replaced();
 
   std::vector<Slot> slots_;  // open addressing; an erased key keeps its slot until compaction
   size_t keys_ = 0;
   std::vector<Word> heap_;  // each record is its length, then its words
+  size_t committed_ = 0;    // the heap's size at the last commit
   std::vector<Slot> undo_;
   size_t words_ = 0;
   size_t records_ = 0;
