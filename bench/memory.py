@@ -16,13 +16,17 @@ def status_bytes(key: str) -> int:
     return 1024 * int(Path("/proc/self/status").read_text().split(f"{key}:")[1].split()[0])
 
 
-def peak_bytes(call: Callable[[], Any]) -> int:
-    """How far the process's resident memory rises during the call."""
+def resident_bytes() -> int:
+    """The process's resident memory, once the engine and malloc have released their spares."""
     gc.collect(0)
-    # Memory that the engine or malloc has kept would serve the call unseen.
     core.before_fork()  # ends the team, which releases its spare pages
     getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # only glibc has it
+    return status_bytes("VmRSS")
+
+
+def peak_bytes(call: Callable[[], Any]) -> int:
+    """How far the process's resident memory rises during the call."""
+    before = resident_bytes()  # spare memory would serve the call unseen
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-    before = status_bytes("VmRSS")
     call()
     return status_bytes("VmHWM") - before

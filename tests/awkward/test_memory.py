@@ -51,17 +51,29 @@ def test_a_cosine_fit(rng, n, m, dtype):
     assert peak <= 3 * x.nbytes + index.tree_.stats().nbytes + SLACK
 
 
-@pytest.mark.parametrize(("n", "modules"), [(20_000, 1), (40_000, 8), (60_000, 64)])
+@pytest.mark.parametrize(("n", "modules"), [(30_000, 4), (45_000, 8), (60_000, 64)])
 @pytest.mark.parametrize("change", [1, -1])
 def test_a_pim_update_of_copies_in_many_steps(rng, change, n, modules):
     """The host is small, so the one leaf of all the copies is rewritten a great many times."""
     x = np.vstack([np.full((n, 2), 0.5), rng.random((n, 2))])
     machine = pim.Machine(modules, host_bytes=2**16)
-    tree = KDTree(x, backend=machine, workers=2)
+    tree = KDTree(x, backend=machine, workers=1)
     stored = 8 * machine.words_stored.sum()
-    peak = memory.peak_bytes(
-        lambda: tree.insert(x[: n // 4]) if change > 0 else tree.delete(np.arange(n // 4))
-    )
-    assert peak <= 3 * stored + SLACK
+    update, batch = (tree.insert, x) if change > 0 else (tree.delete, np.arange(n))
+    peak = memory.peak_bytes(lambda: update(batch[: n // 4], workers=1))
+    # A heap holds up to three times its records, and is copied when it grows by a quarter.
+    assert peak <= 7 * stored + SLACK
     tree.validate()
     assert tree.count_box(x[0], x[0]) == n + change * (n // 4)
+
+
+def test_the_next_pim_update_frees_what_a_failed_one_took(rng):
+    machine = pim.Machine(8, module_bytes=4_000_000)
+    # One thread, since malloc cannot be made to release all that other threads have freed.
+    tree = KDTree(rng.random((20_000, 2)), backend=machine, workers=1)
+    batch = rng.random((600_000, 2))
+    before = memory.resident_bytes()
+    with pytest.raises(MemoryError, match="would overfill its memory"):
+        tree.insert(batch, workers=1)
+    tree.insert([2, 2])
+    assert memory.resident_bytes() <= before + SLACK

@@ -88,7 +88,8 @@ void Store::commit() noexcept {
   undo_ = std::vector<Slot>();
   committed_ = heap_.size();
   constexpr size_t kNotWorthMoving = 64;  // words
-  if (heap_.size() <= words_ + words_ / 2 + kNotWorthMoving) return;
+  // The capacity, unlike the size, still shows what was rolled back or dropped.
+  if (heap_.capacity() <= 2 * words_ + kNotWorthMoving) return;
   try {
     // The keys come in the order of their hashes, so they would pile up at one end of a table that
     // still had to grow.
