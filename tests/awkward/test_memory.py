@@ -61,7 +61,7 @@ def test_a_pim_update_of_copies_in_many_steps(rng, change, n, modules):
     stored = 8 * machine.words_stored.sum()
     update, batch = (tree.insert, x) if change > 0 else (tree.delete, np.arange(n))
     peak = memory.peak_bytes(lambda: update(batch[: n // 4], workers=1))
-    # A heap holds up to three times its records, and is copied when it grows by a quarter.
+    # A new tree's heap grows to about three times its records, and is copied on the way.
     assert peak <= 7 * stored + SLACK
     tree.validate()
     assert tree.count_box(x[0], x[0]) == n + change * (n // 4)
