@@ -36,10 +36,17 @@ struct Balance {
 
   // For an inner node whose children have these sizes after `changed` points came or went. Small
   // subtrees merge only at half a leaf, so that one point cannot split and merge a leaf by turns.
-  [[nodiscard]] bool needs_rebuild(size_t left, size_t right, uint32_t rebuild_delay,
-                                   size_t changed) const {
+  [[nodiscard]] bool is_broken(size_t left, size_t right, uint32_t rebuild_delay,
+                               size_t changed) const {
     return left + right <= (leaf_size + 1) / 2 ||
            (changed >= rebuild_delay && imbalance(left, right) > alpha);
+  }
+
+  // An alpha of 0.5 allows an empty child, but such children would pile up behind a sliding window.
+  [[nodiscard]] bool needs_rebuild(size_t left, size_t right, uint32_t rebuild_delay,
+                                   size_t changed) const {
+    return is_broken(left, right, rebuild_delay, changed) ||
+           (std::min(left, right) == 0 && changed >= rebuild_delay);
   }
 };
 

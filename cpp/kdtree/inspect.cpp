@@ -10,8 +10,8 @@ void validate_balance(const Storage& storage, const Node& node, Balance balance)
     expect(node.is_heavy() == (node.size > balance.leaf_size),
            "exactly the leaves over leafsize are heavy");
   } else {
-    expect(!balance.needs_rebuild(Storage::left(node).size, storage.right(node).size,
-                                  node.rebuild_delay, 0),
+    expect(!balance.is_broken(Storage::left(node).size, storage.right(node).size,
+                              node.rebuild_delay, 0),
            "a node is weight-balanced, unless ties prevent it");
   }
 }

@@ -3,7 +3,7 @@ import pytest
 import reference as ref
 from numpy.testing import assert_array_equal
 
-from pkdtree import KDTree
+from pkdtree import KDTree, pim
 
 
 @pytest.mark.parametrize("shape", ["uniform", "mostly one point", "lattice"])
@@ -95,3 +95,17 @@ def test_construction_honours_alpha(rng, alpha):
     tree.validate()
     assert tree.stats().max_imbalance <= alpha
     assert tree.stats().tied_nodes == 0
+
+
+@pytest.mark.parametrize("modules", [None, 4])
+@pytest.mark.parametrize(("window", "step"), [(100, 1), (100, 10), (2000, 100)])
+def test_a_sliding_window_leaves_no_empty_leaves_behind_without_rebalancing(modules, window, step):
+    line = np.arange(window + 600.0 * step)[:, None]
+    tree = KDTree(line[:window], 16, alpha=0.5, backend=modules and pim.Machine(modules))
+    for start in range(0, len(line) - window, step):
+        tree.insert(line[window + start :][:step])
+        tree.delete(np.arange(start, start + step))
+    tree.validate()
+    assert tree.stats().leaves < window / 4
+    assert tree.stats().points_rebuilt < 20 * len(line)
+    assert tree.query([0])[1] == len(line) - window
