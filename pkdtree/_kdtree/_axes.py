@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import sys
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
+from .._float_mode import DefaultFloatMode
 from .._types import Floats, Ints
 from ._contents import Index
+
+_FLAT = 1e-12  # of the greatest variance: rounding leaves far less across a line
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -46,10 +53,21 @@ class PrincipalAxes:
     """The eigenvectors in that order, as orthonormal rows, with shape ``(q, m, m)``. The component
     of each that is largest in size is positive."""
 
-    @property
+    @functools.cached_property
     def normals(self) -> Floats:
-        """The direction of least variance, with shape ``(q, m)``: a view of ``axes[:, -1]``."""
-        return self.axes[:, -1]
+        """The direction of least variance, ``axes[:, -1]``, with shape ``(q, m)``.
+
+        It is NaN where the points span no plane, or in 2-D no line: where the second least variance
+        is at most 1e-12 of the greatest, or underflows.
+        """
+        with DefaultFloatMode(), np.errstate(under="ignore"):
+            least = np.maximum(_FLAT * self.variances[:, 0], sys.float_info.min)
+        normals = self.axes[:, -1].copy()
+        normals[self.variances[:, -2] <= least] = np.nan
+        return normals
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: array for name, array in vars(self).items() if name != "normals"}
 
     def __repr__(self) -> str:
         return "<PrincipalAxes: {} neighbourhoods in {}-D>".format(*self.centroids.shape)

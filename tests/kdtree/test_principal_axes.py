@@ -188,7 +188,7 @@ def test_shapes_of_the_result(rng):
         found = tree.principal_axes(x, k=4)
         shapes = [getattr(found, name).shape for name in (*FIELDS, "normals")]
         assert shapes == [(rows,), (rows, 3), (rows, 3), (rows, 3, 3), (rows, 3)]
-    assert np.shares_memory(found.normals, found.axes)
+    assert_array_equal(found.normals, found.axes[:, -1])
     assert found.counts.dtype == np.int64
 
 
@@ -239,3 +239,30 @@ def test_near_ties_take_no_more_memory_than_in_a_query(rng):
 def test_bad_arguments(points, arguments, error, message):
     with pytest.raises(error, match=message):
         KDTree(points).principal_axes(**arguments)
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        [[0, 0, 0], [9, 9, 9]],
+        [[0.1, 0.2, 0.3]] * 7,
+        [[0.1, 0.2]] * 300,
+        np.outer(np.arange(9) / 90, [1, 2, 3]),
+        5e6 + np.outer(np.arange(9) / 64, [1, -2, 0]),
+    ],
+)
+def test_there_is_no_normal_without_a_plane(points):
+    found = KDTree(points).principal_axes(r=1)
+    assert np.isnan(found.normals).all()
+    assert np.isfinite(found.axes).all()
+
+
+@pytest.mark.parametrize("m", [2, 3])
+def test_normals_are_nan_where_numpys_variances_show_no_plane(rng, m):
+    points = rng.integers(0, 12 if m == 3 else 40, (600, m)) * np.float32(0.1)
+    model, found = ref.Model(points), KDTree(points).principal_axes(r=0.11)
+    around = [neighbors_of(model, point, None, 0.11) - point for point in model.data]
+    variances = np.array([np.linalg.eigvalsh(np.cov(part.T, bias=True)) for part in around])
+    flat = variances[:, 1] <= 1e-12 * variances[:, -1]
+    assert 0.1 < flat.mean() < 0.9
+    assert_array_equal(found.normals, np.where(flat[:, None], np.nan, found.axes[:, -1]))
