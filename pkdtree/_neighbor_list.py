@@ -13,6 +13,8 @@ from . import _checks as checks
 from ._engine import core
 from ._types import Coordinates, Floats, Ints
 
+_MOST_CELL_DIMENSIONS = 64  # reducing a cell takes cubic time, and each image quadratic
+
 
 class NeighborList:
     """Pairs of points, as arrays with a row for each pair.
@@ -99,6 +101,11 @@ def _cutoff(value: ArrayLike, n: int) -> float | Coordinates:
 def _cell(value: ArrayLike, periodic: NDArray[np.bool_]) -> Coordinates:
     """A matrix of our own, since the vectors are computed from it later."""
     given, m = checks.real_array(value, "cell"), len(periodic)
+    if m > _MOST_CELL_DIMENSIONS:
+        raise ValueError(
+            f"a cell may have at most {_MOST_CELL_DIMENSIONS} dimensions, but the points have {m}; "
+            "give a row for each point, or use KDTree(points, boxsize=...) for the nearest images"
+        )
     if given.shape == (m, m):
         return given.copy()
     if given.shape not in ((), (m,)):
@@ -112,7 +119,7 @@ def _cell(value: ArrayLike, periodic: NDArray[np.bool_]) -> Coordinates:
     return matrix
 
 
-def _periodic(value: ArrayLike, m: int) -> NDArray[np.bool_]:
+def _periodic(value: ArrayLike, m: int, has_cell: bool) -> NDArray[np.bool_]:
     if type(value) is bool:
         return np.array([value] * m)
     flags = checks.plain_array(value, "periodic")
@@ -123,6 +130,8 @@ def _periodic(value: ArrayLike, m: int) -> NDArray[np.bool_]:
             f"periodic must be one flag, or one for each of the cell's {m} vectors, "
             f"but has shape {flags.shape}"
         )
+    if flags.ndim and flags.any() and not has_cell:
+        raise ValueError("periodic makes a direction repeat, so it needs a cell: pass cell=...")
     return flags.astype(bool) if flags.ndim else np.full(m, flags, bool)
 
 
@@ -150,8 +159,8 @@ def neighbor_list(
         ``distance <= cutoff[i] + cutoff[j]``.
     cell : float or array_like of shape (m,) or (m, m), optional
         The side of a cube, the lengths of a rectangular cell, or a matrix whose rows are the cell's
-        vectors. The length of an axis that is not periodic may be infinite. By default, space is
-        open.
+        vectors. The length of an axis that is not periodic may be infinite. It may have up to
+        64 dimensions. By default, space is open.
     periodic : bool, or one for each vector, default True
         Which of the cell's vectors repeat it. The others have no effect, and may be zero.
     half : bool, default False
@@ -172,7 +181,7 @@ def neighbor_list(
     ------
     ValueError
         If the periodic vectors are linearly dependent, a cutoff is negative, a coordinate is not
-        finite, or a shift would exceed ``2**30``.
+        finite, a shift would exceed ``2**30``, or `periodic` names a direction without a `cell`.
     MemoryError
         If the list cannot fit in memory.
 
@@ -191,7 +200,7 @@ def neighbor_list(
     (12, [-1, 0, 0], 2.55)
     """
     rows = checks.dataset(points, "points")
-    n, flags = len(rows), _periodic(periodic, rows.shape[1])
+    n, flags = len(rows), _periodic(periodic, rows.shape[1], cell is not None)
     matrix, threads = None if cell is None else _cell(cell, flags), checks.workers(workers)
     i, j, shifts, distances, copy = core.neighbor_list(
         rows, _cutoff(cutoff, n), matrix, flags, bool(half), bool(sort), threads

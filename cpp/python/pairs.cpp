@@ -21,10 +21,22 @@ Points live_points(TreeEngine& source, Workers workers) {
       [](pim::KdTree& tree) { return tree.download(); });
 }
 
+// Distances are measured in the first tree's box, so the second's must not be lost.
+void require_same_box(const TreeEngine& first, const TreeEngine& second) {
+  const std::vector<double>& own = first.settings().period;
+  const std::vector<double>& other = second.settings().period;
+  for (size_t d = 0; d < other.size(); ++d) {
+    if (other[d] == kInfinity || (d < own.size() && own[d] == other[d])) continue;
+    throw py::value_error("other wraps on axis " + std::to_string(d) +
+                          " as this tree does not; build both trees with the same boxsize");
+  }
+}
+
 // If either tree is on a machine, the search runs there, with the other's points as its queries.
 template <class OnCpu, class OnModules>
 auto search_between(TreeEngine& first, TreeEngine& second, Workers workers, const OnCpu& on_cpu,
                     const OnModules& on_modules) {
+  require_same_box(first, second);
   if (!first.on_machine() && !second.on_machine())
     return first.cpu().read_with(second.cpu(), on_cpu);
   const bool flipped = !second.on_machine();
@@ -49,6 +61,7 @@ auto search_between(TreeEngine& first, TreeEngine& second, Workers workers, cons
 // Trees of a few points are searched without giving up the GIL.
 std::optional<Pairs> try_few_pairs(TreeEngine& first, TreeEngine& second,
                                    const PairOptions& options) {
+  require_same_box(first, second);
   std::optional<Pairs> pairs;
   if (first.on_machine() || second.on_machine()) return pairs;
   const auto in_memory = [](const Tree& tree) { return !tree.storage().backing; };

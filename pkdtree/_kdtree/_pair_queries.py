@@ -62,7 +62,7 @@ class PairQueries(Index):
         if not isinstance(other, Index):
             if not (hasattr(other, "query_ball_tree") and hasattr(other, "data")):
                 raise TypeError(f"other must be a KDTree or cKDTree, not {type(other).__name__}")
-            other = Index(other.data, workers=workers)
+            other = Index(other.data, boxsize=getattr(other, "boxsize", None), workers=workers)
         if other.m != self.m:
             raise ValueError(
                 f"Trees passed to {method} have different dimensionality: {self.m} and {other.m}"
@@ -78,7 +78,8 @@ class PairQueries(Index):
         Parameters
         ----------
         other : KDTree
-            The second tree, which may be this one or one of SciPy's.
+            The second tree, which may be this one or one of SciPy's. Distances are measured in this
+            tree's periodic box, so the second may wrap only as this one does.
         r : float
             The greatest distance to include.
         p : float, default 2.0
@@ -264,7 +265,8 @@ class PairQueries(Index):
         Parameters
         ----------
         other : KDTree
-            The second tree, which may be this one or one of SciPy's.
+            The second tree, which may be this one or one of SciPy's. Distances are measured in this
+            tree's periodic box, so the second may wrap only as this one does.
         max_distance : float
             The greatest distance to include.
         p : float, default 2.0
@@ -391,7 +393,8 @@ class PairQueries(Index):
         Parameters
         ----------
         other : KDTree
-            The second tree, which may be this one or one of SciPy's.
+            The second tree, which may be this one or one of SciPy's. Distances are measured in this
+            tree's periodic box, so the second may wrap only as this one does.
         r : float or array_like of shape (radii,)
             One radius or several. A pair at exactly that distance is counted.
         p : float, default 2.0

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import reference as ref
+import scipy.spatial
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pkdtree import KDTree
+from pkdtree import KDTree, pim
 
 
 @st.composite
@@ -69,3 +70,21 @@ def test_a_patch_with_one_far_point(rng, far, p):
 def test_counts_pass_32_bits():
     tree = KDTree(np.repeat([[0.0], [1.0]], 100_000, axis=0))
     assert_array_equal(tree.count_neighbors(tree, [0, 1]), [2 * 10**10, 4 * 10**10])
+
+
+@pytest.mark.parametrize("method", ["query_ball_tree", "count_neighbors", "sparse_distance_matrix"])
+@pytest.mark.parametrize("own", [None, 2, [1, 0]])
+@pytest.mark.parametrize("kind", ["ours", "SciPy's", "against a machine"])
+@pytest.mark.parametrize("n", [3, 300])
+def test_the_second_trees_periodic_box_is_never_ignored(rng, method, own, kind, n):
+    points = rng.random((n, 2))
+    backend = pim.Machine(4) if kind == "against a machine" else None
+    other = (scipy.spatial.KDTree if kind == "SciPy's" else KDTree)(points, boxsize=1)
+    with pytest.raises(ValueError, match="same boxsize"):
+        getattr(KDTree(points, boxsize=own, backend=backend), method)(other, 0.1)
+
+
+@pytest.mark.parametrize("boxsize", [None, [1, 0], 1])
+def test_the_first_trees_box_serves_for_both(boxsize):
+    other = scipy.spatial.KDTree([[0.95, 0.95]], boxsize=boxsize)
+    assert KDTree([[0.05, 0.05]], boxsize=1).count_neighbors(other, 0.2) == 1

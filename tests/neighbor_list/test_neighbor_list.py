@@ -236,3 +236,17 @@ def test_peak_memory_is_under_twice_the_result():
         print((peak() - before) / sum(array.nbytes for array in arrays))
     """
     assert 0.9 < float(ref.run_python(code)) < 1.5
+
+
+@pytest.mark.parametrize("periodic", [[True, True], [0, 1], np.array([True, False])])
+def test_a_periodic_direction_needs_a_cell(periodic):
+    with pytest.raises(ValueError, match="needs a cell"):
+        neighbor_list([[0, 0], [0, 1]], 2, periodic=periodic)
+    assert len(neighbor_list([[0, 0], [0, 1]], 2, periodic=[False, False])) == 2
+
+
+def test_a_cell_has_at_most_64_dimensions():
+    assert len(neighbor_list(np.eye(2, 64), 2, cell=1000)) == 2
+    assert len(neighbor_list(np.eye(2, 3000), 2)) == 2
+    with pytest.raises(ValueError, match="at most 64 dimensions"):
+        neighbor_list(np.eye(2, 3000), 2, cell=10)

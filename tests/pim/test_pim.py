@@ -238,7 +238,7 @@ def test_delayed_caches_are_built_once_enough_have_gathered(rng):
         copy.copy,
         lambda t: t.tree,
         lambda t: t.principal_axes(k=1),
-        lambda t: t.count_neighbors(KDTree([[0, 0]], boxsize=1, backend=pim.Machine(2)), 1),
+        lambda t: KDTree([[0, 0]], boxsize=1).count_neighbors(t, 1),
     ],
 )
 def test_what_is_not_supported_says_so(call):
