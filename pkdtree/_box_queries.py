@@ -26,7 +26,8 @@ class BoxQueries:
         ----------
         lo, hi : array_like of shape (m,) or (q, m)
             The low and high corners of one box or of ``q`` boxes. Their coordinates may be
-            infinite. A box with ``lo > hi`` on some axis is empty.
+            infinite. A box with ``lo > hi`` on some axis is empty. On a periodic axis a box wraps,
+            and an infinite side reaches to that edge.
         workers : int, optional
             The most threads to use. None or -1 allows every CPU that the process may use.
 

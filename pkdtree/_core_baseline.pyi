@@ -31,6 +31,7 @@ def after_fork_in_child() -> None: ...
 def dbscan(
     x: Coordinates,
     eps: float,
+    as_reported: bool,
     min_samples: float,
     p: float,
     weights: Coordinates,
@@ -40,13 +41,21 @@ def dbscan(
     /,
 ) -> tuple[Ints, Ints]: ...
 def spanning_tree(
-    x: Coordinates, min_samples: int, p: float, period: Floats | None, workers: int
+    x: Coordinates,
+    min_samples: int,
+    p: float,
+    period: Floats | None,
+    blank: Ints,
+    chords: Chords,
+    workers: int,
 ) -> tuple[Ints, Floats]: ...
 def dendrogram(
     x: Coordinates,
     min_samples: int,
     p: float,
     period: Floats | None,
+    blank: Ints,
+    chords: Chords,
     alpha: float,
     machine: Machine | None,
     workers: int,
@@ -102,6 +111,9 @@ def pair_vectors(
 
 class WeightedNorm:
     def __init__(self, p: float, unscales: Floats, weights: Floats, divides: bool, /) -> None: ...
+
+class Mahalanobis:
+    def __init__(self, matrix: Floats, error: float, /) -> None: ...
 
 class Chords:
     def __init__(self, kind: int, dims: int, /) -> None: ...

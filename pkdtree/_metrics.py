@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _checks as checks
+from . import _mahalanobis as mahalanobis
 from ._engine import core
 from ._float_mode import in_default_float_mode
 from ._types import Coordinates, Floats
@@ -60,6 +61,8 @@ class Metric(NamedTuple):
     weights: Floats | None = None
     # Under "cosine". Older trees hold unit vectors that NumPy made, and queries must round alike.
     engine_normalizes: bool = False
+    # The fields of a `mahalanobis.Form`. Older trees lack it, and hold only the whitened points.
+    form: tuple[Any, ...] | None = None
 
     @in_default_float_mode
     def fitted(self, points: Coordinates) -> Metric:
@@ -76,19 +79,20 @@ class Metric(NamedTuple):
         return self.name in _CHORDS
 
     @property
+    def plain(self) -> bool:
+        """Whether this is a Minkowski norm of the points as they are given."""
+        return not self.curved and self.scale is None
+
+    @property
     def norm(self) -> Any:
         """What the engine takes for ``p``."""
+        if self.form is not None:
+            form = mahalanobis.Form(*self.form)
+            return core.Mahalanobis(form.matrix, form.error)
         if self.weights is None or self.scale is None:
             return self.p
         unscales = np.divide(1, self.scale, np.zeros_like(self.scale), where=self.scale > 0)
         return core.WeightedNorm(self.p, unscales, self.weights, self.name == "seuclidean")
-
-    def prescaled(self) -> Metric:
-        """The same metric with its weights applied to the coordinates, which rounds differences."""
-        if self.weights is None:
-            return self
-        exponent = -0.5 if self.name == "seuclidean" else 1 / self.p
-        return self._replace(scale=self.weights**exponent, weights=None)
 
     @property
     def chords(self) -> core.Chords:
@@ -96,7 +100,7 @@ class Metric(NamedTuple):
 
     def period(self, boxsize: Any, m: int) -> Floats | None:
         """The engine's period. A box has no meaning once the points are scaled or on a sphere."""
-        if boxsize is not None and (self.curved or self.scale is not None):
+        if boxsize is not None and not self.plain:
             raise ValueError(f"boxsize needs an unweighted Minkowski metric, not {self.name!r}")
         return checks.period(boxsize, m)
 
@@ -127,14 +131,18 @@ class Metric(NamedTuple):
                 f"the size of {min(_PARAMETERS[self.name])} must match the number of features "
                 f"({points.shape[1]}), but its shape is {scale.shape}"
             )
-        centered = points if self.origin is None else points - self.origin
-        if scale.ndim == 1:
-            return centered * scale
-        # A matrix product rounds a row by its place in the batch, which would part equal points.
-        columns = np.zeros(centered.shape[::-1])
-        for column, factors in zip(centered.T, scale, strict=True):
-            columns += np.multiply.outer(factors, column)
-        return np.ascontiguousarray(columns.T)
+        with np.errstate(all="ignore"):
+            centered = points if self.origin is None else points - self.origin
+            rows = centered * scale if scale.ndim == 1 else mahalanobis.whitened(centered, scale)
+            if self.form is not None:
+                rows = mahalanobis.columns(points, rows, mahalanobis.Form(*self.form))
+        if not np.isfinite(rows).all():
+            checks.finite(points, "X")
+            raise ValueError(
+                f"floating-point overflow: under {min(_PARAMETERS[self.name])}, a coordinate "
+                "exceeds the range of float64; centre or rescale the points"
+            )
+        return rows
 
     def blank(self, embedded: Coordinates) -> Any:
         """The rows of zeros, which have no direction. scikit-learn puts them 1 from all others."""
@@ -188,7 +196,8 @@ def parse(name: Any, p: float | None, params: Mapping[str, Any] | None, algorith
     )
     arrays = {key: checks.real_array(value, key) for key, value in given.items()}
     if name == "mahalanobis":
-        return Metric(name, power, _whitening(arrays))
+        whitening, form = _factorized(arrays)
+        return Metric(name, power, whitening, form=tuple(form))
     if name == "seuclidean":
         variances = arrays.get("V", np.array(np.nan))
         if variances.ndim != 1 or not (variances > 0).all():
@@ -223,15 +232,14 @@ def _power_of_two_near(factors: Any) -> Floats:
     return np.where(factors > 0, np.ldexp(1.0, np.clip(np.frexp(factors)[1] - 1, -1000, 1000)), 0.0)
 
 
-def _whitening(arrays: dict[str, Any]) -> Any:
-    """The matrix after which the Mahalanobis distance is Euclidean."""
+def _factorized(arrays: dict[str, Any]) -> tuple[Floats, mahalanobis.Form]:
     given = arrays.get("VI", arrays.get("V", np.array(np.nan)))
     if given.ndim == 2 and np.isfinite(given).all() and len(given) == given.shape[1]:
         with contextlib.suppress(np.linalg.LinAlgError):
-            inverse = given if "VI" in arrays else np.linalg.inv(given)
-            # A quadratic form depends only on the symmetric part of its matrix.
-            return np.linalg.cholesky((inverse + inverse.T) / 2)
-    raise UnsupportedError("metric 'mahalanobis' needs V or VI, a positive definite matrix")
+            return mahalanobis.factorize(given if "VI" in arrays else np.linalg.inv(given))
+    raise UnsupportedError(
+        "metric 'mahalanobis' needs V or VI, a positive definite matrix that is not nearly singular"
+    )
 
 
 def is_distance_metric(value: object) -> bool:

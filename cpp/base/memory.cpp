@@ -40,6 +40,13 @@ OutOfMemory::OutOfMemory(const char* subject, double bytes) {
                 bytes / 0x1p30);
 }
 
+OutOfMemory::OutOfMemory(const char* subject, double bytes, double share) {
+  std::snprintf(message_, sizeof message_,
+                "%s needs %.0f bytes (%.2f GiB), going by %.3g%% of the queries, which alone need "
+                "more memory than is available",
+                subject, bytes, bytes / 0x1p30, 100 * share);
+}
+
 bool fits_in_memory(double bytes) {
   constexpr double kWorthAsking = 64 << 20;  // asking reads several files
   if (bytes < kWorthAsking) return true;

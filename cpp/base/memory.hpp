@@ -18,10 +18,12 @@ inline constexpr size_t kGatherAhead = 24;
 class OutOfMemory : public std::bad_alloc {
  public:
   OutOfMemory(const char* subject, double bytes);
+  // For bytes that are estimated from a share of a batch's queries, which alone need too much.
+  OutOfMemory(const char* subject, double bytes, double share);
   [[nodiscard]] const char* what() const noexcept override { return message_; }
 
  private:
-  char message_[160];
+  char message_[240];
 };
 
 // Whether so many more bytes could be allocated and touched. Linux would grant the allocation

@@ -38,6 +38,9 @@ class PowerSlack {
       : lost_(double(terms) * std::exp2(-1018 * std::min(p, 1.0))),
         ratio_(std::exp2(2 * kCubicError * p) * (1 + 4 * kCubicError)) {}
 
+  // For other bounds, which are at least the truth divided by this ratio.
+  explicit PowerSlack(double ratio) : lost_(DBL_MIN), ratio_(ratio) {}
+
   // At least the true sum.
   [[nodiscard]] double above(double below) const {
     return below < 0x1p1021 ? (below + lost_) * ratio_ : INFINITY;

@@ -34,17 +34,19 @@ std::vector<PlacedNode> inner_nodes(const Storage& storage, PlacedNode top, size
 
 }  // namespace
 
-void require_clusterable(const AnyRows& points, std::span<const double> period, Workers workers) {
-  require_finite(points, "X", workers);
+Magnitudes require_clusterable(const AnyRows& points, std::span<const double> period,
+                               Workers workers) {
+  const Magnitudes magnitudes = require_finite(points, "X", workers);
   require_in_period(points, period, "X", workers);
+  return magnitudes;
 }
 
-std::unique_ptr<Tree> tree_for_clustering(const AnyRows& points, const std::vector<double>& period,
-                                          Workers workers) {
+std::unique_ptr<Tree> tree_for_clustering(const AnyRows& points, Magnitudes magnitudes,
+                                          const std::vector<double>& period, Workers workers) {
   const Balance balance{Block::kCapacity, Balance::kDefaultAlpha};
   const auto build = [&](auto rows) { return build_storage(rows, balance, workers); };
   return std::make_unique<Tree>(std::visit(build, points), Settings{balance, period},
-                                Id(row_count(points)), 0);
+                                Id(row_count(points)), 0, magnitudes.finest);
 }
 
 LabeledTree::LabeledTree(std::unique_ptr<Tree> tree, Workers workers)

@@ -11,10 +11,11 @@
 namespace pkd {
 
 // Throws unless the points, which are called X, are finite and lie in the periodic box.
-void require_clusterable(const AnyRows& points, std::span<const double> period, Workers workers);
+Magnitudes require_clusterable(const AnyRows& points, std::span<const double> period,
+                               Workers workers);
 // A tree of such points. Each of its leaves is heavy or fits one Block.
-std::unique_ptr<Tree> tree_for_clustering(const AnyRows& points, const std::vector<double>& period,
-                                          Workers workers);
+std::unique_ptr<Tree> tree_for_clustering(const AnyRows& points, Magnitudes magnitudes,
+                                          const std::vector<double>& period, Workers workers);
 
 class LabeledTree {
  public:

@@ -10,7 +10,7 @@
 #include <cmath>
 #include <numbers>
 
-#include "base/simd.hpp"
+#include "geometry/metric.hpp"
 
 namespace pkd {
 
@@ -35,20 +35,24 @@ class Chords {
     return least_right_angle_ <= chord && chord <= most_right_angle_ ? 1 : 2 * (half * half);
   }
 
-  // The chord within which the distance is at most the radius; -1 for a negative radius.
+  // The longest chord whose distance is at most the radius; -1 for a negative radius.
   [[nodiscard]] double reach(double radius) const {
-    // So that a reported distance, given back as a radius, holds its point.
-    constexpr double kRounding = 1 + 4 * DBL_EPSILON;
+    constexpr double kBeyondAnyChord = 4;
     if (kind_ == Kind::kPlain) return radius;
-    if (radius < 0) return -1;
-    const double held = simd::min(std::numbers::pi, radius);
-    if (kind_ == Kind::kArc) return kRounding * (2 * std::sin(held / 2));
-    const double chord = kRounding * std::sqrt(2 * held);
-    return held < 1 ? std::min(chord, std::nextafter(least_right_angle_, 0.0))
-                    : simd::max(most_right_angle_, chord);
+    return radius >= distance(2) ? kBeyondAnyChord : reduce_radius(AsMetric{*this}, radius);
   }
 
  private:
+  // For reduce_radius(), with the chord as the reduced distance.
+  struct AsMetric {
+    [[nodiscard]] double root(double chord) const { return chords.distance(chord); }
+    [[nodiscard]] double reduce(double distance) const {
+      return chords.kind_ == Kind::kArc ? 2 * std::sin(distance / 2) : std::sqrt(2 * distance);
+    }
+
+    const Chords& chords;
+  };
+
   Kind kind_ = Kind::kPlain;
   // The chords that rounding can give two perpendicular vectors. All have cosine distance 1.
   double least_right_angle_ = 0;

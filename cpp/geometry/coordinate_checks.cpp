@@ -10,31 +10,65 @@
 namespace pkd {
 namespace {
 
+// One pass over the coordinates finds out both of these.
+struct Survey {
+  Magnitudes magnitudes;
+  bool finite = true;
+};
+
 template <class T>
-bool all_finite(const T* values, size_t n) {
-  simd::Longs bad{};
+Survey survey(const T* values, size_t n) {
+  Survey found;
   size_t i = 0;
-  for (; i + simd::kLanes <= n; i += simd::kLanes) bad |= simd::load(values + i) * 0.0 != 0.0;
-  return !simd::bits(bad) &&
-         std::all_of(values + i, values + n, [](T x) { return std::isfinite(x); });
+  if (n >= simd::kLanes) {
+    simd::Longs bad{};
+    simd::Doubles least = simd::splat(kInfinity);
+    simd::Doubles finest = least;
+    for (; i + simd::kLanes <= n; i += simd::kLanes) {
+      const simd::Doubles x = simd::abs(simd::load(values + i));
+      bad |= x * 0.0 != 0.0;
+      least = simd::min(x, least);
+      finest = simd::min(x > 0 ? x : simd::splat(kInfinity), finest);
+    }
+    found = {{simd::lowest(least), simd::lowest(finest)}, !simd::bits(bad)};
+  }
+  for (; i < n; ++i) {
+    const double x = std::fabs(values[i]);
+    found.magnitudes.include({x, x > 0 ? x : kInfinity});
+    found.finite &= x < kInfinity;
+  }
+  return found;
 }
 
 template <class T>
-void check_finite(Rows<T> rows, const char* name, Workers workers, bool allow_empty) {
-  constexpr size_t kBlock = 2 * kStreamGrain;  // values are checked a vector at a time
+Survey survey(Rows<T> rows, Workers workers) {
+  constexpr size_t kBlock = 2 * kStreamGrain;  // values are read a vector at a time
   const size_t n = rows.size * rows.dims;
-  std::atomic<bool> bad{false};
+  if (n <= kBlock) return survey(rows.data, n);
+  const Buffer<Survey> parts(ceil_div(n, kBlock));
   parallel_blocks(n, kBlock, workers.threads(n, kBlock), [&](size_t begin, size_t end, size_t) {
-    if (!all_finite(rows.data + begin, end - begin)) bad = true;
+    parts[begin / kBlock] = survey(rows.data + begin, end - begin);
   });
-  for (size_t row = 0; bad && row < rows.size; ++row) {
-    if (all_finite(rows[row], rows.dims)) continue;
+  Survey all;
+  for (const Survey& part : parts) {
+    all.magnitudes.include(part.magnitudes);
+    all.finite &= part.finite;
+  }
+  return all;
+}
+
+template <class T>
+Magnitudes check_finite(Rows<T> rows, const char* name, Workers workers, bool allow_empty) {
+  const Survey all = survey(rows, workers);
+  for (size_t row = 0; !all.finite && row < rows.size; ++row) {
+    if (survey(rows[row], rows.dims).finite) continue;
     if (allow_empty && std::all_of(rows[row], rows[row + 1], [](T x) { return std::isnan(x); }))
       continue;
     throw std::invalid_argument(std::string(name) +
                                 " must be finite, check for nan or inf values (first in row " +
                                 std::to_string(row) + ")");
   }
+  return all.magnitudes;
 }
 
 template <class T>
@@ -107,9 +141,15 @@ QueryBoxes::QueryBoxes(const AnyRows& lo, const AnyRows& hi, bool allow_empty, W
   boxes_ = {replaced_.data(), replaced_.data() + values, boxes_.size, dims};
 }
 
-void require_finite(const AnyRows& rows, const char* name, Workers workers, bool allow_empty) {
+Magnitudes magnitudes_of(const AnyRows& rows, Workers workers) {
+  return std::visit([&](auto typed) { return survey(typed, workers).magnitudes; }, rows);
+}
+
+Magnitudes require_finite(const AnyRows& rows, const char* name, Workers workers,
+                          bool allow_empty) {
   const ProgressPhase phase("checking");
-  std::visit([&](auto typed) { check_finite(typed, name, workers, allow_empty); }, rows);
+  return std::visit([&](auto typed) { return check_finite(typed, name, workers, allow_empty); },
+                    rows);
 }
 
 void require_in_period(const AnyRows& rows, std::span<const double> period, const char* name,

@@ -6,14 +6,18 @@
 
 #include "base/parallel.hpp"
 #include "geometry/box.hpp"
+#include "geometry/magnitudes.hpp"
 #include "geometry/wide_rows.hpp"
 
 namespace pkd {
 
+// NaN is passed over.
+Magnitudes magnitudes_of(const AnyRows& rows, Workers workers = {1});
+
 // Each throws std::invalid_argument with `name` and the first bad row. Rows are untagged.
 // With `allow_empty`, a row of nothing but NaN, which is an empty geometry, passes.
-void require_finite(const AnyRows& rows, const char* name, Workers workers,
-                    bool allow_empty = false);
+Magnitudes require_finite(const AnyRows& rows, const char* name, Workers workers,
+                          bool allow_empty = false);
 void require_in_period(const AnyRows& rows, std::span<const double> period, const char* name,
                        Workers workers = {1});
 

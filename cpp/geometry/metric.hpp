@@ -12,9 +12,8 @@
 #include <span>
 #include <stdexcept>
 
-#include "base/powers.hpp"
 #include "geometry/box.hpp"
-#include "geometry/norm.hpp"
+#include "geometry/minkowski.hpp"
 
 namespace pkd::inline PKD_ISA {
 
@@ -54,9 +53,14 @@ class Euclidean {
     return sum;
   }
 
-  // The same or a little less, for bounds.
-  template <class Gap>
-  PKD_INLINE auto fold_below(const Gap& gap) const {
+  // The same or a little less, and a little more, for bounds. at(axis) is at least the coordinate
+  // of every point on one side of the gaps.
+  template <class Gap, class At>
+  PKD_INLINE auto fold_below(const Gap& gap, const At& /*at*/) const {
+    return fold(gap);
+  }
+  template <class Gap, class At>
+  PKD_INLINE auto fold_above(const Gap& gap, const At& /*at*/) const {
     return fold(gap);
   }
 
@@ -92,145 +96,6 @@ class Euclidean {
   size_t dims_;
 };
 
-// Any p, weights and periodic axes. The branches are the same for a whole call, so they predict
-// well.
-class Minkowski {
- public:
-  static constexpr size_t kDims = 0;
-
-  // `period` is empty, or has one length an axis: infinite for those that do not wrap.
-  Minkowski(size_t dims, Norm norm, std::span<const double> period)
-      : dims_(dims),
-        p_(norm.p),
-        period_(period.empty() ? nullptr : period.data()),
-        weights_(norm.weights),
-        kind_(kind_of(norm)) {
-    if (costly()) slack_ = PowerSlack(p_, dims);
-  }
-
-  [[nodiscard]] size_t dims() const { return dims_; }
-  [[nodiscard]] double period(size_t axis) const { return period_ ? period_[axis] : kInfinity; }
-
-  template <class Gap>
-  PKD_INLINE auto fold(const Gap& gap) const {
-    decltype(gap(0)) total{};
-    if (kind_ == Kind::kSquares) {
-      for (size_t axis = 0; axis < dims_; ++axis) total += gap(axis) * gap(axis);
-    } else if (kind_ == Kind::kSum) {
-      for (size_t axis = 0; axis < dims_; ++axis) total += gap(axis);
-    } else if (kind_ == Kind::kMax) {
-      for (size_t axis = 0; axis < dims_; ++axis) total = simd::max(total, gap(axis));
-    } else if (kind_ == Kind::kVariances) {
-      // SciPy's cdist sums the even and the odd axes apart.
-      decltype(gap(0)) odd{};
-      size_t axis = 0;
-      for (; axis + 2 <= dims_; axis += 2) {
-        total += standardized(gap(axis), axis);
-        odd += standardized(gap(axis + 1), axis + 1);
-      }
-      total += odd;
-      if (axis < dims_) total += standardized(gap(axis), axis);
-    } else {
-      for (size_t axis = 0; axis < dims_; ++axis) total += term(gap(axis), axis);
-    }
-    return total;
-  }
-
-  // Whether fold_below() estimates the powers. It then takes a dozen points in the time that fold()
-  // takes for one.
-  [[nodiscard]] bool costly() const { return kind_ == Kind::kPowers; }
-  template <class Gap>
-  PKD_INLINE auto fold_below(const Gap& gap) const {
-    if (!costly()) return fold(gap);
-    decltype(gap(0)) total{};
-    for (size_t axis = 0; axis < dims_; ++axis) total += term_below(gap(axis), axis);
-    return total;
-  }
-  // How far those estimates may be off. That is not known if they are weighted.
-  [[nodiscard]] const PowerSlack* slack() const { return weights_ ? nullptr : &slack_; }
-
-  template <class V>
-  PKD_INLINE V wrap(V difference, size_t axis) const {
-    const V plain = simd::abs(difference);
-    return period_ ? simd::min(period_[axis] - plain, plain) : plain;
-  }
-  template <class V>
-  [[nodiscard]] V least(V near, V far, size_t axis) const {
-    near = simd::abs(near);
-    return period_ ? simd::min(period_[axis] - far, near) : near;
-  }
-  template <class V>
-  [[nodiscard]] V greatest(V near, V far, size_t axis) const {
-    const V most = period_ ? simd::min(period_[axis] - simd::abs(near), far) : far;
-    // pow is not correctly rounded, so a bound that passes through it keeps a margin.
-    return costly() ? most * (1 + 4 * DBL_EPSILON / std::min(p_, 1.0)) : most;
-  }
-
-  [[nodiscard]] double across(double x, double split, size_t axis) const {
-    double gap = std::fabs(x - split);
-    if (period_ && period_[axis] != kInfinity) {
-      gap = simd::min(gap, period_[axis] - (x < split ? period_[axis] - x : x));
-    }
-    if (kind_ == Kind::kVariances) return standardized(gap, axis);
-    return costly() ? term_below(gap, axis) : weights_ ? term(gap, axis) : reduce(gap);
-  }
-
-  [[nodiscard]] double reduce(double distance) const {
-    if (p_ == 2) return distance * distance;
-    return p_ == 1 || p_ == kInfinity ? distance : power(distance);
-  }
-  [[nodiscard]] double root(double reduced) const {
-    if (p_ == 2) return std::sqrt(reduced);
-    return p_ == 1 || p_ == kInfinity ? reduced : std::pow(reduced, 1 / p_);
-  }
-  void roots(double* reduced, size_t n) const {
-    for (size_t i = 0; i < n; ++i) reduced[i] = root(reduced[i]);
-  }
-  [[nodiscard]] double tied(double reduced) const {
-    return kind_ == Kind::kMax ? reduced : reduced * (1 + 4 * std::max(p_, 1.0) * DBL_EPSILON);
-  }
-
- private:
-  // kWeighted has p = 1 or p = 2. kPowers has any other finite p, with or without weights.
-  enum class Kind : uint8_t { kSum, kSquares, kMax, kPowers, kWeighted, kVariances };
-
-  static Kind kind_of(Norm norm) {
-    if (norm.needs_pow()) return Kind::kPowers;
-    if (norm.weights) return norm.divides ? Kind::kVariances : Kind::kWeighted;
-    return norm.p == 1 ? Kind::kSum : norm.p == 2 ? Kind::kSquares : Kind::kMax;
-  }
-
-  [[nodiscard]] double power(double x) const { return std::pow(x, p_); }
-  [[nodiscard, gnu::noinline]] simd::Doubles power(simd::Doubles x) const {
-    for (size_t lane = 0; lane < simd::kLanes; ++lane) x[lane] = power(x[lane]);
-    return x;
-  }
-  // These give one axis's part of the sum, with the operations of SciPy's cdist.
-  template <class V>
-  [[nodiscard]] PKD_INLINE V term(V gap, size_t axis) const {
-    if (!weights_) return power(gap);
-    gap *= weights_[axis].unscale;
-    return (costly() ? power(gap) : p_ == 2 ? gap * gap : gap) * weights_[axis].weight;
-  }
-  template <class V>
-  [[nodiscard]] PKD_INLINE V term_below(V gap, size_t axis) const {
-    const AxisWeight factors = weights_ ? weights_[axis] : AxisWeight{1, 1};
-    return power_below(gap * factors.unscale, p_) * factors.weight;
-  }
-  template <class V>
-  [[nodiscard]] PKD_INLINE V standardized(V gap, size_t axis) const {
-    gap *= weights_[axis].unscale;
-    return gap * gap / weights_[axis].weight;
-  }
-
-  size_t dims_;
-  double p_;
-  const double* period_;
-  const AxisWeight* weights_;
-  Kind kind_;
-  PowerSlack slack_;
-};
-
 // Calls f with the fastest metric that fits.
 template <class F>
 auto with_metric(size_t dims, Norm norm, std::span<const double> period, const F& f) {
@@ -243,6 +108,10 @@ auto with_metric(size_t dims, Norm norm, std::span<const double> period, const F
 // The reduced distance between x(axis) and query(axis), either of which may be a vector of points.
 template <class Metric, class Point, class Query>
 PKD_INLINE auto measure(const Metric& metric, const Point& x, const Query& query) {
+  if constexpr (std::is_same_v<Metric, Minkowski>) {
+    if (const Mahalanobis* form = metric.mahalanobis()) [[unlikely]]
+      return form->measure([&](size_t d) PKD_LAMBDA { return x(d) - query(d); });
+  }
   return metric.fold([&](size_t d) PKD_LAMBDA { return metric.wrap(x(d) - query(d), d); });
 }
 
@@ -267,53 +136,64 @@ PKD_INLINE double far_gap(Box a, Box b, size_t d) {
 template <class Metric>
 PKD_INLINE double min_distance(const Metric& metric, Box a, Box b) {
   return metric.fold_below(
-      [&](size_t d) { return metric.least(near_gap(a, b, d), far_gap(a, b, d), d); });
+      [&](size_t d) { return metric.least(near_gap(a, b, d), far_gap(a, b, d), d); },
+      [&](size_t d) { return a.hi[d]; });
 }
 
 template <class Metric>
 PKD_INLINE double max_distance(const Metric& metric, Box a, Box b) {
-  return metric.fold(
-      [&](size_t d) { return metric.greatest(near_gap(a, b, d), far_gap(a, b, d), d); });
+  return metric.fold_above(
+      [&](size_t d) { return metric.greatest(near_gap(a, b, d), far_gap(a, b, d), d); },
+      [&](size_t d) { return a.hi[d]; });
 }
 
 template <class Metric>
 PKD_INLINE double min_distance(const Metric& metric, const double* point, Box box) {
-  return metric.fold_below([&](size_t d) {
-    return metric.least(near_gap(point[d], box, d), far_gap({point, point}, box, d), d);
-  });
+  return metric.fold_below(
+      [&](size_t d) {
+        return metric.least(near_gap(point[d], box, d), far_gap({point, point}, box, d), d);
+      },
+      [&](size_t d) { return point[d]; });
 }
 
-// The same without any estimate, so that it equals the distance of a point on the box's near side.
+// The same without any estimate if the metric allows, so that it equals the distance of a point on
+// the box's near side.
 template <class Metric>
 PKD_INLINE double exact_min_distance(const Metric& metric, const double* point, Box box) {
   if constexpr (std::is_same_v<Metric, Minkowski>) {
-    return metric.fold([&](size_t d) {
-      return metric.least(near_gap(point[d], box, d), far_gap({point, point}, box, d), d);
-    });
-  } else {
-    return min_distance(metric, point, box);
+    if (metric.is_monotonic()) {
+      return metric.fold([&](size_t d) {
+        return metric.least(near_gap(point[d], box, d), far_gap({point, point}, box, d), d);
+      });
+    }
   }
+  return min_distance(metric, point, box);
 }
 
 // The same for a vector of points, where x(axis) gives their coordinates.
 template <class Metric, class Coordinates>
 PKD_INLINE simd::Doubles min_distances(const Metric& metric, const Coordinates& x, Box box) {
-  return metric.fold_below([&](size_t d) PKD_LAMBDA {
-    const simd::Doubles at = x(d);
-    const simd::Doubles lo = simd::splat(box.lo[d]);
-    const simd::Doubles hi = simd::splat(box.hi[d]);
-    return metric.least(simd::min(simd::max(at, lo), hi) - at, simd::max(at - lo, hi - at), d);
-  });
+  return metric.fold_below(
+      [&](size_t d) PKD_LAMBDA {
+        const simd::Doubles at = x(d);
+        const simd::Doubles lo = simd::splat(box.lo[d]);
+        const simd::Doubles hi = simd::splat(box.hi[d]);
+        return metric.least(simd::min(simd::max(at, lo), hi) - at, simd::max(at - lo, hi - at), d);
+      },
+      x);
 }
 
 template <class Metric, class Coordinates>
 PKD_INLINE simd::Doubles max_distances(const Metric& metric, const Coordinates& x, Box box) {
-  return metric.fold([&](size_t d) PKD_LAMBDA {
-    const simd::Doubles at = x(d);
-    const simd::Doubles lo = simd::splat(box.lo[d]);
-    const simd::Doubles hi = simd::splat(box.hi[d]);
-    return metric.greatest(simd::min(simd::max(at, lo), hi) - at, simd::max(at - lo, hi - at), d);
-  });
+  return metric.fold_above(
+      [&](size_t d) PKD_LAMBDA {
+        const simd::Doubles at = x(d);
+        const simd::Doubles lo = simd::splat(box.lo[d]);
+        const simd::Doubles hi = simd::splat(box.hi[d]);
+        return metric.greatest(simd::min(simd::max(at, lo), hi) - at, simd::max(at - lo, hi - at),
+                               d);
+      },
+      x);
 }
 
 // In many dimensions the axes go in the lanes, each lane being one of the fold's four partial sums.
@@ -402,8 +282,8 @@ template <class Metric>
   if (bound < DBL_MAX || max_distance(metric, a, b) <= DBL_MAX) return;
   throw std::invalid_argument(
       "floating-point overflow: the distance to the far corner of the box around the points, "
-      "raised to the "
-      "power p, exceeds the range of float64; rescale the coordinates, or use p=np.inf in place of "
+      "raised to the power p, exceeds the range of float64; rescale the coordinates, or use "
+      "p=np.inf in place of "
       "a large p");
 }
 

@@ -191,8 +191,9 @@ class Storage {
     return out;
   }
 
-  // Bit i says whether a leaf's point `base + i` lies in the box.
-  [[nodiscard]] uint64_t in_box(const Node& node, size_t base, Box query) const {
+  // Bit i says whether a leaf's point `base + i` lies in a Box or a WrappedBox.
+  template <class Query>
+  [[nodiscard]] uint64_t in_box(const Node& node, size_t base, Query query) const {
     const size_t count = std::min<size_t>(64, node.size - base);
     if (node.is_heavy()) return contains(query, box(node), dims_) ? simd::low_bits(count) : 0;
     const Leaf points = leaf(node);
@@ -276,5 +277,12 @@ inline constexpr size_t kFewPoints = 3;
 inline constexpr size_t kSweepGrain = 16384;
 // The same in leaves of the default size.
 inline constexpr size_t kSweepLeaves = kSweepGrain / 64;
+
+// For a loop that reads one leaf again and again. Only a huge leafsize makes that take long.
+PKD_INLINE void check_if_long(const Node& leaf) {
+  constexpr size_t kLongLeaf = 4096;  // points; fewer cost little more than the clock
+  if (leaf.measured_size() > kLongLeaf) [[unlikely]]
+    Interrupt::check();
+}
 
 }  // namespace pkd

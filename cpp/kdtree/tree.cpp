@@ -8,25 +8,56 @@
 namespace pkd {
 namespace {
 
-Storage checked_build(const AnyRows& points, const Settings& settings, Workers workers) {
-  require_finite(points, "data", workers);
+Storage checked_build(const AnyRows& points, const Settings& settings, Workers workers,
+                      FinestCoordinate& finest) {
+  finest.set(require_finite(points, "data", workers).finest);
   require_in_period(points, settings.period, "data", workers);
   return std::visit([&](auto rows) { return build_storage(rows, settings.balance, workers); },
                     points);
 }
 
+// Only a column whose extent holds zero has to be read, so most of a mapped file is not.
+double finest_in_leaf(const Storage& storage, const Node& leaf) {
+  const Box box = storage.box(leaf);
+  double finest = kInfinity;
+  for (size_t d = 0; d < storage.dims(); ++d) {
+    if (box.lo[d] > 0 || box.hi[d] < 0) {
+      finest = std::min({finest, std::fabs(box.lo[d]), std::fabs(box.hi[d])});
+    } else if (box.lo[d] < box.hi[d]) {
+      storage.with_precision([&]<class T>(T) {
+        const Rows<T> column{storage.leaf(leaf).column<T>(d), leaf.size, 1};
+        finest = std::min(finest, magnitudes_of(column).finest);
+      });
+    }
+  }
+  return finest;
+}
+
 }  // namespace
 
 Tree::Tree(const AnyRows& points, Settings settings, Workers workers)
-    : storage_(checked_build(points, settings, workers)),
+    : storage_(checked_build(points, settings, workers, finest_)),
       settings_(std::move(settings)),
       issued_(Id(storage_.size())) {}
 
-Tree::Tree(Storage storage, Settings settings, Id issued, size_t points_rebuilt)
+Tree::Tree(Storage storage, Settings settings, Id issued, size_t points_rebuilt,
+           std::optional<double> finest)
     : storage_(std::move(storage)),
       settings_(std::move(settings)),
       issued_(issued),
-      points_rebuilt_(points_rebuilt) {}
+      points_rebuilt_(points_rebuilt) {
+  if (finest) finest_.set(*finest);
+}
+
+double Tree::finest() const {
+  return finest_.get([this] {
+    double finest = kInfinity;
+    storage_.for_each_leaf(1, [&](const Node& leaf, size_t /*offset*/, size_t /*thread*/) {
+      finest = std::min(finest, finest_in_leaf(storage_, leaf));
+    });
+    return finest;
+  });
+}
 
 size_t Tree::bytes() const {
   const auto lock = wait_for_lock(directory_mutex_);

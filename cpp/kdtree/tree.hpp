@@ -9,6 +9,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "geometry/norm.hpp"
 #include "kdtree/balance.hpp"
 #include "kdtree/directory.hpp"
 
@@ -30,7 +31,9 @@ using Deliver = FunctionRef<void(Buffer<Id>)>;
 class Tree {
  public:
   Tree(const AnyRows& points, Settings settings, Workers workers);
-  Tree(Storage storage, Settings settings, Id issued, size_t points_rebuilt);
+  // `finest` is that of the coordinates' Magnitudes, if it is known.
+  Tree(Storage storage, Settings settings, Id issued, size_t points_rebuilt,
+       std::optional<double> finest = {});
 
   [[nodiscard]] const Storage& storage() const { return storage_; }
   [[nodiscard]] const Settings& settings() const { return settings_; }
@@ -41,6 +44,14 @@ class Tree {
   [[nodiscard]] uint64_t version() const { return version_; }
   [[nodiscard]] size_t points_rebuilt() const { return points_rebuilt_; }
   [[nodiscard]] size_t bytes() const;
+
+  // Lower bounds, for when its points are queries.
+  [[nodiscard]] Magnitudes magnitudes() const { return {0, finest()}; }
+  // The norm with which to search it for such queries; see Norm::guarded().
+  [[nodiscard]] Norm guard(Norm norm, Magnitudes queries) const {
+    if (!settings_.period.empty()) queries.least = 0;  // wrapping can make any coordinate zero
+    return norm.guarded(dims(), queries, [this] { return finest(); });
+  }
 
   // Returns the first of the new, consecutive ids.
   Id insert(Rows<double> points, Workers workers);
@@ -65,6 +76,7 @@ class Tree {
  private:
   friend void validate(const Tree& tree);
 
+  [[nodiscard]] double finest() const;
   // The directory, or null if the caller should read every leaf's ids instead.
   [[nodiscard]] const Directory* directory(Workers workers) const;
   // Runs a deletion of these ids, and leaves it to be committed.
@@ -74,6 +86,7 @@ class Tree {
   size_t finish_erase(TwoRoundDelete& deletion, Workers workers);
   void finish_update(size_t points_rebuilt, Workers workers) noexcept;
 
+  FinestCoordinate finest_;
   Storage storage_;
   Settings settings_;
   Id issued_ = 0;

@@ -16,9 +16,15 @@ struct WeightedNorm {
   bool divides;
 };
 
-// `p` is a float or a WeightedNorm, which the caller keeps alive.
+// `p` is a float, a WeightedNorm or a Mahalanobis, which the caller keeps alive.
 inline Norm read_norm(py::handle p, size_t dims) {
   if (py::isinstance<py::float_>(p)) return p.cast<double>();
+  if (py::isinstance<Mahalanobis>(p)) {
+    Norm norm;
+    norm.mahalanobis = &p.cast<const Mahalanobis&>();
+    if (2 * norm.mahalanobis->features + 1 != dims) throw py::type_error("expected other columns");
+    return norm;
+  }
   const auto& given = p.cast<const WeightedNorm&>();
   if (given.weights.size() != dims) throw py::type_error("expected a weight for each axis");
   Norm norm(given.p);

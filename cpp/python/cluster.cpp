@@ -17,14 +17,18 @@ std::vector<double> period_of_box(py::handle period, const DevicePtr& device) {
 }
 
 // Returns the labels, and the rows of the core points.
-py::tuple cluster_by_dbscan(const py::array& x, double eps, double min_samples, py::handle p,
-                            const py::array& weights, py::handle period, const DevicePtr& device,
-                            int64_t workers) {
+py::tuple cluster_by_dbscan(const py::array& x, double eps, bool as_reported, double min_samples,
+                            py::handle p, const py::array& weights, py::handle period,
+                            const DevicePtr& device, int64_t workers) {
   const AnyRows rows = as_rows(x);
-  const DbscanOptions options{eps, min_samples, read_norm(p, dims_of(rows)),
-                              as_span<double>(weights), period_of_box(period, device)};
+  const DbscanOptions options{eps,
+                              min_samples,
+                              read_norm(p, dims_of(rows)),
+                              as_span<double>(weights),
+                              period_of_box(period, device),
+                              as_reported};
   if (device && (dims_of(rows) != 2 || !options.norm.is_euclidean()))
-    unsupported("DBSCAN other than in 2-D with the Euclidean metric");
+    unsupported("DBSCAN other than in 2-D with the unweighted Euclidean metric");
   const auto on_modules = [&] {
     return pim::dbscan(device->machine, WideRows(rows, {workers}), options, {workers});
   };
@@ -77,8 +81,8 @@ py::array label_by_peaks(const py::array& parent, const py::array& density,
 }  // namespace
 
 void bind_cluster(py::module_& module) {
-  module.def("dbscan", cluster_by_dbscan, "x"_a, "eps"_a, "min_samples"_a, "p"_a, "weights"_a,
-             "period"_a, "machine"_a, "workers"_a);
+  module.def("dbscan", cluster_by_dbscan, "x"_a, "eps"_a, "as_reported"_a, "min_samples"_a, "p"_a,
+             "weights"_a, "period"_a, "machine"_a, "workers"_a);
   module.def("decision_graph", find_decision_graph, "x"_a, "d_cut"_a, "period"_a, "machine"_a,
              "workers"_a);
   module.def("choose_centers", choose_centers, "density"_a, "delta"_a, "min_density"_a,

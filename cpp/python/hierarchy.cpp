@@ -1,6 +1,7 @@
 // Spanning trees, single linkage and HDBSCAN.
 
 #include "base/parallel_algorithms.hpp"
+#include "cluster/hierarchy/blank_rows.hpp"
 #include "cluster/hierarchy/condensed_tree.hpp"
 #include "cluster/hierarchy/medoids.hpp"
 #include "python/bindings.hpp"
@@ -26,11 +27,14 @@ SpanningOptions spanning_options(const py::array& x, size_t min_samples, py::han
 
 // Returns the ends of the edges, and their weights.
 py::tuple find_spanning_tree(const py::array& x, size_t min_samples, py::handle p,
-                             const py::object& period, int64_t workers) {
+                             const py::object& period, const py::array& blank, Chords chords,
+                             int64_t workers) {
+  const BlankRows blanks{as_span<Id>(blank), chords};
   Buffer<Id> ends;
   Buffer<double> weights;
   without_gil([&, rows = as_rows(x), options = spanning_options(x, min_samples, p, period, 1)] {
     const Buffer<Edge> edges = spanning_tree(rows, options, {workers});
+    blanks.separate(edges);
     ends = Buffer<Id>(2 * edges.size());
     weights = Buffer<double>(edges.size());
     parallel_each(edges.size(), Workers{workers}.threads(edges.size(), kStreamGrain),
@@ -45,12 +49,15 @@ py::tuple find_spanning_tree(const py::array& x, size_t min_samples, py::handle 
 }
 
 py::array find_dendrogram(const py::array& x, size_t min_samples, py::handle p,
-                          const py::object& period, double alpha, const DevicePtr& device,
-                          int64_t workers) {
+                          const py::object& period, const py::array& blank, Chords chords,
+                          double alpha, const DevicePtr& device, int64_t workers) {
   if (device) unsupported("HDBSCAN");
+  const BlankRows blanks{as_span<Id>(blank), chords};
   Buffer<Merge> merges = without_gil(
       [&, rows = as_rows(x), options = spanning_options(x, min_samples, p, period, alpha)] {
-        return single_linkage(spanning_tree(rows, options, {workers}).span(), {workers});
+        const Buffer<Edge> edges = spanning_tree(rows, options, {workers});
+        blanks.join_last(edges);
+        return single_linkage(edges.span(), {workers});
       });
   const auto count = py::ssize_t(merges.size());
   return adopt_bytes(std::move(merges).as_bytes(), py::dtype::of<int64_t>(), {count, kMergeWords});
@@ -118,9 +125,9 @@ void bind_hierarchy(py::module_& module) {
       .def(py::init<size_t, size_t, double, bool, bool>(), "min_cluster_size"_a,
            "max_cluster_size"_a, "epsilon"_a, "leaves"_a, "allow_single_cluster"_a);
   module.def("spanning_tree", find_spanning_tree, "x"_a, "min_samples"_a, "p"_a, "period"_a,
-             "workers"_a);
-  module.def("dendrogram", find_dendrogram, "x"_a, "min_samples"_a, "p"_a, "period"_a, "alpha"_a,
-             "machine"_a, "workers"_a);
+             "blank"_a, "chords"_a, "workers"_a);
+  module.def("dendrogram", find_dendrogram, "x"_a, "min_samples"_a, "p"_a, "period"_a, "blank"_a,
+             "chords"_a, "alpha"_a, "machine"_a, "workers"_a);
   module.def("check_dendrogram", check_dendrogram, "merges"_a);
   module.def("cut_dendrogram", cut_at_height, "merges"_a, "height"_a, "min_size"_a, "workers"_a);
   module.def("select_clusters", select_clusters, "merges"_a, "selection"_a, "workers"_a);

@@ -58,9 +58,19 @@ py::array to_unit_rows(const py::array& x, int64_t workers) {
 WeightedNorm weighted_norm(double p, const py::array& unscales, const py::array& weights,
                            bool divides) {
   WeightedNorm norm{p, {}, divides};
-  for (const double weight : as_span<double>(weights))
-    norm.weights.push_back({as_span<double>(unscales)[norm.weights.size()], weight});
+  const DefaultFloatMode mode;
+  for (const double weight : as_span<double>(weights)) {
+    const double unscale = as_span<double>(unscales)[norm.weights.size()];
+    norm.weights.push_back({unscale, weight, unscale * std::pow(weight, (divides ? -1 : 1) / p)});
+  }
   return norm;
+}
+
+Mahalanobis mahalanobis_of(const py::array& matrix, double error) {
+  const std::span<const double> entries = as_span<double>(matrix);
+  const auto features = size_t(matrix.shape(0));
+  if (entries.size() != features * features) throw py::type_error("expected a square matrix");
+  return {features, {entries.begin(), entries.end()}, error};
 }
 
 }  // namespace
@@ -71,6 +81,7 @@ void bind_passes(py::module_& module) {
   module.def("unit_rows", to_unit_rows, "x"_a, "workers"_a);
   py::class_<WeightedNorm>(module, "WeightedNorm", py::module_local())
       .def(py::init(&weighted_norm));
+  py::class_<Mahalanobis>(module, "Mahalanobis", py::module_local()).def(py::init(&mahalanobis_of));
   py::class_<Chords>(module, "Chords", py::module_local())
       .def(py::init([](uint8_t kind, size_t dims) {
         const DefaultFloatMode mode;

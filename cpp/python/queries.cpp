@@ -154,7 +154,8 @@ py::tuple axes_of(const TreeEngine& self, const py::object& x, size_t k, double 
   const std::optional given = x.is_none() ? std::nullopt : std::optional(as_rows(x, self.dims()));
   const Neighborhood neighborhood{k ? std::optional(k) : std::nullopt, r};
   PrincipalAxes found = self.cpu("principal_axes").read([&](const Tree& tree) {
-    return principal_axes(tree, given ? Queries(*given) : Queries(tree), neighborhood, {workers});
+    return principal_axes(tree, given ? Queries::checked(*given, {workers}) : Queries(tree),
+                          neighborhood, {workers});
   });
   const auto rows = py::ssize_t(found.counts.size());
   const auto dims = py::ssize_t(self.dims());

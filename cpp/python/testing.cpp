@@ -21,7 +21,8 @@ py::dict work_so_far() {
 
 py::dict latest_plan() {
   const Plan plan = last_plan();
-  return py::dict("threads"_a = plan.threads, "order"_a = plan.order, "packets"_a = plan.packets,
+  return py::dict("threads"_a = plan.threads, "queries_per_check"_a = plan.queries_per_check,
+                  "order"_a = plan.order, "packets"_a = plan.packets,
                   "interleave_up_to"_a = plan.interleave_up_to, "walk_budget"_a = plan.walk_budget,
                   "cooperative"_a = plan.cooperative,
                   "cooperative_budget"_a = plan.cooperative_budget,

@@ -188,7 +188,13 @@ class Everywhere {
 };
 
 template <class F>
-void with_euclidean(size_t dims, const F& f) {
+void with_euclidean(const RTree& tree, Boxes queries, Workers workers, const F& f) {
+  const size_t dims = tree.dims();
+  Magnitudes sides = magnitudes_of(Rows<double>{queries.lo, queries.size, dims}, workers);
+  if (queries.hi != queries.lo)
+    sides.include(magnitudes_of(Rows<double>{queries.hi, queries.size, dims}, workers));
+  const Norm norm = Norm().guarded(dims, sides, [&] { return tree.finest(); });
+  if (norm.rescales) return f(Minkowski(dims, norm, {}));
   dims == 2 ? f(Euclidean<2>(dims)) : f(Euclidean<0>(dims));
 }
 
@@ -207,7 +213,7 @@ void knn(const RTree& tree, Boxes queries, const KnnOptions& options, double* di
   const QueryBatch batch(tree, queries, workers);
   const Everywhere bounds(tree.dims());
   const ResultWriter writer(view.boxes_below(0), Id(tree.size()), bounds, options, distances, ids);
-  with_euclidean(tree.dims(), [&]<class Metric>(const Metric& metric) {
+  with_euclidean(tree, queries, workers, [&]<class Metric>(const Metric& metric) {
     const double limit = reduce_exclusive(metric, options.upper_bound);
     const auto run = [&]<class Collector>(PerThread<Collector> collectors) {
       PerThread<NearestAmongTies<Metric>> among_ties(batch.plan.threads);
@@ -245,7 +251,7 @@ Hits query_radius(const RTree& tree, Boxes queries, const RadiusOptions& options
   const Everywhere bounds(tree.dims());
   PerThread<Within> collectors(batch.plan.threads);
   return HitSink::collect(queries.size, batch.plan.threads, options.format, [&](HitSink& sink) {
-    with_euclidean(tree.dims(), [&](const auto& metric) {
+    with_euclidean(tree, queries, workers, [&](const auto& metric) {
       const double common = options.radii.size() == 1 ? reduce_radius(metric, options.radii[0]) : 0;
       batch.run([&](size_t row) { sink.prefetch(row); },
                 [&](size_t row, size_t thread) -> size_t {

@@ -12,11 +12,11 @@ struct BoxScratch {
   HitList found;
 };
 
-void count_into(int64_t* counts, PackedView view, Boxes queries, const QueryBatch& batch) {
+void count_into(const RowCounts& counts, PackedView view, Boxes queries, const QueryBatch& batch) {
   PerThread<std::vector<size_t>> queues(batch.plan.threads);
-  batch.run([&](size_t row) { simd::prefetch(&counts[row]); },
+  batch.run([&](size_t row) { counts.prefetch(row); },
             [&](size_t row, size_t thread) {
-              counts[row] = int64_t(view.count(queries[row], queues.get(thread)));
+              counts.set(row, view.count(queries[row], queues.get(thread)), thread);
               return queues.get(thread).size();
             });
 }
@@ -47,18 +47,28 @@ RTree::RTree(Boxes boxes, bool allow_empty, Workers workers)
               checked_ids(boxes, allow_empty, workers.threads(boxes.size, kStreamGrain)).span(),
               workers.threads(boxes.size, kBoxesPerThread)) {}
 
+double RTree::finest() const {
+  return finest_.get([this] {
+    const PackedView view = packed_.view();
+    Magnitudes all;
+    for (size_t leaf = view.first_leaf; leaf < packed_.nodes(); ++leaf)
+      all.include(magnitudes_of(Rows<double>{view.node(leaf), PackedView::kFanout, 2 * dims()}));
+    return all.finest;
+  });
+}
+
 Hits query_box(const RTree& tree, Boxes queries, Workers workers) {
   const PackedView view = tree.packed().view();
   const QueryBatch batch(tree, queries, workers);
   return HitSink::collect(
       queries.size, batch.plan.threads, {},
       [&](HitSink& sink) { list_into(sink, view, queries, batch); },
-      [&](int64_t* counts) { count_into(counts, view, queries, batch); });
+      [&](const RowCounts& counts) { count_into(counts, view, queries, batch); });
 }
 
 Buffer<int64_t> count_box(const RTree& tree, Boxes queries, Workers workers) {
   Buffer<int64_t> counts(queries.size);
-  count_into(counts.data(), tree.packed().view(), queries, QueryBatch(tree, queries, workers));
+  count_into({counts.data()}, tree.packed().view(), queries, QueryBatch(tree, queries, workers));
   return counts;
 }
 

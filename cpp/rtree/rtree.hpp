@@ -1,6 +1,7 @@
 // A static R-tree over closed boxes, whose ids are their row numbers.
 #pragma once
 
+#include "geometry/magnitudes.hpp"
 #include "io/image.hpp"
 #include "rtree/packed.hpp"
 #include "search/results/ragged_result.hpp"
@@ -15,10 +16,13 @@ class RTree {
   [[nodiscard]] size_t dims() const { return packed_.dims; }
   [[nodiscard]] size_t size() const { return size_; }
   [[nodiscard]] const Packed& packed() const { return packed_; }
+  // That of the Magnitudes of the boxes' sides.
+  [[nodiscard]] double finest() const;
 
  private:
   size_t size_;
   Packed packed_;
+  FinestCoordinate finest_;
 };
 
 // The stored boxes that meet each query box.

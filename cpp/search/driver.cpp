@@ -44,6 +44,13 @@ void plan_and_search(const Request& request, FunctionRef<void(const PlannedSearc
         "mask must have length n = " + std::to_string(request.tree->issued()) + ", not " +
         std::to_string(mask->size()));
   }
+  if (const Norm asked = request.options.norm;
+      !asked.rescales && request.options.sphere == 0 &&
+      request.tree->guard(asked, request.queries.magnitudes()).rescales) [[unlikely]] {
+    SearchOptions rescaled = request.options;
+    rescaled.norm.rescales = true;
+    return plan_and_search(request.with(*request.tree, rescaled), search);
+  }
   const Plan plan = make_plan(request);
   if (!mask) return search({request, plan, {}});
   if (plan.mask_budget > 0 && search_with_mask(request, plan, mask->data(), search)) return;
@@ -52,9 +59,7 @@ void plan_and_search(const Request& request, FunctionRef<void(const PlannedSearc
   count_work(work_done.mask_trees, 1);
   SearchOptions unmasked = request.options;
   unmasked.mask.reset();
-  plan_and_search(
-      {&visible, request.queries, request.period, unmasked, request.demand, request.workers},
-      search);
+  plan_and_search(request.with(visible, unmasked), search);
 }
 
 }  // namespace pkd

@@ -40,11 +40,11 @@ struct PlannedSearch : Request {
   [[nodiscard]] const Storage& storage() const { return tree->storage(); }
 };
 
-// For a request without a mask.
+// For a request without a mask, whose norm is already guarded against underflow.
 inline PlannedSearch planned(const Request& request) { return {request, make_plan(request), {}}; }
 
-// Plans the request and calls search(). If a mask spends its budget, search() is abandoned by an
-// exception, and called again for a tree of the visible points.
+// Guards the norm, plans the request and calls search(). If a mask spends its budget, search() is
+// abandoned by an exception, and called again for a tree of the visible points.
 void plan_and_search(const Request& request, FunctionRef<void(const PlannedSearch&)> search);
 
 // Calls f with the fastest metric that the plan allows. Only the general ones can be scanned.
@@ -245,9 +245,15 @@ template <class Job>
 void run_batch(const PlannedSearch& search, const Job& job) {
   const Plan& plan = search.plan;
   PerThread<ChunkSearch<Job>> threads(plan.threads);
+  const size_t step = plan.queries_per_check ? plan.queries_per_check : kChunkSize;
   search.queries.for_each_chunk(
-      *search.tree, plan.order, plan.threads,
-      [&](Chunk chunk, size_t thread) { threads.get(thread, search, job, thread).answer(chunk); });
+      *search.tree, plan.order, plan.threads, [&](Chunk chunk, size_t thread) {
+        ChunkSearch<Job>& mine = threads.get(thread, search, job, thread);
+        for (size_t begin = 0; begin < chunk.size; begin += step) {
+          mine.answer(chunk.slice(begin, std::min(begin + step, chunk.size)));
+          if (plan.queries_per_check) Interrupt::check();
+        }
+      });
   if constexpr (ChunkSearch<Job>::kMayScan) {
     if (!plan.may_scan()) return;
     QueryList all(search.tree->dims());

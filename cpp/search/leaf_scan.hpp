@@ -125,9 +125,9 @@ struct Block {
   [[gnu::noinline]] void estimate(const Minkowski& metric, const double* query, const T* columns,
                                   size_t stride, double bound, Needs needs) {
     for (size_t i = 0; i < round_up(count, kStep); i += simd::kLanes) {
-      const simd::Doubles below = metric.fold_below([&](size_t d) {
-        return metric.wrap(simd::load(columns + d * stride + i) - query[d], d);
-      });
+      const simd::Doubles below = metric.fold_below(
+          [&](size_t d) { return metric.wrap(simd::load(columns + d * stride + i) - query[d], d); },
+          [&](size_t d) { return query[d]; });
       simd::store(distances + i,
                   simd::Longs(below) | simd::load(kPastEnd.data() + kCapacity - count + i));
     }

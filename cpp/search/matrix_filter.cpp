@@ -62,13 +62,6 @@ double median_of_samples(const Value& value) {
   return values[kCenterSamples / 2];
 }
 
-// What a stored difference on an axis is multiplied by, before it is squared.
-double effect_of_weight(Norm norm, size_t axis) {
-  if (!norm.weights) return 1;
-  const auto [unscale, weight] = norm.weights[axis];
-  return norm.divides ? unscale / std::sqrt(weight) : unscale * std::sqrt(weight);
-}
-
 // This is the error bound's a. All stages but the last have kStage axes.
 size_t most_additions(size_t dims, size_t stages) {
   const size_t last = dims - (stages - 1) * kStage;
@@ -104,7 +97,8 @@ MatrixFilter::MatrixFilter(const Storage& storage, Norm norm)
   });
   scale_ =
       std::ldexp(1, kScaledBits - std::ilogb(spread > kLeastSpread ? spread : extent_of(storage)));
-  for (size_t d = 0; d < dims_; ++d) axis_scales_.push_back(scale_ * effect_of_weight(norm, d));
+  for (size_t d = 0; d < dims_; ++d)
+    axis_scales_.push_back(scale_ * (norm.weights ? norm.weights[d].effect : 1));
 }
 
 void MatrixFilter::start(Rows<double> queries, std::span<const AnyCollector> collectors) {

@@ -14,7 +14,7 @@ namespace {
 constexpr double kHomePoints = 32;
 constexpr double kGrowthPerAxis = 0.75;
 constexpr double kEachQuery = 200;  // to start a search and write its row
-constexpr double kEachPower = 8;    // for a coordinate under a norm that needs pow
+constexpr double kEachPower = 8;    // for a coordinate under a costly norm
 
 // Threads.
 constexpr double kWorthAThread = 100'000;
@@ -81,7 +81,7 @@ size_t ranked_neighbors(const Request& request) {
 }
 
 double coordinate_cost(const Request& request) {
-  return request.options.norm.needs_pow() ? kEachPower : 1;
+  return request.options.norm.is_costly() ? kEachPower : 1;
 }
 
 size_t threads_for(const Request& request, double cost_of_a_query) {
@@ -91,8 +91,8 @@ size_t threads_for(const Request& request, double cost_of_a_query) {
 
 bool uses_filter(const Request& request, size_t queries) {
   return overrides.matrix_filter.value_or(queries >= kWorthFiltering) &&
-         request.options.norm.p == 2 && request.period.empty() &&
-         MatrixFilter::suits(request.tree->storage());
+         request.options.norm.p == 2 && !request.options.norm.is_costly() &&
+         request.period.empty() && MatrixFilter::suits(request.tree->storage());
 }
 
 // The most queries that are scanned together. Wide points come from beyond the cache, so more
@@ -216,6 +216,17 @@ void set_budgets(const Request& request, Plan& plan) {
   plan.cooperative_budget = scan;
 }
 
+// A walk looks for Ctrl-C after so many leaves, which is too seldom if one leaf takes long.
+size_t queries_per_check(const Request& request, bool packets) {
+  constexpr size_t kCoordinatesPerCheck = size_t{1} << 21;  // some milliseconds
+  const Tree& tree = *request.tree;
+  const size_t kept = request.demand.most == SIZE_MAX ? 0 : request.demand.most;
+  const size_t each =
+      std::min(std::max(tree.settings().balance.leaf_size, kept), tree.size()) * tree.dims();
+  if (each <= kCoordinatesPerCheck / kChunkSize) return 0;
+  return round_up(kCoordinatesPerCheck / each + 1, packets ? Lanes::kCount : 1);
+}
+
 // A few entries stand for the mask, which may be far too long to read for a small batch.
 double visible_share(std::span<const uint8_t> mask) {
   constexpr size_t kSamples = 128;
@@ -263,6 +274,7 @@ Plan make_plan(const Request& request) {
                                               : points_walked(tree, expected_neighbors(request)) *
                                                     double(tree.dims());
     plan.threads = threads_for(request, cost * coordinate_cost(request));
+    plan.queries_per_check = queries_per_check(request, plan.packets);
   }
   if (request.options.mask && tree.size() > 0)
     plan.mask_budget = overrides.mask_budget.value_or(mask_budget(request, *request.options.mask));
@@ -404,7 +416,7 @@ PairPlan plan_pairs(const Tree& first, const Tree& second) {
           overrides.dual_walk.value_or(alike && first.dims() <= Packet::kMostDims)};
 }
 
-bool measures_all_pairs(const Tree& first, const Tree& second, double p, bool ordered) {
+bool measures_all_pairs(const Tree& first, const Tree& second, Norm norm, bool ordered) {
   // Points are measured a vector at a time, each of which costs about what one coordinate does in a
   // walk. Testing a vector and keeping its hits costs as much as three more axes.
   constexpr size_t kTestingAxes = 3;
@@ -412,7 +424,7 @@ bool measures_all_pairs(const Tree& first, const Tree& second, double p, bool or
                            (first.dims() + kTestingAxes));
   const bool cheaper =
       each <= kEachQuery && double(first.size()) * std::max(each, 1.0) <= 2 * kWorthAThread;
-  return overrides.all_pairs.value_or(cheaper) && !Norm(p).needs_pow();
+  return overrides.all_pairs.value_or(cheaper) && !norm.is_costly();
 }
 
 }  // namespace pkd

@@ -24,6 +24,10 @@ struct Demand {
 };
 
 struct Request {
+  [[nodiscard]] Request with(const Tree& other_tree, const SearchOptions& other_options) const {
+    return {&other_tree, queries, period, other_options, demand, workers};
+  }
+
   const Tree* tree;
   Queries queries;
   // The metric's period. Between two trees it is the first's, whichever of them is searched.
@@ -35,6 +39,8 @@ struct Request {
 
 struct Plan {
   size_t threads = 1;
+  // If not 0, each query takes so long that Ctrl-C is looked for after this many.
+  size_t queries_per_check = 0;
   // Whether the queries are first sieved into the tree's order.
   bool order = false;
   // Whether neighbouring queries walk together.
@@ -135,7 +141,7 @@ PairPlan plan_pairs(const Tree& first, const Tree& second);
 
 // Whether two trees are so small that measuring all their pairs is cheaper than searching. With
 // `ordered`, only half of them are measured.
-bool measures_all_pairs(const Tree& first, const Tree& second, double p, bool ordered);
+bool measures_all_pairs(const Tree& first, const Tree& second, Norm norm, bool ordered);
 
 // Decides which of one thread's queries try a walk before they are scanned. A walk may cost what
 // the scan would, so it loses at most half. Walks stop once they have lost more than they have

@@ -2,6 +2,7 @@
 // then find their leaves in cache and their branches predicted.
 #pragma once
 
+#include "geometry/coordinate_checks.hpp"
 #include "kdtree/kept_rows.hpp"
 #include "kdtree/tree.hpp"
 
@@ -18,13 +19,22 @@ using AnswerChunk = FunctionRef<void(Chunk, size_t thread)>;
 // The queries of a batch: given rows, or the live points of a tree, whose tags are then their ids.
 class Queries {
  public:
-  Queries(const AnyRows& rows) : rows_(rows) {}
+  // The caller's rows, which must be finite.
+  static Queries checked(const AnyRows& rows, Workers workers) {
+    Queries queries(rows);
+    queries.magnitudes_ = require_finite(rows, "'x'", workers);
+    return queries;
+  }
+  // Rows that need no check, such as copies of the points of the tree that they will search.
+  explicit Queries(const AnyRows& rows) : rows_(rows) {}
   explicit Queries(const Tree& own) : own_(&own) {}
   // Only the points that choose() keeps when their turn comes. It must outlive this.
   Queries(const Tree& own, Keep choose) : own_(&own), choose_(choose) {}
 
   // If points are chosen, this is only an upper bound.
   [[nodiscard]] size_t size() const { return own_ ? own_->size() : row_count(rows_); }
+
+  [[nodiscard]] Magnitudes magnitudes() const { return own_ ? own_->magnitudes() : magnitudes_; }
 
   // Null for a tree's points.
   [[nodiscard]] const AnyRows* given() const { return own_ ? nullptr : &rows_; }
@@ -35,6 +45,7 @@ class Queries {
 
  private:
   AnyRows rows_;
+  Magnitudes magnitudes_{.least = 0};
   const Tree* own_ = nullptr;
   std::optional<Keep> choose_;
 };

@@ -42,6 +42,7 @@ void Scan<Metric>::run(const Node& top, Chunk queries, std::span<AnyCollector> c
 template <class Metric>
 void Scan<Metric>::measure_leaf(const Node& leaf, const double* query,
                                 AnyCollector& collector) const {
+  check_if_long(leaf);
   if (leaf.is_heavy() && distance(metric_, storage_.box(leaf).lo, query) > collector.bound())
     return;
   const auto take = [&](Block& block) {

@@ -104,7 +104,7 @@ def jobs(n_jobs: int | None) -> int:
 def power(p: Any, is_norm: bool = False, refusal: type[ValueError] = ValueError) -> Any:
     """Nearest neighbours need a norm, and a search by radius does not."""
     if type(p) is not float or p != p:
-        if type(p) is core.WeightedNorm:  # the drop-ins pass this, and have checked it
+        if type(p) in (core.WeightedNorm, core.Mahalanobis):  # the drop-ins have checked these
             return p
         p = number(p, "p")
     if is_norm and p < 1:

@@ -435,7 +435,8 @@ class Index(Stored[core.TreeEngine]):
         Parameters
         ----------
         lo, hi : array_like of shape (m,)
-            The low and high corners of the box. Their coordinates may be infinite.
+            The low and high corners of the box. Their coordinates may be infinite. On a periodic
+            axis the box wraps, as in `query_box`.
         workers : int, optional
             The most threads to use. None or -1 allows every CPU that the process may use.
 

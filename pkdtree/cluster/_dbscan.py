@@ -61,7 +61,7 @@ class DBSCAN(DropInClusterer):
         use. With -2 it uses all but one, and so on.
     backend : pim.Machine, optional
         A simulated processing-in-memory machine to run on, which counts the cost of the fit. It
-        needs 2-D points and the Euclidean metric.
+        needs 2-D points and the Euclidean metric, without weights.
     boxsize : float or array_like of shape (m,), optional
         The length of each periodic axis, as for `pkdtree.KDTree`. A length of 0 leaves an
         axis open. On the others, points must lie in ``[0, boxsize)``. It needs an unweighted
@@ -172,12 +172,10 @@ class DBSCAN(DropInClusterer):
         # Rounding, which follows the order of a sum, must not decide whether ten 0.1s make 1.
         needed = min_samples * (1 - 1e-12) if len(weights) else min_samples
         device, workers = device_of(self.backend), checks.jobs(self.n_jobs)
-        if device is not None:  # the modules have no weights
-            metric = metric.prescaled()
         period = metric.period(self.boxsize, points.shape[1])
         rows, reach = metric.stored(points, workers, apart=eps < 1), float(metric.reach(eps))
         labels, cores = core.dbscan(
-            rows, reach, needed, metric.norm, weights, period, device, workers
+            rows, reach, not metric.plain, needed, metric.norm, weights, period, device, workers
         )
         self.labels_, self.core_sample_indices_ = labels, cores
         given = np.asarray(X)

@@ -24,6 +24,7 @@ class Space(NamedTuple):
     metric: metrics.Metric
     rows: Coordinates
     period: Floats | None
+    blank: Ints  # the rows of zeros, under the cosine distance
     workers: int
 
     @classmethod
@@ -32,7 +33,7 @@ class Space(NamedTuple):
     ) -> Space:
         period = metric.period(boxsize, points.shape[1])
         metric = metric.fitted(points)
-        return cls(metric, metric.stored(points, workers), period, workers)
+        return cls(metric, metric.stored(points, workers), period, metric.blank(points), workers)
 
     def _core_rank(self, min_samples: int) -> int:
         """Checks ``min_samples``: the rank of the neighbour that gives a core distance."""
@@ -47,7 +48,7 @@ class Space(NamedTuple):
     def spanning_tree(self, min_samples: int) -> tuple[Ints, Floats]:
         count, workers = self._core_rank(min_samples), self.workers
         edges, weights = core.spanning_tree(
-            self.rows, count, self.metric.norm, self.period, workers
+            self.rows, count, self.metric.norm, self.period, self.blank, self.metric.chords, workers
         )
         return edges, self.metric.distances(weights, workers)
 
@@ -55,8 +56,9 @@ class Space(NamedTuple):
         self, min_samples: int, alpha: float = 1.0, device: Any = None
     ) -> NDArray[np.void]:
         count, workers = self._core_rank(min_samples), self.workers
+        norm, chords = self.metric.norm, self.metric.chords
         words = core.dendrogram(
-            self.rows, count, self.metric.norm, self.period, alpha, device, workers
+            self.rows, count, norm, self.period, self.blank, chords, alpha, device, workers
         )
         merges = words.view(MERGE)[:, 0]
         if self.metric.curved:
@@ -145,7 +147,8 @@ def linkage(
 ) -> Floats:
     """Cluster by single linkage, and return the matrix that ``scipy.cluster.hierarchy`` uses.
 
-    Row ``i`` is the merge that edge ``i`` of `spanning_tree` makes. No distance matrix is stored.
+    Row ``i`` is the merge that edge ``i`` of `spanning_tree` makes, except that under "cosine" any
+    rows of zeros are the last to merge at height 1. No distance matrix is stored.
 
     Parameters
     ----------

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import reference as ref
 from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from pkdtree import KDTree
+from pkdtree import KDTree, pim
 
 
 @given(ref.shapes, ref.seeds, ref.tree_sizes, ref.dimensions, ref.dtypes, ref.leaf_sizes)
@@ -60,3 +61,45 @@ def test_a_few_boxes_share_the_threads_if_they_list_much(rng, side, threaded):
         tree.query_box(lo, lo + side, workers=2)
     # Placing a large result takes loops of its own, but only where the search had threads.
     assert (work["teams"] > 0) == threaded
+
+
+@pytest.mark.parametrize("modules", [None, 4])
+def test_a_box_wraps_on_a_periodic_axis(modules):
+    tree = KDTree([[0.05], [0.95], [0], [0.5]], boxsize=1, backend=modules and pim.Machine(modules))
+    for lo, hi, ids in [
+        (-0.1, 0.1, [0, 1, 2]),
+        (-0.05, -0.05, [1]),
+        (0.9, 1, [1, 2]),
+        (7.4, 7.6, [3]),
+        (0.9, np.inf, [1]),
+        (-np.inf, 0.1, [0, 2]),
+        (-np.inf, -0.1, []),
+        (0.95, 0.05, []),
+        (0.3, 1.3, [0, 1, 2, 3]),
+        (-1e-20, -1e-30, [2]),
+        (-1.7e308, 1.7e308, [0, 1, 2, 3]),
+    ]:
+        assert sorted(tree.query_box([lo], [hi])[0]) == ids
+        assert tree.count_box([lo], [hi]) == len(ids)
+    assert tree.delete_box([-0.1], [0.1]).tolist() == [0, 1, 2]
+
+
+@given(ref.seeds, st.integers(1, 4), ref.dtypes, ref.leaf_sizes, st.sampled_from([None, None, 8]))
+def test_periodic_boxes_hold_the_points_that_have_an_image_in_them(
+    seed, m, dtype, leafsize, modules
+):
+    rng = np.random.default_rng(seed)
+    boxsize = rng.choice([0, 1, 1, 2.5], m)
+    points = (rng.integers(0, 16, (1500, m)) / 16 * np.where(boxsize, boxsize, 1)).astype(dtype)
+    lo = rng.integers(-40, 40, (30, m)) / 16
+    hi = lo + rng.integers(-1, 24, lo.shape) / 16
+    images = points[:, None, :, None] + boxsize[:, None] * np.arange(-4, 5)
+    inside = ((lo[..., None] <= images) & (images <= hi[..., None])).any(axis=3).all(axis=2).T
+    tree = KDTree(points, leafsize, boxsize=boxsize, backend=modules and pim.Machine(modules))
+    assert_array_equal(tree.count_box(lo, hi), inside.sum(axis=1))
+    for found, expected in zip(tree.query_box(lo, hi), inside, strict=True):
+        assert_array_equal(np.sort(found), np.flatnonzero(expected))
+    fullest = inside.sum(axis=1).argmax()
+    assert_array_equal(tree.delete_box(lo[fullest], hi[fullest]), np.flatnonzero(inside[fullest]))
+    tree.validate()
+    assert_array_equal(tree.count_box(lo, hi), (inside & ~inside[fullest]).sum(axis=1))

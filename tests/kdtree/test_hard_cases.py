@@ -85,12 +85,13 @@ def test_extreme_coordinates_build_and_overflow_is_named(rng):
         tree.query(points[5], k=2)
 
 
-def test_tiny_spacing_builds_and_equals_float64_brute_force():
+def test_tiny_spacing_builds_and_equals_brute_force():
     points = np.arange(20_000.0)[:, None] * 1e-308
     tree = KDTree(points)
     tree.validate()
     for p in (1, 2):
         ref.check_knn(tree, ref.Model(points), points[[9, 12_345]], 3, p)
+    assert tree.query(points[12_345])[1] == 12_345
 
 
 def test_300_dimensions_and_a_tree_as_deep():

@@ -117,6 +117,7 @@ ENDLESS = [
     "tree.query_pairs(0.5, 3)",
     "pkdtree.KDTree(many[:, :3]).principal_axes(r=2)",
     "pkdtree.KDTree(many[:, :3]).principal_axes(k=300_000)",
+    "one_leaf.count_neighbors(one_leaf, [0.5, 1], 3)",
     "tree.count_box(many - 0.6, many + 0.6)",
     "pkdtree.RTree(many, many).count_box(many - 0.6, many + 0.6)",
     "pkdtree.RTree(many, many).query(many + 0.3)",
@@ -131,6 +132,7 @@ def test_ctrl_c_stops_long_calls():
     code = """
     many = rng.random((400_000, 40))
     tree = pkdtree.KDTree(many[:300_000] + 0.01)
+    one_leaf = pkdtree.KDTree(many[:, :3], leafsize=10**6)
     for call in sys.argv[1:]:
         ctrl_c_after(0.5)
         try:
@@ -140,6 +142,27 @@ def test_ctrl_c_stops_long_calls():
     tree.validate()
     """
     assert ref.run_python(ref.CTRL_C + code, *ENDLESS).split() == ["stopped"] * len(ENDLESS)
+
+
+@pytest.mark.parametrize(
+    ("tree", "call"),
+    [
+        ("one_leaf", "principal_axes(queries, k=5, workers=1)"),
+        ("one_leaf", "principal_axes(queries, r=2, workers=1)"),
+        ("copies", "principal_axes(queries, k=400_000, workers=1)"),
+        ("one_leaf", "query(queries, workers=1)"),
+        ("one_leaf", "query_ball_point(queries, 0.5, 3, return_length=True, workers=1)"),
+    ],
+)
+def test_ctrl_c_is_looked_for_after_a_few_long_queries(tree, call):
+    code = f"""
+        from pkdtree._engine import core
+        one_leaf = pkdtree.KDTree(rng.random((400_000, 3)), leafsize=10**6)
+        copies, queries = pkdtree.KDTree(np.zeros((400_000, 3))), rng.random((2, 3))
+        {tree}.{call}
+        print(core.last_plan()["queries_per_check"])
+    """
+    assert 1 <= int(ref.run_python(code)) <= 16
 
 
 def test_an_interrupted_update_is_whole_or_absent():

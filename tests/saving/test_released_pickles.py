@@ -162,3 +162,24 @@ def test_trees_and_estimators_whose_weights_apply_to_differences():
 def test_a_cosine_index_finds_its_own_rows_at_distance_0(release):
     index, rows = load("cosine", release)
     assert not index.kneighbors(rows, 1)[0].any()
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize(("release", "rtol"), [(4, 1e-14), (5, 0)])
+def test_mahalanobis_with_and_without_the_given_points(release, rtol):
+    index, tree = load("mahalanobis", release)
+    queries = [[0.25, 0.1]]
+    expected = np.sort(cdist(queries, POINTS, "mahalanobis", VI=[[1, 0.5], [0.5, 1]]))
+    for found in index.kneighbors(queries, 12)[0], tree.query(queries, 12)[0]:
+        assert_allclose(found, expected, rtol=rtol + 4e-16)
+    assert (index.accelerated_, tree.accelerated_) == (True, True)
+
+
+def test_a_file_with_the_empty_leaves_that_an_alpha_of_one_half_once_left():
+    tree = pkdtree.KDTree.load(ref.FIXTURES / "kdtree-1-empty-leaves.pkd")  # ids 20 to 27
+    tree.validate()
+    assert tree.stats().leaves > len(tree)
+    assert tree.query([0]) == (20, 20)
+    tree.insert([28])
+    tree.validate()
+    assert tree.stats().leaves <= len(tree)

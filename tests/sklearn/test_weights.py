@@ -1,5 +1,6 @@
-"""Weights apply to differences, so distances, radii, ties and labels are those of cdist."""
+"""Under weights and matrices, distances, radii, ties and labels are those of cdist."""
 
+import platform
 import sys
 
 import numpy as np
@@ -19,6 +20,8 @@ METRICS = [
     ("minkowski", {"p": 2, "w": W}),
     ("minkowski", {"p": 2, "w": np.array([1e-9, 0, 7e5])}),
     ("seuclidean", {"V": W}),
+    ("mahalanobis", {"VI": np.array([[1, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 0.7]])}),
+    ("mahalanobis", {"VI": np.array([[1, 1.9, 0], [0.0999, 1, 0], [0, 0, 1e-6]])}),
 ]
 GRID = np.indices((9, 8, 7)).reshape(3, -1).T.astype(float)
 
@@ -78,18 +81,73 @@ def test_distances_in_any_dimension(rng, m, p):
         ref.check_scipys_bits(found, expected)
 
 
-@pytest.mark.parametrize(("name", "params"), [METRICS[1], METRICS[3]])
-def test_weights_on_the_pim_backend(rng, name, params):
-    params = {key: value[:2] if key != "p" else value for key, value in params.items()}
-    model, x = DBSCAN(0.04, metric=name, metric_params=params), rng.random((600, 2))
-    expected = model.fit_predict(x)
-    assert expected.max() > 1
-    assert_array_equal(model.set_params(backend=pim.Machine(8)).fit_predict(x), expected)
+@pytest.mark.parametrize(
+    ("name", "params"),
+    [("minkowski", {"w": W[:2]}), ("seuclidean", {"V": W[:2]}), ("mahalanobis", {"V": np.eye(2)})],
+)
+def test_the_pim_backend_refuses_what_it_would_round(rng, name, params):
+    model = DBSCAN(0.04, metric=name, metric_params=params, backend=pim.Machine(8))
+    with pytest.raises(NotImplementedError, match="unweighted Euclidean"):
+        model.fit(rng.random((60, 2)))
 
 
-def test_mahalanobis_rounds_in_proportion_to_the_spread_of_the_points(rng):
-    inverse = np.linalg.inv(np.cov(rng.normal(size=(3, 10))))
-    x = GRID + 1.7e15
-    expected = cdist(x, x, "mahalanobis", VI=inverse)
-    found = BallTree(x, metric="mahalanobis", VI=inverse).query(x, 10)[0]
-    assert_allclose(found, np.sort(expected)[:, :10], rtol=0, atol=1e-15 * expected.max())
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"metric": "minkowski", "w": [1e20, 1]},
+        {"metric": "seuclidean", "V": [1e-20, 1]},
+        {"metric": "mahalanobis", "VI": np.diag([1e30, 1])},
+    ],
+)
+def test_a_weight_that_overflows_a_coordinate_is_named(options):
+    with pytest.raises(ValueError, match="overflow"):
+        BallTree([[1e300, 0], [1e300, 1]], **options)
+    with pytest.raises(ValueError, match="overflow"):
+        BallTree([[0, 0]], **options).query([[1e300, 0]])
+
+
+def test_mahalanobis_keeps_a_line_in_one_cluster():
+    model = DBSCAN(
+        1, min_samples=2, metric="mahalanobis", metric_params={"VI": [[1, 0.5], [0.5, 1]]}
+    )
+    assert model.fit_predict([[0, y] for y in range(10)]).tolist() == [0] * 10
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 5, 20])
+@pytest.mark.parametrize("condition", [1, 1e4, 1e10])
+@pytest.mark.parametrize("far", [0, 1e9, 1e30])
+def test_mahalanobis_under_any_matrix(rng, m, condition, far):
+    turn = np.linalg.qr(rng.normal(size=(m, m)))[0] * 10 ** rng.uniform(-2, 2, (m, 1))
+    inverse = turn * np.geomspace(1, condition, m) @ turn.T
+    x = rng.integers(6, size=(700, m)) / 10
+    x[::9, 0] += far
+    tree, expected = (
+        BallTree(x, metric="mahalanobis", VI=inverse),
+        cdist(x, x, "mahalanobis", VI=inverse),
+    )
+    assert tree.accelerated_
+    distances, ids = tree.query(x, 9)
+    if platform.machine() != "x86_64":  # SciPy's compiler chooses how to round its sums
+        return assert_allclose(distances, np.sort(expected)[:, :9], rtol=1e-15 * condition * m)
+    assert_array_equal(distances, np.sort(expected)[:, :9])
+    assert_array_equal(ids, np.argsort(expected, kind="stable")[:, :9])
+    radii = distances[:, -1]
+    assert_array_equal(tree.query_radius(x, radii, count_only=True), (radii >= expected.T).sum(0))
+    radii = np.quantile(expected, [0.01, 0.3, 0.9], method="lower")
+    assert tree.two_point_correlation(x, radii).tolist() == [(expected <= r).sum() for r in radii]
+    return None
+
+
+def test_mahalanobis_prunes_beside_fill_values(rng):
+    x = rng.normal(size=(50_000, 2)) @ [[1, 1], [0, 1e-3]]
+    inverse = np.linalg.inv(np.cov(x.T))
+    x[1::10] = 1e30 * (1 + x[1::10])
+    with ref.counted() as work:
+        BallTree(x, metric="mahalanobis", VI=inverse).query(x[::100], 5)
+    assert work["measured"] < 500 * 1000
+
+
+def test_a_matrix_that_is_singular_but_for_rounding_goes_to_scikit_learn():
+    assert not BallTree(
+        GRID[:, :2], metric="mahalanobis", VI=np.array([[1, 1], [1, 1 + 1e-15]])
+    ).accelerated_

@@ -26,9 +26,24 @@ def distances(points, query, p=2, boxsize=None):
         gaps = np.minimum(gaps, period - gaps)
     if p == np.inf:
         return gaps.max(axis=-1, initial=0)
+    with np.errstate(all="ignore"):
+        total = _sum_of_powers(gaps, p)
+        found = _root(total, p)
+        if p > 1 and (lost := (total < sys.float_info.min) & gaps.any(axis=-1)).any():
+            unit = np.full(total.shape, 2.0**-600) if p == 2 else gaps.max(axis=-1)
+            rescaled = unit * _root(_sum_of_powers(gaps / unit[..., None], p), p)
+            return np.where(lost, rescaled, found)
+    return found
+
+
+def _sum_of_powers(gaps, p):
     total = np.zeros(gaps.shape[:-1])
     for axis in range(gaps.shape[-1]):
         total += gaps[..., axis] ** p
+    return total
+
+
+def _root(total, p):
     return np.sqrt(total) if p == 2 else total ** (1 / p)
 
 

@@ -4,11 +4,14 @@
 
 namespace pkd {
 
-Clustering dbscan(const AnyRows& points, const DbscanOptions& options, Workers workers) {
+Clustering dbscan(const AnyRows& points, DbscanOptions options, Workers workers) {
   const ProgressPhase phase("clustering");
-  require_clusterable(points, options.period, workers);
+  const Magnitudes magnitudes = require_clusterable(points, options.period, workers);
+  // No distance is reported, so underflow matters only if it reaches eps.
+  if (options.eps < options.norm.least_safe_distance(dims_of(points)))
+    options.norm = options.norm.guarded(dims_of(points), magnitudes);
   return options.suits_grid(dims_of(points)) ? dbscan_by_grid(points, options, workers)
-                                             : dbscan_by_tree(points, options, workers);
+                                             : dbscan_by_tree(points, magnitudes, options, workers);
 }
 
 void number_cells(const UnionFind& sets, std::span<Id> labels, size_t threads) {

@@ -3,7 +3,7 @@
 
 #include "cluster/numbering.hpp"
 #include "cluster/union_find.hpp"
-#include "geometry/norm.hpp"
+#include "geometry/metric.hpp"
 #include "geometry/rows.hpp"
 
 namespace pkd {
@@ -14,6 +14,17 @@ struct DbscanOptions {
   Norm norm;
   std::span<const double> weights;  // empty for ones
   std::vector<double> period{};     // as in a tree's Settings
+  // Whether neighbours are those that a search would report within eps. Otherwise their
+  // distance^p is at most eps^p, which is scikit-learn's test.
+  bool as_reported = false;
+
+  // eps, as a reduced distance.
+  template <class Metric>
+  [[nodiscard]] double bound(const Metric& metric) const {
+    return as_reported ? reduce_radius(metric, eps) : std::min(metric.reduce(eps), DBL_MAX);
+  }
+  // The same for the grid.
+  [[nodiscard]] double squared_eps() const { return bound(Euclidean<2>(2)); }
 
   // Whether a sum that has reached min_samples stays there.
   [[nodiscard]] bool monotonic() const {
@@ -42,9 +53,10 @@ struct Clustering {
   Buffer<uint8_t> core;
 };
 
-Clustering dbscan(const AnyRows& points, const DbscanOptions& options, Workers workers);
+Clustering dbscan(const AnyRows& points, DbscanOptions options, Workers workers);
 Clustering dbscan_by_grid(const AnyRows& points, const DbscanOptions& options, Workers workers);
-Clustering dbscan_by_tree(const AnyRows& points, const DbscanOptions& options, Workers workers);
+Clustering dbscan_by_tree(const AnyRows& points, Magnitudes magnitudes,
+                          const DbscanOptions& options, Workers workers);
 
 // Gives each cell of a grid the number of its cluster in `sets`. On entry, labels[i] is the lowest
 // core point of cell i, or kNoise if it has none.

@@ -8,7 +8,7 @@ namespace pkd {
 
 class EmptinessCheck {
  public:
-  explicit EmptinessCheck(double eps) : eps_(eps), bound_(eps * eps) {}
+  explicit EmptinessCheck(double squared_eps) : eps_(std::sqrt(squared_eps)), bound_(squared_eps) {}
 
   // Whether some point of `a` is within eps of some point of `b`. A line parallel to an axis must
   // part them.

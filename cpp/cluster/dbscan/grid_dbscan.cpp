@@ -16,7 +16,7 @@ class GridDbscan {
  public:
   GridDbscan(const AnyRows& points, const DbscanOptions& options, size_t threads)
       : options_(options),
-        bound_(options.eps * options.eps),
+        bound_(options.squared_eps()),
         monotonic_(options.monotonic()),
         threads_(threads),
         grid_(points, options.eps, threads),
@@ -36,7 +36,7 @@ class GridDbscan {
                     });
     PerThread<EmptinessCheck> checks(threads_);
     grid_.for_each_cell(threads_, [&](size_t cell, const Grid::Neighbors& around, size_t thread) {
-      connect(cell, around, checks.get(thread, options_.eps));
+      connect(cell, around, checks.get(thread, bound_));
     });
     for (size_t thread = 0; thread < threads_; ++thread) {
       if (const EmptinessCheck* check = checks.find(thread))
@@ -128,7 +128,7 @@ class GridDbscan {
   }
 
   void label(size_t cell, const Grid::Neighbors& around, const Clustering& result) const {
-    const EmptinessCheck check(options_.eps);
+    const EmptinessCheck check(bound_);
     const size_t borders = grid_.begin(cell) + cores_[cell];
     for (size_t at = grid_.begin(cell); at < grid_.end(cell); ++at) {
       if (at + kGatherAhead < core_.size())

@@ -12,12 +12,9 @@ namespace {
 
 constexpr size_t kUnitsPerTask = 32;  // adjacent ones, which read the same leaves
 
-// scikit-learn compares distance^p with eps^p. A weighted distance is itself compared with eps, as
-// one from SciPy's cdist would be, so eps may be any distance that has been reported.
-template <class Metric>
-double reduced_eps(const Metric& metric, const DbscanOptions& options) {
-  return options.norm.weights ? reduce_radius(metric, options.eps)
-                              : std::min(metric.reduce(options.eps), DBL_MAX);
+// In many dimensions scikit-learn adds the squares one by one, and a search follows SciPy.
+Minkowski any_norm(size_t dims, const DbscanOptions& options) {
+  return {dims, options.norm, options.period, options.as_reported};
 }
 
 template <class Metric>
@@ -28,7 +25,7 @@ class TreeDbscan {
         metric_(metric),
         options_(options),
         workers_(workers),
-        state_(tree, options, reduced_eps(metric, options)),
+        state_(tree, options, options.bound(metric)),
         units_(state_, metric),
         plan_(make_plan(request(Queries(tree.tree()), search_options_))) {}
 
@@ -185,9 +182,8 @@ class TreeDbscan {
     const auto unfinished = [](Status status) {
       return status == Status::kUncounted || status == Status::kCoreToJoin;
     };
-    const Minkowski any_norm(metric_.dims(), options_.norm, options_.period);
     search_from(unfinished, {.norm = options_.norm, .strategy = Strategy::kScan},
-                JoinJob{{any_norm, state_}});
+                JoinJob{{any_norm(metric_.dims(), options_), state_}});
   }
 
   Clustering label_points() const {
@@ -226,15 +222,14 @@ class TreeDbscan {
 
 }  // namespace
 
-Clustering dbscan_by_tree(const AnyRows& points, const DbscanOptions& options, Workers workers) {
+Clustering dbscan_by_tree(const AnyRows& points, Magnitudes magnitudes,
+                          const DbscanOptions& options, Workers workers) {
   if (row_count(points) == 0) return Clustering(0);
-  LabeledTree tree(tree_for_clustering(points, options.period, workers), workers);
+  LabeledTree tree(tree_for_clustering(points, magnitudes, options.period, workers), workers);
   const size_t dims = dims_of(points);
-  // Both of these sum the axes in order, as scikit-learn does; Euclidean<0> follows SciPy.
   return dims == 3 && options.norm.is_euclidean() && options.period.empty()
              ? TreeDbscan(tree, Euclidean<3>(3), options, workers).run()
-             : TreeDbscan(tree, Minkowski(dims, options.norm, options.period), options, workers)
-                   .run();
+             : TreeDbscan(tree, any_norm(dims, options), options, workers).run();
 }
 
 }  // namespace pkd

@@ -1,5 +1,6 @@
 #include "cluster/hierarchy/medoids.hpp"
 
+#include "geometry/coordinate_checks.hpp"
 #include "geometry/metric.hpp"
 
 namespace pkd {
@@ -9,10 +10,13 @@ Buffer<Id> medoids(Rows<double> rows, std::span<const Id> offsets, std::span<con
   constexpr size_t kCandidatesPerTask = 16;
   constexpr size_t kRowsPerThread = 1024;
   constexpr size_t kCoordinatesPerThread = 100'000;
+  norm = norm.guarded(rows.dims, magnitudes_of(rows, workers));
   const Minkowski metric(rows.dims, norm, period);
   const auto terms = [&](simd::Doubles reduced) {
-    if (chords.kind() == Chords::Kind::kCosine) return reduced;  // twice the distance
-    if (chords.kind() == Chords::Kind::kPlain && norm.p == 2) return simd::sqrt(reduced);
+    if (norm.p == 2 && !norm.rescales) {
+      if (chords.kind() == Chords::Kind::kCosine) return reduced;  // twice the distance
+      if (chords.kind() == Chords::Kind::kPlain) return simd::sqrt(reduced);
+    }
     for (size_t lane = 0; lane < simd::kLanes; ++lane)
       reduced[lane] = chords.distance(metric.root(reduced[lane]));
     return reduced;

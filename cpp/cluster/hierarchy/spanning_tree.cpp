@@ -93,8 +93,9 @@ class LeastEdge {
 
 class Boruvka {
  public:
-  Boruvka(const AnyRows& points, const SpanningOptions& options, Workers workers)
-      : tree_(tree_for_clustering(points, options.period, workers), workers),
+  Boruvka(const AnyRows& points, Magnitudes magnitudes, const SpanningOptions& options,
+          Workers workers)
+      : tree_(tree_for_clustering(points, magnitudes, options.period, workers), workers),
         graph_(tree_, options, workers),
         n_(tree_.size()),
         workers_(workers),
@@ -314,13 +315,14 @@ class Boruvka {
 
 }  // namespace
 
-Buffer<Edge> spanning_tree(const AnyRows& points, const SpanningOptions& options, Workers workers) {
+Buffer<Edge> spanning_tree(const AnyRows& points, SpanningOptions options, Workers workers) {
   const ProgressPhase phase("joining components");
   const size_t n = row_count(points);
   if (n >= LabeledTree::kMostOrderedByRow)
     throw std::invalid_argument("a spanning tree takes fewer than 2**31 points");
-  require_clusterable(points, options.period, workers);
-  Buffer<Edge> edges = Boruvka(points, options, workers).run();
+  const Magnitudes magnitudes = require_clusterable(points, options.period, workers);
+  options.norm = options.norm.guarded(dims_of(points), magnitudes);
+  Buffer<Edge> edges = Boruvka(points, magnitudes, options, workers).run();
   constexpr size_t kEdgesPerThread = 1024;
   return sample_sort(std::move(edges), workers.threads(n, kEdgesPerThread));
 }

@@ -35,6 +35,6 @@ struct Edge {
 };
 
 // The n - 1 edges in ascending order, each from its lower row. Needs 1 <= min_samples <= n.
-Buffer<Edge> spanning_tree(const AnyRows& points, const SpanningOptions& options, Workers workers);
+Buffer<Edge> spanning_tree(const AnyRows& points, SpanningOptions options, Workers workers);
 
 }  // namespace pkd

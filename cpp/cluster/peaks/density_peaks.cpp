@@ -17,6 +17,9 @@ class NearestAbove : public NearestOne<Metric> {
   NearestAbove(const LabeledTree& tree, const Metric& metric)
       : NearestOne<Metric>(metric, 1), tree_(tree) {}
 
+  // The nearest points of a leaf may all rank too low.
+  [[nodiscard]] static Needs needs() { return {.copies = 1}; }
+
   // A heavy leaf's points are equally dense, so its first ranks highest.
   [[nodiscard]] bool skip(const Node& node, const double* /*query*/) const {
     return (!node.is_leaf() || node.is_heavy()) && tree_.range(node).least >= rank;
@@ -71,12 +74,12 @@ struct ParentJob {
 void find_parents(const LabeledTree& labeled, const DecisionGraph& graph, Workers workers) {
   const Tree& tree = labeled.tree();
   const std::span<const double> period = tree.settings().period;
-  const SearchOptions euclidean;
+  const SearchOptions euclidean{.norm = tree.guard(2, tree.magnitudes())};
   const PlannedSearch search = planned(
       {&tree, Queries(tree), period, euclidean, Demand::nearest(1).without_packets(), workers});
   touch_pages(graph.parent.data(), tree.size() * sizeof(Id), search.plan.threads);
   touch_pages(graph.delta.data(), tree.size() * sizeof(double), search.plan.threads);
-  with_metric(tree.dims(), 2, period, [&]<class Metric>(const Metric& metric) {
+  with_metric(tree.dims(), euclidean.norm, period, [&]<class Metric>(const Metric& metric) {
     const Box bounds = box_of(tree.storage().root(), tree.dims());
     require_no_overflow(metric, DBL_MAX, bounds, bounds);
     run_batch(search, ParentJob<Metric>{metric, labeled, graph});
@@ -95,8 +98,8 @@ DecisionGraph decision_graph(const AnyRows& points, double d_cut, const std::vec
   const ProgressPhase phase("finding density peaks");
   const size_t n = row_count(points);
   require_rankable(n);
-  require_clusterable(points, period, workers);
-  std::unique_ptr<Tree> tree = tree_for_clustering(points, period, workers);
+  const Magnitudes magnitudes = require_clusterable(points, period, workers);
+  std::unique_ptr<Tree> tree = tree_for_clustering(points, magnitudes, period, workers);
   DecisionGraph graph{densities(*tree, d_cut, workers), Buffer<Id>(n), Buffer<double>(n)};
   LabeledTree labeled(std::move(tree), workers);
   const Buffer<uint32_t> ranks = rank_by_density(graph.density.span(), labeled.threads());

@@ -2,6 +2,7 @@
 
 #include "base/parallel_algorithms.hpp"
 #include "geometry/coordinate_checks.hpp"
+#include "geometry/wrapped_box.hpp"
 #include "kdtree/tree.hpp"
 #include "kdtree/update/two_round_delete.hpp"
 
@@ -79,6 +80,7 @@ void match_ids(const Storage& storage, const Batch& batch, const Visit& visit,
   const Id* held = storage.leaf(node).ids;
   const auto first = ptrdiff_t(slots.size());
   for (const size_t row : batch.order(visit)) {
+    check_if_long(node);
     const Id id = batch.rows().id(row);
     const size_t slot = node.is_heavy()
                             ? size_t(std::lower_bound(held, held + node.size, id) - held)
@@ -100,6 +102,7 @@ void match_points(const Storage& storage, const Batch& batch, const Visit& visit
   const size_t first = slots.size();
   std::ranges::sort(batch.order(visit));
   for (const size_t row : batch.order(visit)) {
+    check_if_long(node);
     const double* point = rows[row];
     if (!contains(storage.box(node), {point, point}, rows.dims)) continue;
     const auto taken = [&](size_t slot) {
@@ -154,6 +157,19 @@ void erase_by_sweep(const Storage& storage, const IdSet& doomed, TwoRoundDelete&
   deletion.run(route, workers.threads(storage.size(), kSweepGrain), sweep, {match});
 }
 
+// `box` is a Box or a WrappedBox.
+template <class Query>
+void erase_within(const Storage& storage, Query box, TwoRoundDelete& deletion, Workers workers) {
+  const Sweep sweep{
+      storage, [&](const Node& node) { return overlaps(box, storage.box(node), storage.dims()); }};
+  Route route = sweep.top();
+  const auto match = [&](const Visit& visit, std::vector<size_t>& slots) {
+    for (size_t base = 0; base < visit.node->size; base += 64)
+      add_bits(storage.in_box(*visit.node, base, box), base, slots);
+  };
+  deletion.run(route, workers.threads(route.branches.size(), 2), sweep, {match});
+}
+
 }  // namespace
 
 size_t Tree::erase(std::span<const Id> ids, Workers workers) {
@@ -198,15 +214,12 @@ void Tree::erase_points(Rows<double> points, Workers workers, Deliver deliver) {
 void Tree::erase_box(Box box, Workers workers, Deliver deliver) {
   const ProgressPhase phase("deleting");
   detach(workers);
-  const Sweep sweep{storage_,
-                    [&](const Node& node) { return overlaps(box, storage_.box(node), dims()); }};
-  Route route = sweep.top();
   TwoRoundDelete deletion(storage_, settings_.balance, workers);
-  const auto match = [&](const Visit& visit, std::vector<size_t>& slots) {
-    for (size_t base = 0; base < visit.node->size; base += 64)
-      add_bits(storage_.in_box(*visit.node, base, box), base, slots);
-  };
-  deletion.run(route, workers.threads(route.branches.size(), 2), sweep, {match});
+  if (settings_.period.empty()) {
+    erase_within(storage_, box, deletion, workers);
+  } else {
+    erase_within(storage_, BoxWrapper(settings_.period)(box), deletion, workers);
+  }
   const std::span<const std::vector<Id>> runs = deletion.removed();
   Buffer<Id> removed;
   const auto count = [&](size_t run, size_t end) { return run < end ? runs[run].size() : 0; };

@@ -147,7 +147,7 @@ size_t insert_rows(const Storage& storage, Balance balance, Rows<double> points,
 }
 
 Id Tree::insert(Rows<double> points, Workers workers) {
-  require_finite(points, "points", workers);
+  finest_.include(require_finite(points, "points", workers).finest);
   require_in_period(points, settings_.period, "points", workers);
   if (points.size == 0) return issued_;
   if (points.size > size_t(INT64_MAX - issued_)) {

@@ -51,7 +51,7 @@ std::optional<size_t> Tree::delete_and_insert(Rows<double> moved, Workers worker
 
 void Tree::move(std::span<const Id> ids, Rows<double> points, Workers workers) {
   require_issued(ids, issued_, workers);
-  require_finite(points, "points", workers);
+  finest_.include(require_finite(points, "points", workers).finest);
   require_in_period(points, settings_.period, "points", workers);
   if (ids.empty()) return;
   points.ids = ids.data();

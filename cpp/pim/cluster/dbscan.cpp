@@ -67,8 +67,8 @@ enum class Question : uint8_t { kWeigh, kTouch };
 // kWeigh replies with the weight near each visitor; kTouch, with whether any is near at all.
 template <Question Asked>
 void meet(Module& module) {
-  const auto eps = module.inbox.get<double>();
-  EmptinessCheck check(eps);
+  const auto squared_eps = module.inbox.get<double>();
+  EmptinessCheck check(squared_eps);
   while (!module.inbox.done()) {
     Reader record = module.store.find(module.inbox.get());
     const PlanePoints residents = get_points(record);
@@ -82,7 +82,7 @@ void meet(Module& module) {
     for (size_t v = 0; v < visitors.size; ++v) {
       double sum = 0;
       for (size_t r = 0; r < residents.size; ++r, ++module.work) {
-        if (residents.squared_distance(r, visitors.x[v], visitors.y[v]) <= eps * eps)
+        if (residents.squared_distance(r, visitors.x[v], visitors.y[v]) <= squared_eps)
           sum += weights.empty() ? 1 : weights[r];
       }
       module.reply.put(sum);
@@ -200,7 +200,7 @@ class PimDbscan {
       const Region& first = regions_[a];
       const Region& second = regions_[b];
       if (among == Among::kCores && !(first.has_cores && second.has_cores)) continue;
-      if (gap({a, b}) > options_.eps * options_.eps) continue;
+      if (gap({a, b}) > squared_eps_) continue;
       if (!first.right && !second.right) return Meeting{first.piece, second.piece};
       const bool splits_first = first.size >= second.size;
       std::pair near = splits_first ? std::pair(a + 1, b) : std::pair(a, b + 1);
@@ -251,7 +251,7 @@ class PimDbscan {
       mail = memory_.mail();
       for (const auto [visitor, resident] : meetings.first(count)) {
         Message& inbox = mail[module_of(resident)];
-        if (inbox.empty()) inbox.put(options_.eps);
+        if (inbox.empty()) inbox.put(squared_eps_);
         inbox.put(key(resident, residents));
         inbox.put_all(pulled[visitor].data(), pulled[visitor].size());
       }
@@ -380,6 +380,7 @@ class PimDbscan {
 
   Memory& memory_;
   const DbscanOptions& options_;
+  double squared_eps_ = options_.squared_eps();
   Grid grid_;
   std::vector<bool> core_;
   std::vector<Piece> pieces_;

@@ -21,7 +21,7 @@ class Nearest {
       tasks.push_back(frontier_.back().task);
   }
 
-  void hear(size_t query, Reader& reply, const AnyMetric& metric, size_t k, uint64_t& work) {
+  void hear(size_t query, Reader& reply, const Minkowski& metric, size_t k, uint64_t& work) {
     const auto head = reply.get<ReplyHead>();
     work += head.nodes;
     for (size_t i = 0; i < head.nodes; ++i) {
@@ -70,7 +70,13 @@ Buffer<double> KdTree::checked_queries(Rows<double> queries) const {
   return wrapped;
 }
 
-void KdTree::require_no_overflow(const AnyMetric& metric, double bound, const double* query) const {
+bool KdTree::needs_rescaling(Norm norm, Rows<double> queries) const {
+  Magnitudes all = magnitudes_of(queries, memory_.workers);
+  if (shape().periodic) all.least = 0;  // wrapping can make any coordinate zero
+  return norm.guarded(dims(), all, [&] { return magnitudes_.finest; }).rescales;
+}
+
+void KdTree::require_no_overflow(const Minkowski& metric, double bound, const double* query) const {
   if (size() > 0)
     pkd::require_no_overflow(metric, bound, {query, query}, {extent_.data(), &extent_[dims()]});
 }
@@ -87,18 +93,19 @@ Buffer<Id> KdTree::leaf_search(Rows<double> queries) {
 // each round, so that a poor first bound costs rounds and not a flood of messages.
 std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
                                         const SearchOptions& options,
-                                        FunctionRef<double(size_t)> limit,
+                                        FunctionRef<double(const Minkowski&, size_t)> limit,
                                         std::span<const Id> ceilings) {
   const Buffer<double> wrapped = checked_queries(queries);
+  const bool rescales = needs_rescaling(options.norm, queries);
   queries.data = wrapped.data();
-  const AnyMetric metric(shape(), options.norm.p);
+  const Minkowski metric = metric_of(shape(), options.norm.p, rescales);
   k = std::clamp<size_t>(std::min(k, size()), 1, UINT32_MAX);
   std::vector<Nearest> states;
   for (const Handle home : pim::leaf_search(memory_, shape_, anchor_, queries)) {
-    states.emplace_back(limit(states.size()), Task{states.size(), home, home});
+    states.emplace_back(limit(metric, states.size()), Task{states.size(), home, home});
   }
   const Phase phase = memory_.phase("backtracking");
-  PushPull search = start({Search::kNearest, Search::kDistances, false, 0, uint32_t(k),
+  PushPull search = start({Search::kNearest, Search::kDistances, false, rescales, uint32_t(k),
                            options.norm.p, std::min(metric.reduce(1 + options.eps), DBL_MAX)});
   for (size_t budget = 1;; budget = std::min(2 * budget, SIZE_MAX / 2)) {
     std::vector<Task> tasks;
@@ -121,7 +128,7 @@ std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
   std::vector<Hit> hits;
   for (size_t row = 0; row < queries.size; ++row) {
     const std::vector<Neighbor> best = std::move(states[row].best);
-    if (best.size() < k) require_no_overflow(metric, limit(row), queries[row]);
+    if (best.size() < k) require_no_overflow(metric, limit(metric, row), queries[row]);
     for (const Neighbor& found : best) hits.push_back({row, found.id, found.distance});
   }
   return hits;
@@ -130,9 +137,10 @@ std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
 KnnResult KdTree::knn(Rows<double> queries, const KnnOptions& options,
                       std::span<const Id> ceilings) {
   KnnResult result(queries.size, options.columns());
-  const double limit = reduce_exclusive(AnyMetric(shape(), options.norm.p), options.upper_bound);
-  const std::vector<Hit> hits =
-      search_nearest(queries, options.k, options, [&](size_t /*row*/) { return limit; }, ceilings);
+  const auto limit = [&](const Minkowski& metric, size_t /*row*/) {
+    return reduce_exclusive(metric, options.upper_bound);
+  };
+  const std::vector<Hit> hits = search_nearest(queries, options.k, options, limit, ceilings);
   for (size_t row = 0, at = 0, end = 0; row < queries.size; ++row) {
     const size_t begin = end;
     while (end < hits.size() && hits[end].query == row) ++end;
@@ -205,8 +213,9 @@ KdTree::Found KdTree::search_range(Search search, size_t queries,
 KdTree::Found KdTree::search_balls(Rows<double> queries, const RadiusOptions& options,
                                    Search::Output output) {
   const Buffer<double> wrapped = checked_queries(queries);
+  const bool rescales = needs_rescaling(options.norm, queries);
   queries.data = wrapped.data();
-  const AnyMetric metric(shape(), options.norm.p);
+  const Minkowski metric = metric_of(shape(), options.norm.p, rescales);
   std::vector<double> bounds;
   for (size_t row = 0; row < queries.size; ++row) {
     bounds.push_back(row > 0 && options.radii.size() == 1
@@ -214,8 +223,8 @@ KdTree::Found KdTree::search_balls(Rows<double> queries, const RadiusOptions& op
                          : reduce_radius(metric, options.radius(row)));
     require_no_overflow(metric, bounds[row], queries[row]);
   }
-  Found found = search_range({Search::kBall, output, false, 0, 0, options.norm.p, 1}, queries.size,
-                             [&](size_t row, Message& inbox) {
+  Found found = search_range({Search::kBall, output, false, rescales, 0, options.norm.p, 1},
+                             queries.size, [&](size_t row, Message& inbox) {
                                inbox.put_all(queries[row], dims());
                                inbox.put(bounds[row]);
                              });
@@ -223,18 +232,23 @@ KdTree::Found KdTree::search_balls(Rows<double> queries, const RadiusOptions& op
   return found;
 }
 
-KdTree::Found KdTree::search_boxes(Boxes boxes, Search::Output output, size_t heavy_ids) {
-  return search_range({Search::kBox, output, false, 0, uint32_t(heavy_ids), 2, 1}, boxes.size,
+KdTree::Found KdTree::search_boxes(Boxes boxes, std::span<const double> period,
+                                   Search::Output output, size_t heavy_ids) {
+  const std::vector<double> open(dims(), kInfinity);
+  BoxWrapper wrap(period.empty() ? open : period);
+  return search_range({Search::kBox, output, false, false, uint32_t(heavy_ids), 2, 1}, boxes.size,
                       [&](size_t row, Message& inbox) {
-                        inbox.put_all(boxes[row].lo, dims());
-                        inbox.put_all(boxes[row].hi, dims());
+                        const WrappedBox box = wrap(boxes[row]);
+                        inbox.put_all(box.lo, dims());
+                        inbox.put_all(box.hi, dims());
                       });
 }
 
 Hits KdTree::query_radius(Rows<double> queries, const RadiusOptions& options) {
   if (options.most < size()) {
-    const AnyMetric metric(shape(), options.norm.p);
-    const auto limit = [&](size_t row) { return reduce_radius(metric, options.radius(row)); };
+    const auto limit = [&](const Minkowski& metric, size_t row) {
+      return reduce_radius(metric, options.radius(row));
+    };
     return group_hits(search_nearest(queries, options.most, options, limit, {}), queries.size,
                       options.format, options.most);
   }
@@ -250,14 +264,16 @@ Buffer<int64_t> KdTree::count_radius(Rows<double> queries, const RadiusOptions& 
   return search_balls(queries, options, Search::kCount).counts;
 }
 
-Hits KdTree::query_box(Boxes boxes, size_t heavy_ids) {
+Hits KdTree::query_box(Boxes boxes) { return list_boxes(boxes, shape().period()); }
+
+Hits KdTree::list_boxes(Boxes boxes, std::span<const double> period, size_t heavy_ids) {
   const Phase phase = memory_.phase("range search");
-  return group_hits(search_boxes(boxes, Search::kIds, heavy_ids).hits, boxes.size, {}, 0,
+  return group_hits(search_boxes(boxes, period, Search::kIds, heavy_ids).hits, boxes.size, {}, 0,
                     &memory_.cpu_work());
 }
 
 Buffer<int64_t> KdTree::count_box(Boxes boxes) {
-  return search_boxes(boxes, Search::kCount).counts;
+  return search_boxes(boxes, shape().period(), Search::kCount).counts;
 }
 
 }  // namespace pkd::pim

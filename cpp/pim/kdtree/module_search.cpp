@@ -10,7 +10,7 @@ class Explorer {
         shape_(Shape::of(module.store)),
         dims_(shape_.dims),
         search_(*reinterpret_cast<const Search*>(module.inbox.get_all(sizeof(Search) / 8).data())),
-        metric_(shape_, search_.p) {}
+        metric_(metric_of(shape_, search_.p, search_.rescales)) {}
 
   void answer_task() {
     Reader& inbox = module_.inbox;
@@ -50,6 +50,8 @@ class Explorer {
     double distance;
     Handle handle;
   };
+
+  [[nodiscard]] WrappedBox query_box() const { return {query_.lo, query_.hi}; }
 
   // Uses the bottom-up cache, and then Group 0.
   void climb(Handle node, Handle from) {
@@ -115,12 +117,13 @@ class Explorer {
     const Box box = link.box(dims_);
     if (box.lo[0] > box.hi[0] || (shape_.prioritized && link.least(dims_) >= ceiling_)) return;
     const bool by_box = search_.kind == Search::kBox;
-    if (by_box && !overlaps(query_, box, dims_)) return;
+    if (by_box && !overlaps(query_box(), box, dims_)) return;
     const double distance =
         by_box ? 0 : simd::min(min_distance(metric_, query_.lo, box) * search_.slack, DBL_MAX);
     if (distance > bound_) return;
     if (search_.output != Search::kCount ||
-        !(by_box ? contains(query_, box, dims_) : max_distance(metric_, query_, box) <= bound_)) {
+        !(by_box ? contains(query_box(), box, dims_)
+                 : max_distance(metric_, query_, box) <= bound_)) {
       waiting_.push_back({distance, link.node});
     } else if (search_.exact_counts) {
       count_ += link.count;
@@ -152,8 +155,8 @@ class Explorer {
       ++module_.work;
       const double* point = leaf.point(i, dims_);
       const double found = search_.kind != Search::kBox ? distance(metric_, point, query_.lo)
-                           : contains(query_, {point, point}, dims_) ? 0
-                                                                     : kInfinity;
+                           : contains(query_box(), {point, point}, dims_) ? 0
+                                                                          : kInfinity;
       if (found > bound_ || (listing && ids[i] >= ceiling_)) {
         if (leaf.heavy) break;
       } else if (listing) {
@@ -190,7 +193,7 @@ class Explorer {
   const Shape& shape_;
   size_t dims_;
   Search search_;
-  AnyMetric metric_;
+  Minkowski metric_;
   Handle first_ = kNoNode;  // the task's node
   Box query_{};
   double bound_ = 0;

@@ -3,13 +3,14 @@
 #pragma once
 
 #include "geometry/metric.hpp"
+#include "geometry/wrapped_box.hpp"
 #include "pim/kdtree/counters.hpp"
 #include "pim/kdtree/push_pull.hpp"
 
 namespace pkd::pim {
 
 // The constants of a search. Each task then sends: its node; the child it came from, if kClimb is
-// set; the point and its bound, or the box; and its ceiling, in a prioritized tree.
+// set; the point and its bound, or the WrappedBox; and its ceiling, in a prioritized tree.
 struct Search {
   enum Kind : uint8_t { kNearest, kBall, kBox };
   enum Output : uint8_t { kCount, kIds, kDistances };
@@ -17,8 +18,8 @@ struct Search {
   Kind kind;
   Output output;
   bool exact_counts;  // no update has made the counters approximate
-  uint8_t unused;
-  uint32_t k;  // or, if not 0, the most that a box lists of a heavy leaf
+  bool rescales;      // as in Norm
+  uint32_t k;         // or, if not 0, the most that a box lists of a heavy leaf
   double p;
   double slack;  // (1 + eps) as a reduced distance
 };
@@ -46,26 +47,11 @@ struct ReplyHead {
 
 void search_module(Module& module);
 
-// The shared-memory tree's two metrics behind one type, so that both give the same bits.
-class AnyMetric : public Minkowski {
- public:
-  AnyMetric(const Shape& shape, double p)
-      : Minkowski(shape.dims, p, shape.period()),
-        euclidean_(shape.dims),
-        plain_(p == 2 && !shape.periodic) {}
-
-  template <class Gap>
-  [[nodiscard]] double fold(const Gap& gap) const {
-    return plain_ ? euclidean_.fold(gap) : Minkowski::fold(gap);
-  }
-  template <class Gap>
-  [[nodiscard]] double fold_below(const Gap& gap) const {
-    return plain_ ? euclidean_.fold(gap) : Minkowski::fold_below(gap);
-  }
-
- private:
-  Euclidean<0> euclidean_;
-  bool plain_;
-};
+// It gives the same bits as the shared-memory tree's metrics.
+inline Minkowski metric_of(const Shape& shape, double p, bool rescales) {
+  Norm norm(p);
+  norm.rescales = rescales;
+  return {shape.dims, norm, shape.period(), /*as_euclidean=*/true};
+}
 
 }  // namespace pkd::pim

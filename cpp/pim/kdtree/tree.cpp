@@ -66,7 +66,7 @@ KdTree::KdTree(std::shared_ptr<Machine> machine, Rows<double> points, const Sett
                Workers workers, std::span<const Id> priorities)
     : memory_(std::move(machine)), extent_(2 * points.dims) {
   memory_.workers = workers;
-  require_finite(points, "data", workers);
+  magnitudes_ = require_finite(points, "data", workers);
   require_in_period(points, settings.period, "data");
   const Config& config = memory_.config();
   const size_t cached =
@@ -88,7 +88,7 @@ KdTree::KdTree(std::shared_ptr<Machine> machine, Rows<double> points, const Sett
 }
 
 Id KdTree::insert(Rows<double> points) {
-  require_finite(points, "points", memory_.workers);
+  magnitudes_.include(require_finite(points, "points", memory_.workers));
   require_in_period(points, shape().period(), "points");
   points.first_id = issued();
   if (points.size == 0) return issued();
@@ -122,7 +122,7 @@ size_t KdTree::erase(std::span<const Id> ids) {
 void KdTree::move(std::span<const Id> ids, Rows<double> points) {
   require_issued(ids, issued());
   require_distinct(ids);
-  require_finite(points, "points", memory_.workers);
+  magnitudes_.include(require_finite(points, "points", memory_.workers));
   require_in_period(points, shape().period(), "points");
   if (ids.empty()) return;
   BuildJob moved;
@@ -158,7 +158,8 @@ void KdTree::erase_points(Rows<double> points, Deliver deliver) {
   std::vector<size_t> repeats(numbers.size());
   size_t most = 1;
   for (const size_t number : number_of) most = std::max(most, ++repeats[number]);
-  const Hits equal = query_box({distinct.data(), distinct.data(), numbers.size(), dims()}, most);
+  const Hits equal =
+      list_boxes({distinct.data(), distinct.data(), numbers.size(), dims()}, {}, most);
   std::vector<int64_t> next(equal.offsets.begin(), equal.offsets.end());
   Buffer<Id> matches(points.size);
   std::vector<Id> doomed;

@@ -45,8 +45,7 @@ class KdTree {
   KnnResult knn_self(const KnnOptions& options);
   Hits query_radius(Rows<double> queries, const RadiusOptions& options);
   Buffer<int64_t> count_radius(Rows<double> queries, const RadiusOptions& options);
-  // Of a heavy leaf, only the lowest `heavy_ids` are listed, unless that is 0.
-  Hits query_box(Boxes boxes, size_t heavy_ids = 0);
+  Hits query_box(Boxes boxes);
   Buffer<int64_t> count_box(Boxes boxes);
 
   // These look straight into the modules' memories, and are not counted.
@@ -76,13 +75,19 @@ class KdTree {
   BoxRef extent() { return {extent_.data(), &extent_[dims()]}; }
   PushPull start(Search search);
   Buffer<double> checked_queries(Rows<double> queries) const;
-  void require_no_overflow(const AnyMetric& metric, double bound, const double* query) const;
-  // Each query's k nearest within limit(row), a reduced distance; in order of query.
+  // Whether these queries need a norm that rescales.
+  [[nodiscard]] bool needs_rescaling(Norm norm, Rows<double> queries) const;
+  void require_no_overflow(const Minkowski& metric, double bound, const double* query) const;
+  // Each query's k nearest within limit(metric, row), a reduced distance; in order of query.
   std::vector<Hit> search_nearest(Rows<double> queries, size_t k, const SearchOptions& options,
-                                  FunctionRef<double(size_t)> limit, std::span<const Id> ceilings);
+                                  FunctionRef<double(const Minkowski&, size_t)> limit,
+                                  std::span<const Id> ceilings);
   Found search_range(Search search, size_t queries, FunctionRef<void(size_t, Message&)> ask);
   Found search_balls(Rows<double> queries, const RadiusOptions& options, Search::Output output);
-  Found search_boxes(Boxes boxes, Search::Output output, size_t heavy_ids = 0);
+  // Of a heavy leaf, only the lowest `heavy_ids` are listed, unless that is 0.
+  Found search_boxes(Boxes boxes, std::span<const double> period, Search::Output output,
+                     size_t heavy_ids = 0);
+  Hits list_boxes(Boxes boxes, std::span<const double> period, size_t heavy_ids = 0);
   // The live points among these ids, as tagged rows.
   Message locate(std::span<const Id> ids, bool remove);
   template <class F>
@@ -97,6 +102,7 @@ class KdTree {
   Message shape_;
   Anchor anchor_;
   std::vector<double> extent_;  // a box around every point ever held, to rule out overflow
+  Magnitudes magnitudes_;       // of those points, to rule out underflow
 };
 
 }  // namespace pkd::pim

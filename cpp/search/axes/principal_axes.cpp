@@ -7,7 +7,6 @@
 // engine.
 #include "search/axes/principal_axes.hpp"
 
-#include "geometry/coordinate_checks.hpp"
 #include "geometry/jacobi.hpp"
 #include "search/axes/nearby_points.hpp"
 #include "search/driver.hpp"
@@ -211,7 +210,8 @@ void find_moments(const PlannedSearch& search, Neighborhood neighborhood,
     run_batch(search, NearestAxesJob<Metric>{metric, storage, writer, nearby, search.demand.most,
                                              neighborhood.radius});
   };
-  if (!search.period.empty()) return run(Minkowski(storage.dims(), 2, search.period));
+  if (!search.period.empty() || search.options.norm.rescales)
+    return run(Minkowski(storage.dims(), search.options.norm, search.period));
   storage.dims() == 2 ? run(Euclidean<2>(2)) : run(Euclidean<3>(3));
 }
 
@@ -234,7 +234,6 @@ PrincipalAxes principal_axes(const Tree& tree, const Queries& queries, Neighborh
     throw std::invalid_argument("principal_axes needs a tree in 2 or 3 dimensions, not " +
                                 std::to_string(dims));
   }
-  if (queries.given()) require_finite(*queries.given(), "'x'", workers);
   PrincipalAxes result(rows, dims);
   const SearchOptions options;
   const Demand demand =

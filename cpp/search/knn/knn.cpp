@@ -1,6 +1,5 @@
 #include "search/knn/knn.hpp"
 
-#include "geometry/coordinate_checks.hpp"
 #include "search/driver.hpp"
 #include "search/knn/cooperative.hpp"
 #include "search/knn/packet_search.hpp"
@@ -79,8 +78,8 @@ KnnResult::KnnResult(size_t rows, size_t columns) {
 
 void knn(const Tree& tree, const AnyRows& queries, const KnnOptions& options, double* distances,
          Id* ids, Workers workers) {
-  require_finite(queries, "'x'", workers);
-  search_nearest(tree, queries, options, distances, ids, nullptr, workers);
+  search_nearest(tree, Queries::checked(queries, workers), options, distances, ids, nullptr,
+                 workers);
 }
 
 KnnResult knn_self(const Tree& tree, const KnnOptions& options, Workers workers) {

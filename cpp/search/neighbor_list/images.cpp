@@ -93,6 +93,7 @@ class ImageFinder {
     order_.resize(count);
     size_t home = 0;
     for (size_t k = 0; k < count; ++k, advance()) {
+      if (k % kImagesPerTask == kImagesPerTask - 1) Interrupt::check();
       order_[k] = k;
       if (std::ranges::all_of(ranges_, [](const Range& r) { return r.at == r.home; })) home = k;
       for (size_t d = 0; d < dims; ++d) shifts_[k * dims + d] = shift_of_cell_vector(d);

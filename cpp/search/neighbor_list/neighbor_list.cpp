@@ -25,6 +25,17 @@ PKD_INLINE double pair_vector(const double* from, const double* to, const double
   return cell ? to[d] - from[d] + translation(cell, dims, shift, d) : to[d] - from[d];
 }
 
+// The length of such a vector, if its square underflows.
+template <class GetShift>
+[[gnu::noinline]] double tiny_length(const double* from, const double* to, const double* cell,
+                                     size_t dims, GetShift shift) {
+  Norm norm;
+  norm.rescales = true;
+  return Minkowski(dims, norm, {}).fold([&](size_t d) {
+    return std::fabs(pair_vector(from, to, cell, dims, shift, d));
+  });
+}
+
 // The bytes of a pair's i and shift, which the search's own result lacks.
 size_t label_bytes(size_t dims) { return sizeof(Id) + dims * sizeof(Shift); }
 
@@ -132,9 +143,12 @@ void keep_neighbors(Dims dims, Rows<double> points, const Images& images,
       const auto shift = [own = images.shift(home), other = images.shift(ids[lane])](size_t a)
                              PKD_LAMBDA { return other[a] - own[a]; };
       const double* const to = points[fields.point(ids[lane])];
-      measured[lane] = std::sqrt(Euclidean<0>(dims).fold([&](size_t d) PKD_LAMBDA {
+      const double squared = Euclidean<0>(dims).fold([&](size_t d) PKD_LAMBDA {
         return pair_vector(points[i], to, options.cell.data(), dims, shift, d);
-      }));
+      });
+      measured[lane] = squared >= DBL_MIN || to == points[i]
+                           ? std::sqrt(squared)
+                           : tiny_length(points[i], to, options.cell.data(), dims, shift);
     });
     measured += simd::kLanes;
   });

@@ -69,6 +69,7 @@ class PairCounter {
                      [&](const double* point, Id id, std::span<const Node*> near) {
                        const Sum weight = first_weights_.of(id);
                        for (const Node* b : near) {
+                         check_if_long(*b);
                          if (b->is_heavy()) {
                            bins_[bin_of(distance(metric_, second_.box(*b).lo, point))] +=
                                weight * second_weights_.of(*b);

@@ -132,12 +132,13 @@ template <class F>
 void with_dual_metric(const Tree& first, const Tree& second, Norm norm, double radius, const F& f) {
   require_comparable(first, second);
   if (first.size() == 0 || second.size() == 0) return;
-  with_metric(first.dims(), norm, first.settings().period, [&](const auto& metric) {
-    require_no_overflow(metric, reduce_radius(metric, radius),
-                        box_of(first.storage().root(), first.dims()),
-                        box_of(second.storage().root(), first.dims()));
-    f(metric);
-  });
+  with_metric(first.dims(), second.guard(norm, first.magnitudes()), first.settings().period,
+              [&](const auto& metric) {
+                require_no_overflow(metric, reduce_radius(metric, radius),
+                                    box_of(first.storage().root(), first.dims()),
+                                    box_of(second.storage().root(), first.dims()));
+                f(metric);
+              });
 }
 
 }  // namespace pkd

@@ -1,9 +1,6 @@
 #include "search/pairs/find_pairs.hpp"
 
-#include <numbers>
-
 #include "search/pairs/all_pairs.hpp"
-#include "search/pairs/count_pairs.hpp"
 #include "search/pairs/dual_walk.hpp"
 #include "search/planner.hpp"
 #include "search/range/radius.hpp"
@@ -11,25 +8,11 @@
 namespace pkd {
 namespace {
 
-// Counting takes whole subtrees at once, so it refuses an impossible result long before a search
-// could list it.
-void require_room(const Tree& first, const Tree& second, const PairOptions& options,
-                  Workers workers) {
-  // On a sphere the chord holds the same pairs as its arc, but for rounding.
-  const double radius =
-      options.sphere > 0
-          ? 2 * std::sin(std::min(options.radius / options.sphere, std::numbers::pi) / 2)
-          : options.radius;
-  const auto pairs = double(count_pairs(first, second, {&radius, 1}, options.p, workers)[0]);
-  require_memory((options.ordered ? (pairs - double(first.size())) / 2 : pairs) *
-                 double(options.format.bytes_per_hit()));
-}
-
 // Searches the first tree around each point of the second, and groups the pairs by their first id.
 Pairs find_turned_pairs(const Join& turned, RadiusOptions balls, const PairOptions& options,
-                        Workers workers, FunctionRef<void()> check_room) {
+                        Workers workers) {
   balls.order = HitOrder::kAny;
-  const Hits found = radius_join(turned, balls, workers, check_room);
+  const Hits found = radius_join(turned, balls, workers);
   const Buffer<Id> seconds = turned.queries.ids(workers);
   std::vector<Hit> hits;
   for (size_t row = 0; row < seconds.size(); ++row) {
@@ -60,7 +43,6 @@ Pairs group_pairs(std::vector<Hit> hits, PairOptions options) {
 Pairs find_pairs(const Tree& first, const Tree& second, PairOptions options, Workers workers) {
   require_comparable(first, second);
   const std::span<const double> period = first.settings().period;
-  const auto check_room = [&] { require_room(first, second, options, workers); };
   RadiusOptions balls{{.norm = options.p, .sphere = options.sphere},
                       {&options.radius, 1},
                       HitOrder::kById,
@@ -70,14 +52,16 @@ Pairs find_pairs(const Tree& first, const Tree& second, PairOptions options, Wor
   // none.
   if (const Join turned{second, first, period};
       !options.ordered && plan_pairs(first, second).second_leads &&
-      size_t(count_join(turned, balls, workers)) < first.size() / 2)
-    return find_turned_pairs(turned, balls, options, workers, check_room);
-  if (options.sphere == 0 && measures_all_pairs(first, second, options.p, options.ordered)) {
+      has_fewer_hits(first.size() / 2, turned, balls, workers))
+    return find_turned_pairs(turned, balls, options, workers);
+  if (options.sphere == 0 &&
+      measures_all_pairs(first, second, second.guard(options.p, first.magnitudes()),
+                         options.ordered)) {
     if (std::optional<Pairs> few = all_pairs(first, second, options)) return std::move(*few);
   }
   Buffer<Id> firsts = first.ids(workers);
   if (options.records) balls.format.labels = firsts.data();
-  Hits partners = radius_join({first, second, period, options.ordered}, balls, workers, check_room);
+  Hits partners = radius_join({first, second, period, options.ordered}, balls, workers);
   return {std::move(firsts), std::move(partners), first.issued()};
 }
 

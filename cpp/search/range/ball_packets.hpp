@@ -24,7 +24,7 @@ class BallPackets final : public PacketSearch {
         mask_(search.mask),
         thread_(thread),
         counts_subtrees_(!job.needs_ids() && !mask_),
-        streams_(!mask_ && !search.options.norm.needs_pow()),
+        streams_(!mask_ && !search.options.norm.is_costly()),
         collector_(job.collector()),
         walk_(storage_) {}
 
@@ -57,8 +57,8 @@ class BallPackets final : public PacketSearch {
   PKD_INLINE unsigned take_whole(const Node& node, unsigned lanes) {
     if (!kCounts || !counts_subtrees_ || !lanes) return lanes;
     const Box box = box_of(node, metric_.dims());
-    const double half_diagonal =
-        metric_.fold_below([&](size_t d) { return (box.hi[d] - box.lo[d]) / 2; });
+    const double half_diagonal = metric_.fold_below(
+        [&](size_t d) { return (box.hi[d] - box.lo[d]) / 2; }, [&](size_t d) { return box.hi[d]; });
     if (!(half_diagonal <= widest_)) return lanes;
     const unsigned inside =
         lanes & both_halves([&](size_t half) PKD_LAMBDA {

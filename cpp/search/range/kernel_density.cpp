@@ -161,9 +161,11 @@ Buffer<double> log_kernel_sums(const Tree& tree, const AnyRows& queries,
                                const DensityOptions& options, Workers workers) {
   const ProgressPhase phase("summing kernels");
   // A kernel often reaches most of the points, so the plan assumes that it does.
-  const SearchOptions search_options{.norm = options.norm};
+  const Queries checked = Queries::checked(queries, workers);
+  const Norm norm = tree.guard(options.norm, checked.magnitudes());
+  const SearchOptions search_options{.norm = norm};
   const PlannedSearch search = planned(
-      {&tree, queries, {}, search_options, Demand::within(kInfinity).without_packets(), workers});
+      {&tree, checked, {}, search_options, Demand::within(kInfinity).without_packets(), workers});
   Buffer<double> sums(row_count(queries));
   const auto run = [&]<class Metric>(const Metric& metric) {
     const double support = is_unbounded(options.kernel)
@@ -175,8 +177,7 @@ Buffer<double> log_kernel_sums(const Tree& tree, const AnyRows& queries,
       run_batch(search, KernelJob<Metric, WeightedSum>{metric, options, support, sums.data()});
     }
   };
-  options.norm.is_euclidean() ? run(Euclidean<0>(tree.dims()))
-                              : run(Minkowski(tree.dims(), options.norm, {}));
+  norm.is_euclidean() ? run(Euclidean<0>(tree.dims())) : run(Minkowski(tree.dims(), norm, {}));
   return sums;
 }
 

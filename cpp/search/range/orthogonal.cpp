@@ -1,6 +1,7 @@
 #include "search/range/orthogonal.hpp"
 
 #include "base/instrumentation.hpp"
+#include "geometry/wrapped_box.hpp"
 #include "search/planner.hpp"
 
 namespace pkd {
@@ -8,7 +9,9 @@ namespace {
 
 class BoxSearcher {
  public:
-  explicit BoxSearcher(const Storage& storage) : storage_(storage) {}
+  explicit BoxSearcher(const Tree& tree) : storage_(tree.storage()) {
+    if (!tree.settings().period.empty()) wrap_.emplace(tree.settings().period);
+  }
 
   size_t count(Box box) {
     size_t total = 0;
@@ -35,9 +38,14 @@ class BoxSearcher {
   }
 
  private:
-  // Breadth first, so that many nodes are on their way from memory at once.
   template <class Whole, class Some>
   void search(Box box, const Whole& whole, const Some& some) {
+    wrap_ ? walk((*wrap_)(box), whole, some) : walk(box, whole, some);
+  }
+
+  // Breadth first, so that many nodes are on their way from memory at once.
+  template <class Query, class Whole, class Some>
+  void walk(Query box, const Whole& whole, const Some& some) {
     with_dims(storage_.dims(), [&](auto dims) {
       queue_.assign(1, &storage_.root());
       leaves_.clear();
@@ -50,8 +58,10 @@ class BoxSearcher {
           leaves_.push_back(&node);
         } else {
           Storage::prefetch_children(node);
-          if (box.lo[node.axis] < node.split) queue_.push_back(&Storage::left(node));
-          if (box.hi[node.axis] >= node.split) queue_.push_back(&storage_.right(node));
+          bool both = false;
+          if constexpr (std::is_same_v<Query, WrappedBox>) both = box.wraps(size_t(node.axis));
+          if (both || box.lo[node.axis] < node.split) queue_.push_back(&Storage::left(node));
+          if (both || box.hi[node.axis] >= node.split) queue_.push_back(&storage_.right(node));
         }
       }
     });
@@ -76,6 +86,7 @@ class BoxSearcher {
   }
 
   const Storage& storage_;
+  std::optional<BoxWrapper> wrap_;  // for a periodic tree
   std::vector<const Node*> queue_;
   std::vector<const Node*> leaves_;
   std::vector<const Node*> stack_;
@@ -90,7 +101,7 @@ void for_each_box(const Tree& tree, Boxes boxes, BoxPlan plan, const F& f) {
   PerThread<BoxSearcher> searchers(plan.threads);
   const Queries corners(Rows<double>{boxes.lo, boxes.size, boxes.dims});
   corners.for_each_chunk(tree, plan.order, plan.threads, [&](Chunk chunk, size_t thread) {
-    BoxSearcher& searcher = searchers.get(thread, tree.storage());
+    BoxSearcher& searcher = searchers.get(thread, tree);
     for (size_t i = 0; i < chunk.size; ++i) {
       Interrupt::check();
       f(searcher, size_t(chunk.id(i)), thread);
@@ -98,29 +109,30 @@ void for_each_box(const Tree& tree, Boxes boxes, BoxPlan plan, const F& f) {
   });
 }
 
-void count_into(int64_t* counts, const Tree& tree, Boxes boxes, BoxPlan plan) {
-  for_each_box(tree, boxes, plan, [&](BoxSearcher& searcher, size_t row, size_t /*thread*/) {
-    counts[row] = int64_t(searcher.count(boxes[row]));
+void count_into(const RowCounts& counts, const Tree& tree, Boxes boxes, BoxPlan plan) {
+  for_each_box(tree, boxes, plan, [&](BoxSearcher& searcher, size_t row, size_t thread) {
+    counts.set(row, searcher.count(boxes[row]), thread);
   });
 }
 
 }  // namespace
 
 Hits query_box(const Tree& tree, Boxes boxes, Workers workers) {
-  const BoxPlan plan = plan_box_reports(
-      boxes.size, [&] { return BoxSearcher(tree.storage()).count(boxes[0]); }, workers);
+  const BoxPlan plan =
+      plan_box_reports(boxes.size, [&] { return BoxSearcher(tree).count(boxes[0]); }, workers);
   const auto list = [&](HitSink& sink) {
     for_each_box(tree, boxes, plan, [&](BoxSearcher& searcher, size_t row, size_t thread) {
       sink.add(row, searcher.report(boxes[row]), thread);
     });
   };
   return HitSink::collect(boxes.size, plan.threads, {.small_ids = tree.issued() <= UINT32_MAX},
-                          list, [&](int64_t* counts) { count_into(counts, tree, boxes, plan); });
+                          list,
+                          [&](const RowCounts& counts) { count_into(counts, tree, boxes, plan); });
 }
 
 Buffer<int64_t> count_box(const Tree& tree, Boxes boxes, Workers workers) {
   Buffer<int64_t> counts(boxes.size);
-  count_into(counts.data(), tree, boxes, plan_boxes(boxes.size, workers));
+  count_into({counts.data()}, tree, boxes, plan_boxes(boxes.size, workers));
   return counts;
 }
 

@@ -1,4 +1,5 @@
-// Orthogonal range queries: report and count the points in closed boxes.
+// Orthogonal range queries: report and count the points in closed boxes. On a periodic axis, a
+// box wraps.
 #pragma once
 
 #include "kdtree/tree.hpp"

@@ -1,7 +1,6 @@
 #include "search/range/radius.hpp"
 
 #include "base/parallel_algorithms.hpp"
-#include "geometry/coordinate_checks.hpp"
 #include "search/knn/nearest.hpp"
 #include "search/range/ball_packets.hpp"
 
@@ -56,20 +55,21 @@ struct CountJob : Balls<Metric> {
 
   static CountWithin collector() { return {}; }
   [[nodiscard]] bool needs_ids() const { return this->tags.ordered; }
-  void prefetch(Id tag) const { simd::prefetch(counts + this->tags.row(tag)); }
+  void prefetch(Id tag) const { counts.prefetch(this->tags.row(tag)); }
   void start(CountWithin& counter, double bound, Id tag) const {
     counter.start(bound, this->tags.floor(tag));
   }
-  void finish(const CountWithin& counter, const double* /*query*/, Id tag,
-              size_t /*thread*/) const {
-    counts[this->tags.row(tag)] = int64_t(std::min(counter.count, this->options.most));
+  void finish(const CountWithin& counter, const double* /*query*/, Id tag, size_t thread) const {
+    counts.set(this->tags.row(tag), std::min(counter.count, this->options.most) - uncounted,
+               thread);
   }
   [[nodiscard]] std::unique_ptr<PacketSearch> packets(const PlannedSearch& search,
                                                       size_t thread) const {
     return std::make_unique<BallPackets<CountJob>>(search, *this, thread);
   }
 
-  int64_t* counts;
+  RowCounts counts;
+  size_t uncounted;  // hits that every row is sure to have
 };
 
 // Lists all the points in each ball.
@@ -121,9 +121,9 @@ struct CappedListJob : Balls<Metric> {
 };
 
 void count_balls(const PlannedSearch& search, const RadiusOptions& options, Tags tags,
-                 int64_t* counts) {
+                 const RowCounts& counts, size_t uncounted = 0) {
   with_metric(search, [&]<class Metric>(const Metric& metric) {
-    run_batch(search, CountJob<Metric>{{search, metric, options, tags}, counts});
+    run_batch(search, CountJob<Metric>{{search, metric, options, tags}, counts, uncounted});
   });
 }
 
@@ -148,71 +148,106 @@ Request request_balls(const Tree& tree, Queries queries, std::span<const double>
   return {&tree, queries, period, options, Demand::within(radius, options.most), workers};
 }
 
-Hits collect_hits(const Request& request, const RadiusOptions& options, Tags tags,
-                  FunctionRef<void()> require_room, const ReviseHits* revise = nullptr) {
+// Counting the pairs with i < j must read every id, even in the rows that have few such pairs.
+// Counting each pair from both its ends takes whole subtrees, and so finds out far sooner.
+void require_room_for_pairs(const PlannedSearch& search, const RadiusOptions& options, Tags tags,
+                            int64_t* scratch) {
+  HitSink::count_within_memory(scratch, search.queries.size(), search.plan.threads,
+                               double(options.format.bytes_per_hit()) / 2,
+                               [&](const RowCounts& counts) {
+                                 count_balls(search, options, {tags.rows}, counts, /*uncounted=*/1);
+                               });
+}
+
+Hits collect_hits(
+    const Request& request, const RadiusOptions& options, Tags tags,
+    const ReviseHits* revise = nullptr, FunctionRef<void()> require_room = [] {}) {
   HitsFormat format = options.format;
   format.small_ids = request.tree->issued() <= UINT32_MAX;
   Hits hits;
   plan_and_search(request, [&](const PlannedSearch& search) {
     const auto list = [&](HitSink& sink) { list_balls(search, options, tags, revise, sink); };
-    const auto count = [&](int64_t* counts) {
+    const auto count = [&](const RowCounts& counts) {
       require_room();
-      revise ? HitSink::count_by_listing(list, counts) : count_balls(search, options, tags, counts);
+      if (tags.ordered) require_room_for_pairs(search, options, tags, counts.counts);
+      // A ball may hold far more points than a capped search looks at.
+      const bool must_list = revise || options.most < search.tree->size();
+      must_list ? HitSink::count_by_listing(list, counts)
+                : count_balls(search, options, tags, counts);
     };
     hits = HitSink::collect(request.queries.size(), search.plan.threads, format, list, count);
   });
   return hits;
 }
 
-Buffer<int64_t> collect_counts(const Request& request, const RadiusOptions& options, Tags tags) {
+// Throws RunningTotal::Exceeded, unless the total is not much above the limit.
+Buffer<int64_t> collect_counts(const Request& request, const RadiusOptions& options, Tags tags,
+                               std::optional<size_t> limit = {}) {
   Buffer<int64_t> counts(request.queries.size());
   plan_and_search(request, [&](const PlannedSearch& search) {
-    count_balls(search, options, tags, counts.data());
+    std::optional<RunningTotal> total;
+    if (limit) total.emplace(*limit, search.plan.threads);
+    count_balls(search, options, tags, {counts.data(), total ? &*total : nullptr});
   });
   return counts;
+}
+
+Request request_balls(const Tree& tree, const Queries& queries, const RadiusOptions& options,
+                      Workers workers) {
+  return request_balls(tree, queries, tree.settings().period, options, workers);
+}
+
+Request request_balls(const Join& join, const RadiusOptions& options, Workers workers) {
+  return request_balls(join.searched, Queries(join.queries), join.period, options, workers);
+}
+
+int64_t sum_of(const Buffer<int64_t>& counts, Workers workers) {
+  parallel_partial_sum(counts.data(), counts.size(), workers.threads(counts.size(), kStreamGrain));
+  return counts.size() ? counts.end()[-1] : 0;
 }
 
 }  // namespace
 
 Hits query_radius(const Tree& tree, const AnyRows& queries, const RadiusOptions& options,
                   Workers workers) {
-  require_finite(queries, "'x'", workers);
-  return collect_hits(request_balls(tree, queries, tree.settings().period, options, workers),
-                      options, {}, [] {});
+  return collect_hits(request_balls(tree, Queries::checked(queries, workers), options, workers),
+                      options, {});
 }
 
 Buffer<int64_t> count_radius(const Tree& tree, const AnyRows& queries, const RadiusOptions& options,
                              Workers workers) {
-  require_finite(queries, "'x'", workers);
-  return collect_counts(request_balls(tree, queries, tree.settings().period, options, workers),
+  return collect_counts(request_balls(tree, Queries::checked(queries, workers), options, workers),
                         options, {});
 }
 
 Hits revised_radius(const Tree& tree, const AnyRows& queries, const RadiusOptions& options,
                     Workers workers, ReviseHits revise, FunctionRef<void()> require_room) {
-  return collect_hits(request_balls(tree, queries, tree.settings().period, options, workers),
-                      options, {}, require_room, &revise);
+  return collect_hits(request_balls(tree, Queries(queries), options, workers), options, {}, &revise,
+                      require_room);
 }
 
-Hits radius_join(const Join& join, const RadiusOptions& options, Workers workers,
-                 FunctionRef<void()> require_room) {
+Hits radius_join(const Join& join, const RadiusOptions& options, Workers workers) {
   const LiveRows rows(join.queries, workers);
-  return collect_hits(
-      request_balls(join.searched, Queries(join.queries), join.period, options, workers), options,
-      {&rows, join.ordered}, require_room);
+  return collect_hits(request_balls(join, options, workers), options, {&rows, join.ordered});
 }
 
 Buffer<int64_t> count_join_rows(const Join& join, const RadiusOptions& options, Workers workers) {
   const LiveRows rows(join.queries, workers);
-  return collect_counts(
-      request_balls(join.searched, Queries(join.queries), join.period, options, workers), options,
-      {&rows, join.ordered});
+  return collect_counts(request_balls(join, options, workers), options, {&rows, join.ordered});
 }
 
 int64_t count_join(const Join& join, const RadiusOptions& options, Workers workers) {
-  const Buffer<int64_t> counts = count_join_rows(join, options, workers);
-  parallel_partial_sum(counts.data(), counts.size(), workers.threads(counts.size(), kStreamGrain));
-  return counts.size() ? counts.end()[-1] : 0;
+  return sum_of(count_join_rows(join, options, workers), workers);
+}
+
+bool has_fewer_hits(size_t limit, const Join& join, const RadiusOptions& options,
+                    Workers workers) try {
+  const LiveRows rows(join.queries, workers);
+  const Buffer<int64_t> counts =
+      collect_counts(request_balls(join, options, workers), options, {&rows, join.ordered}, limit);
+  return size_t(sum_of(counts, workers)) < limit;
+} catch (const RunningTotal::Exceeded&) {
+  return false;
 }
 
 }  // namespace pkd

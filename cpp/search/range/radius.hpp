@@ -26,8 +26,9 @@ Buffer<int64_t> count_radius(const Tree& tree, const AnyRows& queries, const Rad
 // May drop some of a query's hits and change their distances, the same way each time.
 using ReviseHits = FunctionRef<void(size_t row, HitList& found)>;
 
-// As query_radius for finite queries and no limit on the hits, with each row revised once it is
-// sorted. Before it goes on to a very large result, it calls require_room, which may throw.
+// As query_radius for queries that are among the tree's points, and no limit on the hits. Each row
+// is revised once it is sorted. Before it goes on to a very large result, it calls require_room,
+// which may throw.
 Hits revised_radius(const Tree& tree, const AnyRows& queries, const RadiusOptions& options,
                     Workers workers, ReviseHits revise, FunctionRef<void()> require_room);
 
@@ -39,14 +40,14 @@ struct Join {
   bool ordered = false;  // only points of higher id than the query's are found
 };
 
-// Rows are in order of the queries' ids. Before it goes on to a very large result, it calls
-// require_room, which may throw.
-Hits radius_join(const Join& join, const RadiusOptions& options, Workers workers,
-                 FunctionRef<void()> require_room);
+// Rows are in order of the queries' ids.
+Hits radius_join(const Join& join, const RadiusOptions& options, Workers workers);
 
 // How many hits each row of that join has.
 Buffer<int64_t> count_join_rows(const Join& join, const RadiusOptions& options, Workers workers);
 // How many it has in all.
 int64_t count_join(const Join& join, const RadiusOptions& options, Workers workers);
+// Whether that is below the limit. It stops counting once it is not.
+bool has_fewer_hits(size_t limit, const Join& join, const RadiusOptions& options, Workers workers);
 
 }  // namespace pkd

@@ -54,14 +54,13 @@ Hits HitSink::collect(size_t rows, size_t threads, HitsFormat format, List list,
   require_memory(8 * double(rows));
   Buffer<int64_t> offsets(rows + 1);
   parallel_fill(offsets.data(), offsets.size(), threads, 0);
-  HitSink sink(Mode::kBuffer, offsets.data() + 1, threads, format);
+  HitSink sink(Mode::kBuffer, {offsets.data() + 1}, threads, format);
   sink.hits_.offsets = std::move(offsets);
   try {
     list(sink);
   } catch (const OverBudget&) {
-    sink.pages_.reset(threads);
-    sink.mode_ = Mode::kPlace;
-    count(sink.counts_);
+    sink.drop_pages();
+    count_within_memory(sink.counts_.counts, rows, threads, double(format.bytes_per_hit()), count);
   }
   sink.allocate_result();
   sink.mode_ == Mode::kPlace ? list(sink) : sink.place_pages();
@@ -70,20 +69,33 @@ Hits HitSink::collect(size_t rows, size_t threads, HitsFormat format, List list,
 
 Hits HitSink::collect(size_t rows, size_t threads, HitsFormat format, List list) {
   return collect(rows, threads, format, list,
-                 [&](int64_t* counts) { count_by_listing(list, counts); });
+                 [&](const RowCounts& counts) { count_by_listing(list, counts); });
 }
 
-void HitSink::count_by_listing(List list, int64_t* counts) {
+void HitSink::count_by_listing(List list, const RowCounts& counts) {
   HitSink counter(Mode::kCount, counts, 1, {});
   list(counter);
+}
+
+void HitSink::count_within_memory(int64_t* counts, size_t rows, size_t threads,
+                                  double bytes_per_hit, Count count) {
+  release_spare_pages();
+  RunningTotal total(size_t(double(available_memory()) / bytes_per_hit), threads);
+  try {
+    count({counts, &total});
+  } catch (const RunningTotal::Exceeded& so_far) {
+    throw OutOfMemory("the result",
+                      double(so_far.hits) / double(so_far.rows) * double(rows) * bytes_per_hit,
+                      double(so_far.rows) / double(rows));
+  }
 }
 
 void HitSink::add(size_t row, const HitList& list, size_t thread) {
   const size_t count = list.size;
   if (mode_ == Mode::kPlace) return place(row, count, list.ids.data(), list.distances.data());
+  if (mode_ == Mode::kCount) return counts_.set(row, count, thread);
   if (count == 0) return;
-  counts_[row] = int64_t(count);
-  if (mode_ == Mode::kCount) return;
+  counts_.counts[row] = int64_t(count);
   const size_t words = record_words(count);
   Page& page = page_for(words, thread);
   if (page.used > (page.task_starts.empty() ? 0 : page.task_starts.back()) + kWordsPerTask)
@@ -190,10 +202,20 @@ void HitSink::prefetch_hits(size_t row) const {
   if (format_.labels) simd::prefetch(format_.labels + row);
 }
 
+// The rows will have to be found again.
+void HitSink::drop_pages() {
+  pages_.reset(threads_);
+  mode_ = Mode::kPlace;
+}
+
 void HitSink::allocate_result() {
   parallel_partial_sum(hits_.offsets.data(), hits_.offsets.size(), threads_);
   const auto total = size_t(hits_.offsets.end()[-1]);
-  require_memory(double(total) * double(format_.bytes_per_hit()));
+  if (const double bytes = double(total) * double(format_.bytes_per_hit());
+      !fits_in_memory(bytes)) {
+    drop_pages();
+    require_memory(bytes);
+  }
   hits_.ids = Buffer<Id>(format_.labels ? total * format_.words_per_hit() : total);
   if (format_.distances && !format_.labels) hits_.distances = Buffer<double>(total);
   touch_pages(hits_.ids.data(), 8 * hits_.ids.size(), threads_);

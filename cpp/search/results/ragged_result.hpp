@@ -7,6 +7,7 @@
 #include "base/parallel.hpp"
 #include "base/simd.hpp"
 #include "search/results/hit_list.hpp"
+#include "search/results/row_counts.hpp"
 
 namespace pkd {
 
@@ -33,22 +34,25 @@ struct HitsFormat {
 
 // Receives the rows of a ragged result. They are buffered as they are found, and copied into place
 // once all their sizes are known. If the buffers outgrow a budget, the search is abandoned and the
-// rows are counted first, so that an impossible result is refused before it is built. A result that
-// does fit is then found again and written in place.
+// rows are counted first. An impossible result is refused as soon as their total shows it to be. A
+// result that does fit is found again and written in place.
 class HitSink {
  public:
   // Adds each row at most once, and the same rows each time that it is called.
   using List = FunctionRef<void(HitSink&)>;
   // Writes the number of hits in each row.
-  using Count = FunctionRef<void(int64_t* counts)>;
+  using Count = FunctionRef<void(const RowCounts&)>;
 
   static Hits collect(size_t rows, size_t threads, HitsFormat format, List list, Count count);
   // For a search that has no cheaper way to count its hits than to list them.
   static Hits collect(size_t rows, size_t threads, HitsFormat format, List list);
-  // Counts that way. Rows without hits are left as they were.
-  static void count_by_listing(List list, int64_t* counts);
+  // Counts that way. Rows that are not added are left as they were.
+  static void count_by_listing(List list, const RowCounts& counts);
+  // Runs a count, and throws OutOfMemory as soon as its hits, at so many bytes each, cannot fit.
+  static void count_within_memory(int64_t* counts, size_t rows, size_t threads,
+                                  double bytes_per_hit, Count count);
 
-  void prefetch(size_t row) const { simd::prefetch(counts_ + row); }
+  void prefetch(size_t row) const { counts_.prefetch(row); }
   void add(size_t row, const HitList& list, size_t thread);
 
  private:
@@ -62,7 +66,7 @@ class HitSink {
     std::vector<size_t> task_starts{};  // records at which the copying is divided among threads
   };
 
-  HitSink(Mode mode, int64_t* counts, size_t threads, HitsFormat format)
+  HitSink(Mode mode, RowCounts counts, size_t threads, HitsFormat format)
       : mode_(mode), counts_(counts), threads_(threads), format_(format), pages_(threads) {}
 
   Page& page_for(size_t words, size_t thread);
@@ -77,10 +81,11 @@ class HitSink {
   template <class T>
   void place(size_t row, size_t count, const T* ids, const void* distances) const;
   void prefetch_hits(size_t row) const;
+  void drop_pages();
   void allocate_result();
 
   Mode mode_;
-  int64_t* counts_;  // one for each row
+  RowCounts counts_;
   size_t threads_;
   HitsFormat format_;
   Hits hits_;
