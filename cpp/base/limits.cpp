@@ -93,24 +93,64 @@ std::vector<std::string> cgroup_folders(const std::string& controller) {
   return folders;
 }
 
-// The names that one version of cgroups has for a group's memory.
+size_t left_of(size_t limit, size_t used) { return limit - std::min(limit, used); }
+
+// The number in a cgroup's file, which may be 0; SIZE_MAX for "max", or if there is no such file.
+size_t read_group_limit(const std::string& path) {
+  constexpr size_t kNoLimit = size_t{1} << 62;  // version 1 writes a huge number for "max"
+  const std::string text = read_file(path);
+  const size_t limit = number_after(text);
+  return text.starts_with('0') || (limit > 0 && limit < kNoLimit) ? limit : SIZE_MAX;
+}
+
+// The names that one version of cgroups has for one of a group's limits.
 struct MemoryFiles {
   const char* limit;
   const char* usage;
-  const char* prefix;  // of the lines of memory.stat that count the groups below too
+  // Of the lines of memory.stat that count the groups below too; null if the usage has no caches.
+  const char* prefix;
 };
 
-// What a group could still allocate, or SIZE_MAX if it has no limit. Cached files count as free,
-// since the kernel drops them before it kills a process. Where a sandbox hides the group's usage,
-// this process's `resident` bytes are all that is known.
-size_t room_in_group(const std::string& folder, MemoryFiles files, size_t resident) {
-  const size_t limit = number_after(read_file(folder + files.limit));
-  if (limit == 0 || limit >= size_t{1} << 62) return SIZE_MAX;
-  const std::string statistics = "\n" + read_file(folder + "/memory.stat");
-  size_t used = number_after(read_file(folder + files.usage));
-  for (const char* name : {"active_file ", "inactive_file ", "slab_reclaimable "})
-    used -= std::min(used, number_after(statistics, std::string("\n") + files.prefix + name));
-  return limit - std::min(limit, std::max(used, resident));
+constexpr MemoryFiles kUnifiedMemory{"/memory.max", "/memory.current", ""};
+constexpr MemoryFiles kUnifiedSwap{"/memory.swap.max", "/memory.swap.current", nullptr};
+constexpr MemoryFiles kLegacyMemory{"/memory.limit_in_bytes", "/memory.usage_in_bytes", "total_"};
+constexpr MemoryFiles kLegacyMemoryAndSwap{"/memory.memsw.limit_in_bytes",
+                                           "/memory.memsw.usage_in_bytes", "total_"};
+
+// What the tightest of these groups leaves, or SIZE_MAX if none has a limit. Cached files count as
+// free, since the kernel drops them before it kills a process. Where a sandbox hides a group's
+// usage, this process's `own` bytes are all that is known.
+size_t room_in_groups(const std::vector<std::string>& folders, MemoryFiles files, size_t own) {
+  size_t room = SIZE_MAX;
+  for (const std::string& folder : folders) {
+    const size_t limit = read_group_limit(folder + files.limit);
+    if (limit == SIZE_MAX) continue;
+    size_t used = number_after(read_file(folder + files.usage));
+    if (files.prefix) {
+      const std::string statistics = "\n" + read_file(folder + "/memory.stat");
+      for (const char* name : {"active_file ", "inactive_file ", "slab_reclaimable "})
+        used = left_of(used, number_after(statistics, std::string("\n") + files.prefix + name));
+    }
+    room = std::min(room, left_of(limit, std::max(used, own)));
+  }
+  return room;
+}
+
+// A line of /proc/meminfo or /proc/self/status, which count in KiB.
+size_t bytes_after(const std::string& text, const char* label) {
+  return 1024 * number_after(text, label);
+}
+
+// Linux takes a soft limit of 0 on data as none, and nothing runs under one on addresses.
+size_t size_limit(decltype(RLIMIT_AS) resource) {
+  rlimit limit{};
+  const bool set = getrlimit(resource, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY;
+  return set && limit.rlim_cur > 0 ? size_t(limit.rlim_cur) : SIZE_MAX;
+}
+
+RoomToMap room_to_map_given(const std::string& process) {
+  return {left_of(size_limit(RLIMIT_AS), bytes_after(process, "VmSize:")),
+          left_of(size_limit(RLIMIT_DATA), bytes_after(process, "VmData:"))};
 }
 
 size_t read_cpu_quota() {
@@ -135,35 +175,53 @@ const size_t kQuota = read_cpu_quota();
 const auto* const kUnified = new auto(cgroup_folders(""));
 const auto* const kLegacy = new auto(cgroup_folders("memory"));
 
+// What the cgroups leave without swapping.
+size_t memory_in_groups(size_t resident) {
+  return std::min(room_in_groups(*kUnified, kUnifiedMemory, resident),
+                  room_in_groups(*kLegacy, kLegacyMemory, resident));
+}
+
 }  // namespace
 
 size_t cpu_quota() { return kQuota; }
 
 size_t available_memory() {
-  size_t bytes = SIZE_MAX;
-  const auto apply = [&](size_t limit, size_t used) {
-    if (limit) bytes = std::min(bytes, limit - std::min(limit, used));
-  };
   const std::string system = read_file("/proc/meminfo");
-  if (const size_t free = number_after(system, "MemAvailable:")) {
-    apply(1024 * (free + number_after(system, "SwapFree:")), 0);
-  }
   const std::string process = read_file("/proc/self/status");
-  const size_t resident = 1024 * number_after(process, "RssAnon:");
-  for (const std::string& folder : *kUnified)
-    bytes =
-        std::min(bytes, room_in_group(folder, {"/memory.max", "/memory.current", ""}, resident));
-  for (const std::string& folder : *kLegacy)
+  const size_t resident = bytes_after(process, "RssAnon:");
+  const size_t swapped = bytes_after(process, "VmSwap:");
+  const RoomToMap room = room_to_map_given(process);
+  size_t bytes = std::min(room.addresses, room.writable);
+  if (const size_t total = bytes_after(system, "MemTotal:")) {
+    const size_t own = resident + swapped + bytes_after(process, "RssShmem:");
+    bytes = std::min(bytes, left_of(total + bytes_after(system, "SwapTotal:"), own));
+  }
+  // Version 2 limits swap by itself, and version 1 limits its sum with memory.
+  if (const size_t memory = memory_in_groups(resident); memory != SIZE_MAX) {
+    const size_t swap = std::min(bytes_after(system, "SwapFree:"),
+                                 room_in_groups(*kUnified, kUnifiedSwap, swapped));
     bytes = std::min(
-        bytes, room_in_group(folder, {"/memory.limit_in_bytes", "/memory.usage_in_bytes", "total_"},
-                             resident));
-  if (rlimit cap{}; getrlimit(RLIMIT_AS, &cap) == 0 && cap.rlim_cur != RLIM_INFINITY) {
-    apply(cap.rlim_cur, 1024 * number_after(process, "VmSize:"));
+        {bytes, memory + swap, room_in_groups(*kLegacy, kLegacyMemoryAndSwap, resident + swapped)});
   }
   return bytes;
 }
+
+size_t unused_memory() {
+  const size_t on_host = bytes_after(read_file("/proc/meminfo"), "MemAvailable:");
+  return std::min(on_host ? on_host : SIZE_MAX,
+                  memory_in_groups(bytes_after(read_file("/proc/self/status"), "RssAnon:")));
+}
+
+bool has_size_limit() {
+  return size_limit(RLIMIT_AS) != SIZE_MAX || size_limit(RLIMIT_DATA) != SIZE_MAX;
+}
+
+RoomToMap room_to_map() { return room_to_map_given(read_file("/proc/self/status")); }
 #else
 size_t cpu_quota() { return SIZE_MAX; }
+size_t unused_memory() { return available_memory(); }
+bool has_size_limit() { return false; }
+RoomToMap room_to_map() { return {}; }
 
 size_t available_memory() {
 #ifdef _WIN32

@@ -4,7 +4,6 @@
 
 #include <pthread.h>
 #include <sys/mman.h>
-#include <sys/resource.h>
 
 #include <algorithm>
 #include <array>
@@ -95,17 +94,9 @@ constinit Spares spares;
                      keep_spare_pages(false);
                    });
 
-// Under such a limit, spares could make another library's allocation fail.
-bool has_size_limit() {
-  return std::ranges::any_of(std::array{RLIMIT_AS, RLIMIT_DATA}, [](auto resource) {
-    rlimit limit{};
-    return getrlimit(resource, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY;
-  });
-}
-
 bool is_memory_short(size_t spare_bytes) noexcept try {
   constexpr size_t kFreePerSpare = 4;
-  return available_memory() < kFreePerSpare * spare_bytes;
+  return unused_memory() < kFreePerSpare * spare_bytes;
 } catch (const std::bad_alloc&) {
   return true;
 }
@@ -132,6 +123,7 @@ void* map_pages(size_t bytes) noexcept {
 
 void free_pages(void* block, size_t bytes) noexcept {
   bytes = round_up(bytes, kHugePage);
+  // Under a limit on size, spares could make another library's allocation fail.
   const bool wanted = spares.keeping && !has_size_limit();
   const size_t kept = wanted ? spares.give({static_cast<char*>(block), bytes}) : 0;
   constexpr size_t kCheckEvery = size_t{32} << 20;  // bytes; asking the system reads several files

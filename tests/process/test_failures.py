@@ -87,14 +87,15 @@ def test_each_allocation_of_an_update_fails_in_turn(failing_new, update, backend
         "pkdtree.KDTree(points[:30_000], backend=pkdtree.pim.Machine(64)).query_radius(points, 1)",
     ],
 )
+@pytest.mark.parametrize(("limit", "field"), [("RLIMIT_AS", 0), ("RLIMIT_DATA", 5)])
 @LINUX
-def test_under_an_address_space_cap(call):
+def test_under_a_cap_on_addresses_or_data(call, limit, field):
     code = f"""
         import resource
         points = rng.random((100_000, 2))
         tree = pkdtree.KDTree(points)
-        used = 4096 * int(open("/proc/self/statm").read().split()[0])
-        resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
+        used = 4096 * int(open("/proc/self/statm").read().split()[{field}])
+        resource.setrlimit(resource.{limit}, (used + 2**30,) * 2)
         try:
             {call}
         except MemoryError as error:
