@@ -34,6 +34,7 @@ constexpr auto kSpinFor = 100us;
 constexpr auto kYieldFor = 900us;
 constexpr auto kKeepPagesFor = 1s;  // without a loop, before the spare pages are released
 constexpr auto kIdleFor = 10s;      // before the team ends
+constexpr auto kRetryAfter = 10s;   // once the system has refused a thread
 // Each member that joins a loop wakes this many more, so waking all takes logarithmic time.
 constexpr size_t kWakeEach = 4;
 
@@ -184,7 +185,7 @@ class Team {
     *end = &loop;
     grow_for(loop);
     note_demand(busy_ + std::min(loop.threads, loop.tasks) - 1);
-    if (calls_ > 1 && asked_ > members_) ++shortages_;
+    if (calls_ > 1 && asked_ > arrived_) ++shortages_;
     for (Loop* above = loop.parent; above; above = above->parent) tell_owner(*above);
     const size_t sleepers = sleepers_wanted();
     lock.unlock();
@@ -229,6 +230,7 @@ class Team {
   void serve(uint64_t generation) {
     const DefaultFloatMode mode;
     Lock lock(mutex_);
+    arrived_ += generation == generation_;
     while (generation == generation_) {
       Loop* loop = neediest_loop();
       if (!loop) {
@@ -348,13 +350,15 @@ class Team {
     Call& call = loop.call;
     asked_ += std::max(call.limit, loop.threads) - call.limit;
     call.limit = std::max(call.limit, loop.threads);
-    if (members_ >= asked_) return;
+    if (members_ >= asked_ || Clock::now() < retry_at_) return;
     const size_t cpus = available_threads();
     const size_t wanted = std::max(call.limit - 1, std::min(asked_, cpus - std::min(calls_, cpus)));
     if (members_ >= wanted) return;
     const size_t started = start_threads(
-        wanted - members_, [](uint64_t generation) { team().serve(generation); }, generation_);
+        wanted - members_, members_, [](uint64_t generation) { team().serve(generation); },
+        generation_);
     members_ += started;
+    if (members_ < wanted) retry_at_ = Clock::now() + kRetryAfter;
     spins_ = may_spin(members_ + 1);
     keep_spare_pages(members_ > 0);  // only a member would release them again
     work_done.threads_started += started;
@@ -362,7 +366,8 @@ class Team {
 
   void dismiss() {
     ++generation_;
-    members_ = 0;
+    members_ = arrived_ = 0;
+    retry_at_ = {};
     members_wake_.notify_all();
     keep_spare_pages(false);
   }
@@ -371,8 +376,10 @@ class Team {
   std::condition_variable members_wake_;
   Loop* open_ = nullptr;  // the loops whose owners are still taking tasks, oldest first
   size_t calls_ = 0;
-  size_t asked_ = 0;  // the members that those calls may use
-  size_t members_ = 0;
+  size_t asked_ = 0;    // the members that those calls may use
+  size_t members_ = 0;  // with those that are starting, or that OpenMP's region went without
+  size_t arrived_ = 0;
+  Clock::time_point retry_at_;
   size_t busy_ = 0;  // members that are in a loop
   size_t spinning_ = 0;
   size_t sleeping_ = 0;

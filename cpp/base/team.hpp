@@ -8,6 +8,7 @@
 //   the sum of their limits, up to the CPUs. If that is too few, members move between tasks from
 //   the calls that have the most to those that have the fewest.
 // - Idle members spin for a moment, but only as many as recent loops could use.
+// - If the system refuses threads, the team does without them, and does not ask again for a while.
 // - The team ends after some seconds without work. A forked child starts a new one.
 #pragma once
 

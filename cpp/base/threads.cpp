@@ -2,12 +2,16 @@
 
 #include <algorithm>
 #include <atomic>
+#include <cctype>
 #include <chrono>
 #include <condition_variable>
 #include <cstdlib>
 #include <exception>
 #include <mutex>
+#include <new>
+#include <string_view>
 #include <thread>
+#include <vector>
 
 #include "base/limits.hpp"
 
@@ -16,6 +20,7 @@
 #endif
 #ifdef __linux__
 #include <dlfcn.h>
+#include <pthread.h>
 #include <sched.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -69,6 +74,10 @@ constexpr size_t kMostListed = 1024;
 std::atomic<long> listed[kMostListed];
 std::atomic<size_t> listed_count{0};
 
+bool thread_exists(long id) {
+  return syscall(SYS_tgkill, getpid(), id, 0) == 0;  // signal 0 only asks
+}
+
 void list_this_thread() { listed[listed_count++ % kMostListed] = syscall(SYS_gettid); }
 
 // A new thread is confined to the CPUs of the one that made it, but will serve every caller. So it
@@ -96,15 +105,88 @@ void widen_affinity() {
 }
 
 bool any_listed_thread_exists() {
-  return std::any_of(
-      listed, listed + std::min(listed_count.load(), kMostListed), [](const std::atomic<long>& id) {
-        return syscall(SYS_tgkill, getpid(), id.load(), 0) == 0;  // signal 0 only asks
-      });
+  return std::any_of(listed, listed + std::min(listed_count.load(), kMostListed), thread_exists);
+}
+
+// A size as OpenMP spells it, such as "64 M". Without a unit it is in KiB.
+size_t read_stack_setting(const char* name) {
+  const char* setting = std::getenv(name);
+  if (!setting) return 0;
+  char* unit = nullptr;
+  const size_t number = std::strtoul(setting, &unit, 10);
+  while (std::isspace(static_cast<unsigned char>(*unit))) ++unit;
+  const auto letter = char(*unit ? std::toupper(static_cast<unsigned char>(*unit)) : 'K');
+  const size_t power = std::string_view("BKMGT").find(letter);
+  if (power == std::string_view::npos) return 0;
+  return std::min(number, SIZE_MAX / 2 >> 10 * power) << 10 * power;
+}
+
+// No thread of ours has a larger stack. OpenMP cannot be asked, and each runtime has its own names.
+const size_t kStackBytes = [] {
+  size_t bytes = 0;
+  pthread_attr_t defaults;
+  pthread_attr_init(&defaults);
+  pthread_attr_getstacksize(&defaults, &bytes);
+  pthread_attr_destroy(&defaults);
+  for (const char* name : {"OMP_STACKSIZE", "OMP_STACKSIZE_ALL", "GOMP_STACKSIZE", "KMP_STACKSIZE"})
+    bytes = std::max(bytes, read_stack_setting(name));
+  return bytes;
+}();
+
+// How many more threads a limit on size allows. With those that are running, they may take half of
+// what it leaves: the rest is for the work.
+size_t threads_that_fit(size_t running) noexcept try {
+  constexpr size_t kHeapBytes = size_t{64} << 20;  // addresses that glibc reserves for a thread
+  if (!has_size_limit()) return SIZE_MAX;
+  const RoomToMap room = room_to_map();
+  const size_t most =
+      std::min(room.addresses / (kStackBytes + kHeapBytes), room.writable / kStackBytes);
+  return (most - std::min(most, running)) / 2;
+} catch (const std::bad_alloc&) {
+  return 0;
+}
+
+// How many of `count` more threads the system grants. It is tried, since the limits on a user's and
+// a container's processes also count those that this one cannot see.
+[[maybe_unused]] size_t threads_granted(size_t count) noexcept try {
+  struct Trial {
+    std::mutex* gate;
+    pthread_t thread;
+    long id;
+  };
+  const auto pass_gate = [](void* argument) -> void* {
+    Trial& trial = *static_cast<Trial*>(argument);
+    trial.id = syscall(SYS_gettid);
+    const std::scoped_lock passing(*trial.gate);
+    return nullptr;
+  };
+  std::mutex gate;
+  std::vector<Trial> trials(count, Trial{&gate, {}, 0});
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  pthread_attr_setstacksize(&attributes, kStackBytes);
+  size_t granted = 0;
+  std::unique_lock closed(gate);
+  while (granted < count &&
+         pthread_create(&trials[granted].thread, &attributes, pass_gate, &trials[granted]) == 0)
+    ++granted;
+  closed.unlock();
+  pthread_attr_destroy(&attributes);
+  for (size_t i = 0; i < granted; ++i) {
+    pthread_join(trials[i].thread, nullptr);
+    // A joined thread counts against the limits for as long as the system lists it.
+    while (thread_exists(trials[i].id)) std::this_thread::sleep_for(std::chrono::microseconds(20));
+  }
+  return granted;
+} catch (const std::bad_alloc&) {
+  return 0;
 }
 #else
 void list_this_thread() {}
 void widen_affinity() {}
 bool any_listed_thread_exists() { return false; }
+size_t threads_that_fit(size_t /*running*/) { return SIZE_MAX; }
+[[maybe_unused]] size_t threads_granted(size_t count) { return count; }
 #endif
 
 template <class Run>
@@ -125,22 +207,39 @@ bool start_thread(const Run& run) noexcept {
 }
 
 #ifdef _OPENMP
+// Holds from when a region is asked for until it has its threads.
+std::atomic<bool> opening{false};
+
+void await_opening() {
+  while (opening) std::this_thread::sleep_for(std::chrono::microseconds(20));
+}
+
 // The region is opened by a thread of ours, so that no caller ever owns a pool of OpenMP's.
 //
 // If OpenMP binds threads to CPUs, it puts that thread on the same CPU as the caller. So it takes
 // no tasks, and sleeps until the others are done; at the region's barrier it might spin. A second
 // region would be bound to the same CPUs as the first, so the first is made full size.
-size_t start_region(size_t count, void (*serve)(uint64_t), uint64_t argument) noexcept {
+//
+// OpenMP ends the process if it is refused a thread, so it is asked only for those that have just
+// been granted. Until it has them, we must not take their place: neither with another region's
+// threads nor, under a limit on size, with the caller's allocations.
+size_t start_region(size_t count, size_t running, void (*serve)(uint64_t),
+                    uint64_t argument) noexcept {
   const int idle = omp_get_proc_bind() == omp_proc_bind_false ? 0 : 1;
   if (idle) count = std::max(count, default_threads() - 1);
+  await_opening();
+  const size_t size = std::min(count + size_t(idle), threads_that_fit(running));
+  if (size == 0) return 0;
+  opening = true;
   const bool started = start_thread([=] {
     std::mutex mutex;
     std::condition_variable one_left;
     int left = 0;
-#pragma omp parallel num_threads(int(count) + idle)
+#pragma omp parallel num_threads(1 + int(threads_granted(size - 1)))
     {
+      if (omp_get_thread_num() == 0) opening = false;
       if (omp_get_thread_num() > 0) list_this_thread();
-      // Under OMP_DYNAMIC the region may have no other thread.
+      // Under a limit or OMP_DYNAMIC, the region may have no other thread.
       if (omp_get_thread_num() >= idle || omp_get_num_threads() == 1) serve(argument);
       std::unique_lock lock(mutex);
       ++left;
@@ -148,7 +247,9 @@ size_t start_region(size_t count, void (*serve)(uint64_t), uint64_t argument) no
       one_left.wait(lock, [&] { return left == omp_get_num_threads(); });
     }
   });
-  return started ? count : 0;
+  if (!started) opening = false;
+  if (has_size_limit()) await_opening();
+  return started ? std::max<size_t>(1, size - size_t(idle)) : 0;
 }
 #endif
 
@@ -194,10 +295,12 @@ void relax_cpu() {
 #endif
 }
 
-size_t start_threads(size_t count, void (*serve)(uint64_t), uint64_t argument) noexcept {
+size_t start_threads(size_t count, size_t running, void (*serve)(uint64_t),
+                     uint64_t argument) noexcept {
 #ifdef _OPENMP
-  if (!forked) return start_region(count, serve, argument);
+  if (!forked) return start_region(count, running, serve, argument);
 #endif
+  count = std::min(count, threads_that_fit(running));
   size_t started = 0;
   while (started < count && start_thread([=] { serve(argument); })) ++started;
   return started;
