@@ -26,9 +26,8 @@ class FairSharedMutex {
   // must wait for nothing, since a writer's wait for it cannot be interrupted.
   class SlotLock {
    public:
-    // The mutex must have had add_slots() called.
-    explicit SlotLock(const FairSharedMutex& mutex)
-        : readers_((*mutex.slots_.load())[thread_number() % kSlots].readers) {
+    explicit SlotLock(FairSharedMutex& mutex)
+        : readers_(mutex.slots()[thread_number() % kSlots].readers) {
       // Each side sets its own word and then reads the other's, so at least one sees the other.
       ++readers_;
       if (mutex.writer_) release();
@@ -50,11 +49,6 @@ class FairSharedMutex {
   FairSharedMutex() = default;
   FairSharedMutex(const FairSharedMutex&) = delete;
   ~FairSharedMutex() { delete slots_.load(); }
-
-  void add_slots() {
-    const std::scoped_lock guard(mutex_);
-    if (!slots_) slots_ = new Slots();
-  }
 
   void lock() {
     std::unique_lock guard(mutex_);
@@ -103,6 +97,15 @@ class FairSharedMutex {
   static size_t thread_number() {
     thread_local const size_t number = threads_numbered++;
     return number;
+  }
+
+  // They are large, so they are made only for a mutex that has such readers.
+  Slots& slots() {
+    if (!slots_) [[unlikely]] {
+      const std::scoped_lock guard(mutex_);
+      if (!slots_) slots_ = new Slots();
+    }
+    return *slots_;
   }
 
   void become_writer(std::unique_lock<std::mutex>& guard) {

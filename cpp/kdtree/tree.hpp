@@ -9,6 +9,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "base/fork_safe.hpp"
 #include "kdtree/balance.hpp"
 #include "kdtree/directory.hpp"
 
@@ -79,7 +80,9 @@ class Tree {
   Id issued_ = 0;
   uint64_t version_ = 0;
   size_t points_rebuilt_ = 0;
-  mutable std::timed_mutex directory_mutex_;  // any of several queries may build the directory
+  // Any of several queries may build the directory. It has a value only once it is complete, so a
+  // child that is forked meanwhile has none.
+  mutable ForkSafe<std::timed_mutex> directory_mutex_;
   mutable std::optional<Directory> directory_;
   mutable size_t sweeps_ = 0;  // made for want of the directory
 };

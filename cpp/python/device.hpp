@@ -20,6 +20,12 @@ class Device {
   auto call(const F& f, bool continues = false) {
     return without_gil([&] {
       const auto lock = wait_for_lock(mutex_);
+      // Even a query writes to the ledger and to the modules.
+      const Mutex::Change changing(
+          mutex_,
+          "this PIM machine and its trees are unusable, because the process was forked while "
+          "another thread was using it: make a new machine, fork between calls, or start processes "
+          "with 'spawn'");
       if (!continues) machine->ledger.start_call();
       return f();
     });
@@ -41,7 +47,11 @@ class Device {
   const std::shared_ptr<pim::Machine> machine;
 
  private:
-  std::recursive_timed_mutex mutex_;
+  using Mutex = ForkSafe<std::recursive_timed_mutex>;
+
+  // A forked child never frees half a call: the thread that it lacks still owns references to the
+  // machine and to the call's trees.
+  Mutex mutex_;
 };
 
 using DevicePtr = std::shared_ptr<Device>;

@@ -9,6 +9,7 @@
 #include <thread>
 
 #include "base/float_mode.hpp"
+#include "base/fork_safe.hpp"
 #include "base/progress.hpp"
 #include "base/shared_mutex.hpp"
 #include "python/arrays.hpp"
@@ -74,9 +75,17 @@ void refuse_inside_handler();
 // thread that asks for the GIL is stopped for good, and keeps its lock or its place in the queue.
 void limit_wait_at_exit(std::chrono::steady_clock::time_point began);
 
+// Applies that limit to this thread's waits, and interrupts nothing else.
+class LimitedAtExit : public Interrupt {
+  void poll() override {}
+  void poll_lock_wait(std::chrono::steady_clock::time_point began) final {
+    limit_wait_at_exit(began);
+  }
+};
+
 // Lets Ctrl-C stop a call that runs without the GIL, by running Python's signal handlers now and
 // then, and reports its progress at the same times. It refuses to start inside a handler.
-class SignalPoll final : public Interrupt {
+class SignalPoll final : public LimitedAtExit {
  public:
   SignalPoll();
 
@@ -92,9 +101,6 @@ class SignalPoll final : public Interrupt {
   void poll() override;
   // The end of an update is reported while the callback can still stop it.
   void last_poll() override;
-  void poll_lock_wait(std::chrono::steady_clock::time_point began) override {
-    limit_wait_at_exit(began);
-  }
   void report(const Progress::Count& count, size_t done);
   template <class F>
   void run_handler(const F& f);
@@ -167,6 +173,11 @@ class Guarded {
  public:
   template <class... Args>
   explicit Guarded(std::in_place_t /*tag*/, Args&&... args) : index_(std::forward<Args>(args)...) {}
+  Guarded(const Guarded&) = delete;
+  // Half an update cannot be freed safely, so a child that has inherited one leaves it.
+  ~Guarded() {
+    if (!mutex_.is_torn()) std::destroy_at(&index_);
+  }
 
   // For the thread that has made it, before any other can know of it.
   [[nodiscard]] const Index& unshared() const { return index_; }
@@ -203,51 +214,66 @@ class Guarded {
   auto write(const F& f) {
     return without_gil([&] {
       const std::unique_lock lock(mutex_);
-      return f(index_);
+      return change(f);
     });
   }
 
   // The next two are for compiled code, whose thread may or may not hold the GIL. They keep it if
-  // the lock is free. This must be called before them.
-  void expect_compiled_code() const { mutex_.add_slots(); }
+  // the lock is free.
 
   // f must not need the GIL.
   template <class F>
   void read_from_compiled_code(const F& f) const {
     for (size_t tries = 0; tries < kTries; ++tries, std::this_thread::yield()) {
-      if (const FairSharedMutex::SlotLock lock(mutex_); lock) return f(index_);
+      if (const FairSharedMutex::SlotLock lock(mutex_.get()); lock) return f(index_);
     }
-    queue_up<std::shared_lock<FairSharedMutex>>([&] { f(index_); });
+    queue_up<std::shared_lock<Mutex>>([&] { f(index_); });
   }
 
   template <class F>
   void write_from_compiled_code(const F& f) {
     for (size_t tries = 0; tries < kTries; ++tries, std::this_thread::yield()) {
-      if (const std::unique_lock lock(mutex_, std::try_to_lock); lock) return f(index_);
+      if (const std::unique_lock lock(mutex_, std::try_to_lock); lock) return change(f);
     }
-    queue_up<std::unique_lock<FairSharedMutex>>([&] { f(index_); });
+    queue_up<std::unique_lock<Mutex>>([&] { change(f); });
   }
 
  private:
+  using Mutex = ForkSafe<FairSharedMutex>;
+
   // Enough to outlast a small update. Queueing may need the GIL, which can take milliseconds.
   static constexpr size_t kTries = 256;
 
+  template <class F>
+  auto change(const F& f) {
+    const Mutex::Change changing(
+        mutex_,
+        "this tree is unusable, because the process was forked while another thread was updating "
+        "it: build or load it again, fork between updates, or start processes with 'spawn'");
+    return f(index_);
+  }
+
   // Taking the GIL first is the only public way to be sure of giving it up. A thread without a
   // Python thread state, such as a prange's worker, cannot hold it, and cannot get it during exit.
+  // So its wait has no limit: Numba would need the GIL to raise the exception.
   template <class Lock>
   void queue_up(FunctionRef<void()> f) const {
     std::optional<GilHeld> acquire;
     std::optional<GilReleased> release;
+    std::optional<LimitedAtExit> limited;
     if (PyGILState_GetThisThreadState()) {
       acquire.emplace();
       release.emplace();
+      limited.emplace();
     }
     const Lock lock(mutex_);
     f();
   }
 
-  Index index_;
-  mutable FairSharedMutex mutex_;
+  union {
+    Index index_;
+  };
+  mutable Mutex mutex_;
 };
 
 // Keeps a Python object alive for C++ code that may drop it without the GIL.

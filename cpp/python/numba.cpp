@@ -121,7 +121,7 @@ const struct {
 
 // The addresses of the engine and of the table.
 py::tuple open_to_numba(const TreeEngine& self) {
-  self.cpu("calls from Numba's compiled code").expect_compiled_code();
+  (void)self.cpu("calls from Numba's compiled code");  // refuses a tree on a machine
   return tuple_of(std::bit_cast<uintptr_t>(&self), std::bit_cast<uintptr_t>(&kTable));
 }
 

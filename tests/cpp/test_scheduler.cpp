@@ -235,7 +235,6 @@ TEST(readers_in_slots_never_meet_a_writer) {
   std::atomic<size_t> torn{0};
   const auto read = [&] { torn += first != second; };
   const auto take_turns = [&] {
-    mutex.add_slots();
     for (size_t round = 0; round < 2000; ++round) {
       if (const FairSharedMutex::SlotLock lock(mutex); lock) read();
       if (round % 10 != 0) continue;

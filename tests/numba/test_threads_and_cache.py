@@ -1,6 +1,7 @@
 """Compiled calls beside other threads, and in a second process. A hang or crash fails one test."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -419,3 +420,82 @@ def test_a_prange_may_wait_for_the_lock_and_update_while_python_exits(mapped, tm
     del last
     """
     assert ref.run_python(PRELUDE + code, tmp_path / "tree", NUMBA_NUM_THREADS="2") == "1010000"
+
+
+@pytest.mark.parametrize("call", ["nearest(tree, (0.5, 0.5))", "insert(tree, (0.5, 0.5))"])
+@pytest.mark.parametrize(
+    ("keep", "cause"),
+    [
+        ("gc.set_threshold(0); last.itself = last", "a daemon thread"),
+        # Once Python is removing its modules, any exception of Numba's can become an ImportError.
+        ("sys.modules['last'] = last", "a daemon thread|shutting down"),
+    ],
+    ids=["last collection", "removal of modules"],
+)
+def test_a_finalizer_gives_up_on_a_lock_that_a_stopped_daemon_thread_holds(
+    call, keep, cause, tmp_path
+):
+    code = f"""
+    import mmap, os, time
+    class SlowMap(mmap.mmap):  # the first update closes it, and holds the lock meanwhile
+        def __del__(self):
+            holding.set()
+            while True:
+                time.sleep(0.01)
+    class Last:
+        def __del__(self, write=os.write):
+            try:
+                self.call(self.tree)
+            except (RuntimeError, ImportError) as error:
+                write(1, error.args[0].encode())
+    mmap.mmap, holding = SlowMap, threading.Event()
+    pkdtree.KDTree(rng.random((100, 2))).save(sys.argv[1])
+    last = Last()
+    last.tree, last.call = pkdtree.KDTree.load(sys.argv[1], mmap=True), njit(lambda tree: {call})
+    last.call(pkdtree.KDTree([[0, 0]]))
+    threading.Thread(target=last.tree.insert, args=[[0, 0]], daemon=True).start()
+    assert holding.wait(60)
+    {keep}
+    del last
+    """
+    assert re.search(cause, ref.run_python(PRELUDE + code, tmp_path / "tree"))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.parametrize("updates", [False, True])
+def test_a_fork_while_compiled_code_uses_the_tree(updates):
+    """Where a fork lands is chance. A child may be refused only if the other thread updates."""
+    code = f"""
+    import os, signal, time, warnings
+    warnings.simplefilter("ignore")
+
+    @njit(nogil=True)
+    def use(tree, rounds, updates):
+        for _ in range(rounds):
+            within(tree, (0.5, 0.5), 0.3)
+            if updates:
+                delete(tree, insert(tree, (0.5, 0.5)))
+
+    def keep_using():
+        while not done.is_set():
+            use(tree, 200, {updates})
+
+    tree, done = pkdtree.KDTree(rng.random((20_000, 2))), threading.Event()
+    use(tree, 1, True)
+    (thread := threading.Thread(target=keep_using)).start()
+    for _ in range(20):
+        time.sleep(0.002)
+        if (child := os.fork()) == 0:
+            signal.alarm(60)
+            try:
+                use(tree, 2, True)
+                tree.validate()
+            except RuntimeError as error:
+                os._exit(not ({updates} and "forked" in str(error)))
+            os._exit(0)
+        if status := os.waitpid(child, 0)[1]:
+            break
+    done.set()
+    print(status)
+    """
+    assert ref.run_python(PRELUDE + code) == "0"
