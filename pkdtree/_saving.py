@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import copyreg
+import errno
+import functools
 import mmap as mmap_module
 import os
 import secrets
-import shutil
+import stat
+import struct
+import sys
 from collections.abc import Iterator
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -23,27 +27,113 @@ E = TypeVar("E", bound="core.TreeEngine | core.RTreeEngine")
 S = TypeVar("S", bound="Stored[Any]")
 
 
-def _copy_ownership(old: str, new: str) -> None:
-    """As much as there is to copy, and as the process and the disk allow."""
-    # The group first, since anyone may change that; the mode last, since chown clears some bits.
-    for part in ("group", "user") if hasattr(os, "chown") else ():
+# Linux keeps an ACL in this attribute: a version, then a tag, rights and an id for each entry.
+_ACL, _ACL_HEADER_BYTES, _ACL_ENTRY = "system.posix_acl_access", 4, struct.Struct("<HHI")
+_OWNING_GROUP, _NAMED_GROUP, _OTHERS = 4, 8, 32
+
+
+@contextlib.contextmanager
+def _ignoring(*numbers: int) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in numbers:
+            raise
+
+
+def _read_acl(path: str) -> bytes:
+    """Empty if the file has none."""
+    if sys.platform == "linux":
+        with _ignoring(errno.ENODATA, errno.ENOTSUP):
+            return os.getxattr(path, _ACL)
+    return b""
+
+
+def _write_acl(descriptor: int, acl: bytes) -> None:
+    if sys.platform == "linux":
+        if acl:
+            os.setxattr(descriptor, _ACL, acl)
+        else:  # A new file has inherited its folder's default ACL.
+            with _ignoring(errno.ENODATA, errno.ENOTSUP):
+                os.removexattr(descriptor, _ACL)
+
+
+def _for_another_group(mode: int, acl: bytes) -> tuple[int, bytes]:
+    """Narrows a file's access so that nobody gains by a change of its group.
+
+    People move between the group and the others, so both get only what all of them had before.
+    """
+    common = mode & mode >> 3 & 0o7
+    if not acl:
+        return mode & ~0o77 | common << 3 | common, acl
+    entries = list(_ACL_ENTRY.iter_unpack(acl[_ACL_HEADER_BYTES:]))
+    for tag, rights, _ in entries:
+        if tag in (_OWNING_GROUP, _NAMED_GROUP):
+            common &= rights
+    narrowed = b"".join(
+        _ACL_ENTRY.pack(tag, common if tag in (_OWNING_GROUP, _OTHERS) else rights, who)
+        for tag, rights, who in entries
+    )
+    # With an ACL, the mode's middle digit is the mask, which the named users still need.
+    return mode & ~0o7 | common, acl[:_ACL_HEADER_BYTES] + narrowed
+
+
+def _copy_access(old: os.stat_result, acl: bytes, descriptor: int) -> None:
+    """As much as the process and the disk allow. No step opens the file wider than the old one."""
+    # The group comes first and alone, since changing it needs no privilege.
+    for user, group in (-1, old.st_gid), (old.st_uid, -1):
         with contextlib.suppress(OSError):
-            status = os.stat(old)
-            os.chown(new, *((-1, status.st_gid) if part == "group" else (status.st_uid, -1)))
+            os.fchown(descriptor, user, group)
+    mode = stat.S_IMODE(old.st_mode)
+    if os.fstat(descriptor).st_gid != old.st_gid:
+        mode, acl = _for_another_group(mode, acl)
+    _write_acl(descriptor, acl)
+    # The mode comes last, since it would switch on an inherited ACL, and chown clears some bits.
     with contextlib.suppress(OSError):
-        shutil.copymode(old, new)
+        os.fchmod(descriptor, mode)
 
 
-def write_atomically(path: Path, content: memoryview) -> None:
-    """Readers, and trees that have mapped the old file, never see a part of the new one."""
+def _create_like(old_path: str, path: str, flags: int) -> int:
+    """Opens a new file that has the access of the old one, if there is one."""
+    try:
+        old, acl = os.stat(old_path), _read_acl(old_path)
+    except FileNotFoundError:
+        return os.open(path, flags, 0o666)
+    # It starts private, since whoever opened it now could read all that is written later.
+    descriptor = os.open(path, flags, old.st_mode & 0o600)
+    try:
+        if os.name == "posix":
+            _copy_access(old, acl, descriptor)
+    except BaseException:
+        os.close(descriptor)
+        raise
+    return descriptor
+
+
+def sync_folder(folder: str) -> None:
+    """Makes the names in a folder last through a power cut."""
+    # Windows opens no folder, others only one that may be listed, and some disks cannot sync one.
+    with _ignoring(errno.EACCES, errno.EINVAL, errno.ENOTSUP):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def replace_file(path: Path, content: memoryview) -> str:
+    """Readers, and trees that have mapped the old file, never see a part of the new one.
+
+    If this raises, the old file is still there. It returns the folder that remains to be synced.
+    """
     target = os.path.realpath(os.fsdecode(path))
     if os.path.exists(target) and not os.path.isfile(target):
         error = IsADirectoryError if os.path.isdir(target) else OSError
         raise error(f"cannot save to {target!r}: it is not a regular file")
-    temporary = os.path.join(os.path.dirname(target), f".pkdtree-{secrets.token_hex(8)}.tmp")
+    folder = os.path.dirname(target)
+    temporary = os.path.join(folder, f".pkdtree-{secrets.token_hex(8)}.tmp")
     try:
-        with open(temporary, "xb") as file:
-            _copy_ownership(target, temporary)
+        with open(temporary, "xb", opener=functools.partial(_create_like, target)) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -56,6 +146,12 @@ def write_atomically(path: Path, content: memoryview) -> None:
     finally:
         with contextlib.suppress(OSError):
             os.remove(temporary)
+    return folder
+
+
+def write_atomically(path: Path, content: memoryview) -> None:
+    """Replaces a file in one step, which lasts through a power cut."""
+    sync_folder(replace_file(path, content))
 
 
 def _read(path: Path, mapped: bool) -> NDArray[np.uint8]:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
-from .._saving import Path
+from .._saving import Path, sync_folder
 from .._types import Ints
 from . import _folder as folders
 from . import _routing as routing
@@ -205,7 +205,7 @@ class Contents:
         folder = os.path.realpath(os.fsdecode(path))
         with self._lock:
             self._require_open()
-            os.makedirs(folder, exist_ok=True)
+            folders.create(folder)
             replaced, token = folders.saved_names(folder), secrets.token_hex(4)
             names = {slot: f"{token}-{at}" for at, slot in enumerate(self._versions)}
             try:
@@ -222,7 +222,7 @@ class Contents:
                     for (slot, name), checksum in zip(names.items(), sums, strict=True)
                 ]
                 if folder == self._source:
-                    # Nothing may fail once the manifest is written, so this comes first.
+                    # A failure here must leave the old manifest, so this comes first.
                     sites = {slot: version.site for slot, version in self._versions.items()}
                     reread = self._read(folder, parts, sites)
                 cuts = [[slot, *cut] for slot, cut in self._skeleton.cuts.items()]
@@ -239,6 +239,8 @@ class Contents:
             except Exception:
                 folders.remove_partitions(folder, list(names.values()))
                 raise
+            # Until this succeeds, either manifest may be the one that lasts, so no file may go.
+            sync_folder(folder)
             if folder == self._source:
                 self._versions = reread
                 self._replaced += replaced

@@ -12,12 +12,21 @@ from typing import Any
 import numpy as np
 
 from .._kdtree import KDTree
-from .._saving import write_atomically
+from .._saving import replace_file, sync_folder, write_atomically
 from ._partition import Layer, Partition
 
 _MANIFEST = "tree.json"
 _FORMAT, _VERSION = "pkdtree.dask", 1
 _SUFFIXES = (".pkd", ".ids.npy")
+
+
+def create(folder: str) -> None:
+    """Makes the folder and those above it, so that they last through a power cut."""
+    parent = os.path.dirname(folder)
+    if parent != folder and not os.path.isdir(folder):
+        create(parent)
+        os.makedirs(folder, exist_ok=True)
+        sync_folder(parent)
 
 
 def write_partition(partition: Partition, stem: str) -> int:
@@ -69,8 +78,9 @@ def saved_names(folder: str) -> list[str]:
 
 
 def write_manifest(folder: str, tree: dict[str, Any]) -> None:
+    """If this raises, the old manifest is still there. The folder remains to be synced."""
     content = {"format": _FORMAT, "version": _VERSION, "checksum": _checksum(tree), "tree": tree}
-    write_atomically(
+    replace_file(
         os.path.join(folder, _MANIFEST), memoryview(json.dumps(content, indent=1).encode())
     )
 

@@ -1,8 +1,10 @@
 """Files, pickles and copies."""
 
 import copy
+import errno
 import os
 import pickle
+import stat
 import struct
 import sys
 
@@ -231,3 +233,127 @@ def test_saving_over_a_file_keeps_its_owner_and_group(saved):
     KDTree([[0]]).save(saved)
     assert (os.stat(saved).st_uid, os.stat(saved).st_gid) == (1234, 5678)
     assert len(KDTree.load(saved)) == 1
+
+
+ROOT_ON_LINUX = pytest.mark.skipif(
+    sys.platform != "linux" or os.geteuid() != 0, reason="acts as other users, with Linux's ACLs"
+)
+OLD_GROUP, NEW_GROUP, NAMED_GROUP, NAMED_USER, STRANGER = range(5001, 5006)
+# Each is a user and their groups.
+PEOPLE = [
+    (user, [group for bit, group in enumerate([OLD_GROUP, NEW_GROUP, NAMED_GROUP]) if n >> bit & 1])
+    for user in (NAMED_USER, STRANGER)
+    for n in range(8)
+]
+
+
+def set_acl(path, kind, named_user, group, named_group, mask, others):
+    entries = [(1, 6, -1), (2, named_user, NAMED_USER), (4, group, -1)]
+    entries += [(8, named_group, NAMED_GROUP), (16, mask, -1), (32, others, -1)]
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+    try:
+        os.setxattr(path, f"system.posix_acl_{kind}", acl)
+    except OSError as error:
+        pytest.skip(f"cannot set an ACL here: {error}")
+
+
+def access_to(path):
+    """Asks the kernel what each person may do with the file."""
+    own_group, own_groups, granted = os.getegid(), os.getgroups(), set()
+    folder = os.open(path.parent, os.O_RDONLY)  # they may not enter the folders above it
+    for at, (user, groups) in enumerate(PEOPLE):
+        try:
+            os.setgroups(groups)
+            os.setegid(STRANGER)
+            os.seteuid(user)
+            for right in os.R_OK, os.W_OK:
+                if os.access(path.name, right, dir_fd=folder, effective_ids=True):
+                    granted.add((at, right))
+        finally:
+            os.seteuid(0)
+            os.setegid(own_group)
+            os.setgroups(own_groups)
+    os.close(folder)
+    return granted
+
+
+@ROOT_ON_LINUX
+@pytest.mark.parametrize("keeps_group", [True, False])
+@pytest.mark.parametrize("default_acl", [False, True])
+@pytest.mark.parametrize(
+    "old", [0o600, 0o640, 0o604, 0o664, (6, 0, 4, 6, 0), (4, 6, 0, 6, 4), (6, 6, 6, 4, 6)], ids=str
+)
+def test_nobody_gains_access_at_any_step_of_a_save(
+    saved, monkeypatch, old, default_acl, keeps_group
+):
+    def refuse(*_):
+        raise PermissionError(errno.EPERM, "Operation not permitted")
+
+    def check_files_before(function):
+        def checked(*arguments, **options):
+            if not looking:
+                looking.append(True)
+                seen.extend(access_to(path) for path in saved.parent.glob(".pkdtree-*"))
+                looking.clear()
+            return function(*arguments, **options)
+
+        return checked
+
+    os.chown(saved.parent, 0, NEW_GROUP)
+    saved.parent.chmod(0o2755)  # so new files get the folder's group
+    os.chown(saved, 0, OLD_GROUP)
+    saved.chmod(old) if isinstance(old, int) else set_acl(saved, "access", *old)
+    if default_acl:
+        set_acl(saved.parent, "default", 6, 6, 6, 6, 4)
+    before, seen, looking = access_to(saved), [], []
+    assert bool(before) == (old != 0o600)
+    with monkeypatch.context() as patch:
+        for name in ("chown", "fchown", "chmod", "fchmod", "setxattr", "removexattr", "fsync"):
+            function = refuse if "chown" in name and not keeps_group else getattr(os, name)
+            patch.setattr(os, name, check_files_before(function))
+        KDTree([[0]]).save(saved)
+    after = access_to(saved)
+    assert seen
+    assert all(access <= before for access in [*seen, after])
+    assert saved.stat().st_gid == (OLD_GROUP if keeps_group else NEW_GROUP)
+    if keeps_group:
+        assert after == before
+    elif not isinstance(old, int):
+        assert {(at, right) for at, right in before if PEOPLE[at][0] == NAMED_USER} <= after
+
+
+@ROOT_ON_LINUX
+def test_a_new_file_gets_the_default_access_of_its_folder(tmp_path):
+    tmp_path.chmod(0o755)
+    set_acl(tmp_path, "default", 6, 0, 4, 6, 0)
+    (tmp_path / "plain").touch()
+    KDTree([[0]]).save(tmp_path / "tree")
+    assert access_to(tmp_path / "tree") == access_to(tmp_path / "plain") != set()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot sync a folder")
+def test_the_folder_of_the_real_file_is_synced_after_the_rename(saved, monkeypatch):
+    def note(descriptor):
+        is_folder = os.path.samestat(os.fstat(descriptor), saved.parent.stat())
+        synced.append((is_folder, len(KDTree.load(saved))))
+
+    link, synced = saved.parent / "elsewhere" / "link", []
+    link.parent.mkdir()
+    link.symlink_to(saved)
+    monkeypatch.setattr(os, "fsync", note)
+    KDTree([[0]]).save(link)
+    assert synced == [(False, 300), (True, 1)]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot sync a folder")
+def test_a_disk_may_lack_the_syncing_of_folders_but_may_not_fail_at_it(saved, monkeypatch):
+    def fail_for_folders(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(os, "fsync", fail_for_folders)
+    number = errno.EINVAL
+    KDTree([[0]]).save(saved)
+    number = errno.EIO
+    with pytest.raises(OSError, match=os.strerror(errno.EIO)):
+        KDTree([[0]]).save(saved)
