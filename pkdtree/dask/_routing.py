@@ -130,12 +130,7 @@ def nearest_at_home(
         distances, ids = Partition(*held[slot]).nearest(points, k, options)
         radii = np.minimum(distances[:, -1], options["distance_upper_bound"])
         near = skeleton.near_a_cut(slot, points, _reach(radii, options["p"]))
-        answers.append(
-            (
-                rows,
-                (distances, ids, (np.full(len(near), slot), rows[near], points[near], radii[near])),
-            )
-        )
+        answers.append((rows, (distances, ids, (slot, rows[near], points[near], radii[near]))))
     return answers
 
 
@@ -143,8 +138,14 @@ def route_onward(home: list[Answers], atlas: Atlas, p: float) -> Parcels:
     unsure = [found[2] for answers in home for _, found in answers]
     if not unsure:
         return {}
-    homes, rows, points, radii = map(np.concatenate, zip(*unsure, strict=True))
-    reached = {slot: at[homes[at] != slot] for slot, at in atlas.reached(points, radii, p).items()}
+    slots, *columns = zip(*unsure, strict=True)
+    rows, points, radii = map(np.concatenate, columns)
+    # A slot has a bit for each level of the skeleton, so it may not fit in an array of integers.
+    places = {slot: place for place, slot in enumerate(atlas.sites)}
+    homes = np.repeat([places[slot] for slot in slots], [len(part) for part in columns[0]])
+    reached = {
+        slot: at[homes[at] != places[slot]] for slot, at in atlas.reached(points, radii, p).items()
+    }
     return atlas.parcels({slot: (rows[at], points[at]) for slot, at in reached.items() if len(at)})
 
 

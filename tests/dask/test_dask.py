@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import pickle
 
 import dask.array as da
@@ -140,6 +141,67 @@ def test_save_and_load(client, rng, tmp_path):
         assert len(list(tmp_path.iterdir())) == 1 + 2 * tree.partitions
         tree = pkdtree.dask.KDTree.load(tmp_path)
         check_same(tree, single, points[:30])
+
+
+def test_a_skeleton_whose_slots_outgrow_64_bits(client, tmp_path):
+    points = np.arange(96_000.0)[:, None]
+    tree, single = pkdtree.dask.KDTree(points[:2000], partitions=64), pkdtree.KDTree(points)
+    for batch in np.split(points[2000:], 47):
+        tree.insert(batch)
+    assert {63, 64, 65, 66} <= {slot.bit_length() for slot in tree._skeleton.partitions()}
+    cuts = np.array([[split] for _, split in tree._skeleton.cuts.values()])
+    queries = np.vstack([[65427.25], cuts - 0.75, cuts - 0.1, cuts + 0.25])
+    assert_array_equal(tree.query([65427.25], 2)[1], [65427, 65428])
+    check_same(tree, single, queries)
+    tree.save(tmp_path)
+    with tree, pkdtree.dask.KDTree.load(tmp_path) as loaded:
+        ids = cuts[:, 0].astype(int)
+        assert loaded.delete(ids) == single.delete(ids)
+        check_same(loaded, single, queries)
+        assert loaded.delete([95_999]) == 1  # Dask sends a small result in another format.
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot sync a folder")
+def test_each_new_name_is_synced_before_the_next_step_relies_on_it(tmp_path):
+    code = """
+        import os, pkdtree.dask
+        def noting(function, describe):
+            def noted(*arguments, **options):
+                function(*arguments, **options)
+                print(function.__name__, os.path.relpath(describe(*arguments)))
+            setattr(os, function.__name__, noted)
+        def folder_of(descriptor):
+            same = lambda path: os.path.samestat(os.stat(path), os.fstat(descriptor))
+            return next((path for path, _, _ in os.walk(".") if same(path)), "file")
+        with pkdtree.dask.KDTree(np.eye(3), partitions=1) as tree:
+            os.chdir(sys.argv[1])
+            noting(os.fsync, folder_of)
+            noting(os.replace, lambda _, path: path.rpartition(".")[2])
+            noting(os.remove, lambda path: path.rpartition(".")[2])
+            tree.save("a/b")
+            tree.save("a/b")
+            print("end")
+    """
+    steps = ref.run_python(code, tmp_path).partition("\nend")[0].splitlines()
+    files = [
+        step
+        for kind in ("pkd", "npy", "json")
+        for step in ("fsync file", f"replace {kind}", "fsync a/b")
+    ]
+    assert steps == ["fsync .", "fsync a", *files, *files, "remove pkd", "remove npy"]
+
+
+def test_a_folder_that_fails_to_sync_keeps_the_files_of_both_trees(client, tmp_path, monkeypatch):
+    def fail(folder):
+        raise OSError(5, "Input/output error")
+
+    pkdtree.dask.KDTree(np.eye(3)).save(tmp_path)
+    before = set(tmp_path.iterdir())
+    monkeypatch.setattr("pkdtree.dask._contents.sync_folder", fail)
+    with pytest.raises(OSError, match="Input/output"):
+        pkdtree.dask.KDTree(np.eye(4)).save(tmp_path)
+    assert before < set(tmp_path.iterdir())
+    assert len(pkdtree.dask.KDTree.load(tmp_path)) == 4
 
 
 def test_a_save_that_raises_at_a_last_report_leaves_its_source_as_it_was(
