@@ -16,8 +16,9 @@ HEADERS = {
         sort swap_ranges transform unique""",
     "array": "array",
     "atomic": "atomic atomic_thread_fence memory_order_relaxed memory_order_release "
-    "memory_order_seq_cst",
+    "memory_order_acquire memory_order_seq_cst",
     "bit": "bit_cast bit_ceil bit_floor bit_width countl_zero countr_zero endian popcount rotl",
+    "cctype": "isspace toupper",
     "cfenv": "fegetround fesetround",
     "cfloat": "DBL_EPSILON DBL_MAX DBL_MIN FLT_EPSILON FLT_MAX FLT_MIN",
     "chrono": "chrono chrono_literals",
@@ -38,7 +39,7 @@ HEADERS = {
     "limits": "numeric_limits",
     "list": "list",
     "map": "map",
-    "memory": "make_shared make_unique shared_ptr unique_ptr",
+    "memory": "construct_at destroy_at make_shared make_unique shared_ptr unique_ptr",
     "mutex": """defer_lock mutex recursive_timed_mutex scoped_lock timed_mutex try_to_lock
         unique_lock""",
     "new": "align_val_t bad_alloc nothrow nothrow_t",
