@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import sys
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
+from .._cached import cached_property
 from .._float_mode import DefaultFloatMode
 from .._types import Floats, Ints
 from ._contents import Index
@@ -53,7 +53,7 @@ class PrincipalAxes:
     """The eigenvectors in that order, as orthonormal rows, with shape ``(q, m, m)``. The component
     of each that is largest in size is positive."""
 
-    @functools.cached_property
+    @cached_property
     def normals(self) -> Floats:
         """The direction of least variance, ``axes[:, -1]``, with shape ``(q, m)``.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copyreg
-import functools
 import opcode
 import sys
 from typing import Any, ClassVar, Literal, overload
@@ -17,6 +16,7 @@ from .. import _checks as checks
 from .. import _kdtree as native
 from .. import _metrics as metrics
 from .. import _subclass_pickles as subclass_pickles
+from .._cached import cached_property
 from .._types import Coordinates, Floats, Ints
 from . import _kernels as kernels
 from . import _search as search
@@ -95,7 +95,7 @@ class Tree:
     def _metric(self) -> metrics.Metric:
         return metrics.Metric(*self._fields)
 
-    @functools.cached_property
+    @cached_property
     def _original(self) -> Any:
         """scikit-learn's own tree of the same points."""
         arguments = vars(self).get("_arguments", {})

@@ -207,3 +207,17 @@ def test_forks_at_random_moments_of_queries_and_updates():
         release()
     """
     assert run(code) == ["works"] * 15
+
+
+def test_a_child_reads_a_lazy_attribute_that_its_parent_was_computing():
+    code = """
+        import pkdtree._kdtree._nodes as nodes
+        first, second = (pkdtree.cKDTree(points[:99]).tree for _ in range(2))
+        usual, nodes.cKDTreeNode = nodes.cKDTreeNode, hold
+        start(lambda: first.lesser)
+        assert inside.wait(60)
+        nodes.cKDTreeNode = usual
+        in_child(lambda: print(first.lesser.level, second.lesser.level))
+        release()
+    """
+    assert run(code) == ["1 1"]
