@@ -385,7 +385,7 @@ class PimDbscan {
   std::vector<Piece> pieces_;
   std::vector<Region> regions_;
   std::vector<size_t> roots_;  // each cell's region
-  std::vector<Meeting> light_meetings_;
+  CheckedVector<Meeting> light_meetings_;
 };
 
 }  // namespace

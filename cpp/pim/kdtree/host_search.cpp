@@ -13,7 +13,7 @@ class Nearest {
   Nearest(double limit, Task home) : bound(limit), frontier_{{-1, home}} {}
 
   // Adds the `budget` nearest nodes that could still matter.
-  void take_tasks(size_t budget, std::vector<Task>& tasks, uint64_t& work) {
+  void take_tasks(size_t budget, Tasks& tasks, uint64_t& work) {
     std::erase_if(frontier_, [&](const Lead& lead) { return lead.distance > bound; });
     std::ranges::sort(frontier_, counting(work),
                       [](const Lead& lead) { return std::pair(-lead.distance, lead.task.node); });
@@ -41,14 +41,14 @@ class Nearest {
   }
 
   double bound;
-  std::vector<Neighbor> best;  // in order
+  CheckedVector<Neighbor> best;  // in order
 
  private:
   struct Lead {
     double distance;  // -1 for a step up, which is always taken
     Task task;
   };
-  std::vector<Lead> frontier_;
+  CheckedVector<Lead> frontier_;
 };
 
 }  // namespace
@@ -93,7 +93,7 @@ std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
   queries.data = wrapped.data();
   const AnyMetric metric(shape(), options.norm.p);
   k = std::clamp<size_t>(std::min(k, size()), 1, UINT32_MAX);
-  std::vector<Nearest> states;
+  CheckedVector<Nearest> states;
   for (const Handle home : pim::leaf_search(memory_, shape_, anchor_, queries)) {
     states.emplace_back(limit(states.size()), Task{states.size(), home, home});
   }
@@ -101,7 +101,7 @@ std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
   PushPull search = start({Search::kNearest, Search::kDistances, false, 0, uint32_t(k),
                            options.norm.p, std::min(metric.reduce(1 + options.eps), DBL_MAX)});
   for (size_t budget = 1;; budget = std::min(2 * budget, SIZE_MAX / 2)) {
-    std::vector<Task> tasks;
+    Tasks tasks;
     for (Nearest& state : states) state.take_tasks(budget, tasks, memory_.cpu_work());
     if (tasks.empty()) break;
     search.step(
@@ -118,13 +118,13 @@ std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
         });
   }
 
-  std::vector<Hit> hits;
+  FoundHits hits;
   for (size_t row = 0; row < queries.size; ++row) {
-    const std::vector<Neighbor> best = std::move(states[row].best);
+    const CheckedVector<Neighbor> best = std::move(states[row].best);
     if (best.size() < k) require_no_overflow(metric, limit(row), queries[row]);
     for (const Neighbor& found : best) hits.push_back({row, found.id, found.distance});
   }
-  return hits;
+  return take_hits(hits);
 }
 
 KnnResult KdTree::knn(Rows<double> queries, const KnnOptions& options,
@@ -170,13 +170,12 @@ KnnResult KdTree::knn_self(const KnnOptions& options) {
 KdTree::Found KdTree::search_range(Search search, size_t queries,
                                    FunctionRef<void(size_t, Message&)> ask) {
   const Phase phase = memory_.phase("range search");
-  std::vector<Task> tallies;
+  Tasks tallies;
   Found found{Buffer<int64_t>(queries), {}};
   std::ranges::fill(found.counts, 0);
-  std::vector<Task> tasks;
+  Tasks tasks;
   for (size_t query = 0; query < queries; ++query) tasks.push_back({query, root_task()});
   for (PushPull rounds = start(search); !tasks.empty();) {
-    require_memory(double(sizeof(Hit) * found.hits.size() + 16 * sizeof(Task) * tasks.size()));
     rounds.step(
         std::exchange(tasks, {}),
         [&](const Task& task, Message& inbox) {
@@ -195,7 +194,7 @@ KdTree::Found KdTree::search_range(Search search, size_t queries,
           }
         });
   }
-  std::vector<Word> links;
+  Message links;
   for (const Task& tally : tallies) links.push_back(tally.node ^ kTally);
   const std::vector<uint64_t> counts = exact_counts(memory_, links);
   for (size_t i = 0; i < counts.size(); ++i) found.counts[tallies[i].query] += int64_t(counts[i]);
@@ -242,7 +241,7 @@ Hits KdTree::query_radius(Rows<double> queries, const RadiusOptions& options) {
   const bool ranked = options.order == HitOrder::kByDistance;
   Found found = search_balls(
       queries, options, ranked || options.format.distances ? Search::kDistances : Search::kIds);
-  return group_hits(found.hits, queries.size, options.format, ranked ? options.most : 0,
+  return group_hits(take_hits(found.hits), queries.size, options.format, ranked ? options.most : 0,
                     &memory_.cpu_work());
 }
 
@@ -252,8 +251,8 @@ Buffer<int64_t> KdTree::count_radius(Rows<double> queries, const RadiusOptions& 
 
 Hits KdTree::query_box(Boxes boxes, size_t heavy_ids) {
   const Phase phase = memory_.phase("range search");
-  return group_hits(search_boxes(boxes, Search::kIds, heavy_ids).hits, boxes.size, {}, 0,
-                    &memory_.cpu_work());
+  Found found = search_boxes(boxes, Search::kIds, heavy_ids);
+  return group_hits(take_hits(found.hits), boxes.size, {}, 0, &memory_.cpu_work());
 }
 
 Buffer<int64_t> KdTree::count_box(Boxes boxes) {

@@ -39,7 +39,7 @@ std::vector<Handle> leaf_search(Memory& memory, WordSpan shape, const Anchor& an
   const Phase phase = memory.phase("leaf search");
   if (tracking) tracking->paths.resize(rows.size);
   std::vector<Handle> leaves(rows.size, anchor.root);
-  std::vector<Task> tasks;
+  Tasks tasks;
   for (size_t row = 0; row < rows.size && !is_leaf(anchor.root); ++row) {
     tasks.push_back({row, anchor.root | (anchor.root_everywhere ? kAnywhere : 0)});
   }

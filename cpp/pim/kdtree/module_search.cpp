@@ -23,6 +23,7 @@ class Explorer {
     ceiling_ = shape_.prioritized ? inbox.get<Id>() : INT64_MAX;
     count_ = 0;
     hits_.clear();
+    sorted_ = 0;
     next_.clear();
     next_count_ = 0;
 
@@ -166,8 +167,14 @@ class Explorer {
         ++count_;
       }
     }
-    if (!nearest) return;
+    // Sorting a long list after every leaf would take quadratic time, so it waits until it doubles.
+    constexpr size_t kShortList = 64;
+    if (nearest && (sorted_ <= kShortList || hits_.size() >= 2 * sorted_)) keep_nearest();
+  }
+
+  void keep_nearest() {
     std::ranges::sort(hits_, counting(module_.work));
+    sorted_ = std::min<size_t>(hits_.size(), search_.k);
     if (hits_.size() < search_.k) return;
     hits_.resize(search_.k);
     bound_ = simd::min(metric_.tied(hits_.back().reduced), bound_);
@@ -175,9 +182,7 @@ class Explorer {
 
   void reply() {
     Message& out = module_.reply;
-    // The host will hold each word a few times over.
-    if (const size_t words = out.size() + 2 * hits_.size(); words > out.capacity())
-      require_memory(kHostBytesPerWord * double(words));
+    if (search_.kind == Search::kNearest && hits_.size() > sorted_) keep_nearest();
     out.put(next_count_ | (count_ + hits_.size()) << 24);
     out.put_all(next_.data(), next_.size());
     for (const Neighbor& hit : hits_) {
@@ -197,7 +202,8 @@ class Explorer {
   Id ceiling_ = 0;
   size_t count_ = 0;
   std::vector<Waiting> waiting_;
-  std::vector<Neighbor> hits_;
+  CheckedVector<Neighbor> hits_;
+  size_t sorted_ = 0;  // how many of the hits are in order
   Message next_;
   size_t next_count_ = 0;
 };
@@ -207,8 +213,7 @@ class Explorer {
 void search_module(Module& module) {
   if (!PushPull::serve_pulls(module)) return;
   for (Explorer explorer(module); !module.inbox.done();) {
-    constexpr size_t kLongProgram = 100'000;  // work; a shorter one ends before Ctrl-C is missed
-    if (module.work > kLongProgram) Interrupt::check();
+    module.allow_interrupt();
     explorer.answer_task();
   }
 }

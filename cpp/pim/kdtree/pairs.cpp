@@ -25,13 +25,13 @@ void PairSearch::for_each_pair(size_t begin, size_t end, double radius, double p
 }
 
 Pairs PairSearch::find_pairs(PairOptions options) const {
-  std::vector<Hit> hits;
+  FoundHits hits;
   for_each_pair(0, rows().size, options.radius, options.p, options.format.distances,
                 [&](Id i, Id j, double distance) {
                   if (options.ordered && i >= j) return;
                   hits.push_back({size_t(i), j, distance});
                 });
-  return group_pairs(std::move(hits), options);
+  return group_pairs(take_hits(hits), options);
 }
 
 Buffer<int64_t> PairSearch::count_pairs(std::span<const double> radii, double p) const {

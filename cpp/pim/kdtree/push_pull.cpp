@@ -44,7 +44,7 @@ size_t PushPull::most_words(Handle handle) const {
 }
 
 // The nodes that would unbalance the round, most wanted first.
-PushPull::Demand PushPull::hot_nodes(const std::vector<Task>& tasks) const {
+PushPull::Demand PushPull::hot_nodes(const Tasks& tasks) const {
   const Config& config = memory_.config();
   std::unordered_map<Handle, size_t> counts;
   for (const Task& task : tasks) {
@@ -96,7 +96,7 @@ PushPull::Demand PushPull::hot_nodes(const std::vector<Task>& tasks) const {
 }
 
 // The hot nodes, as far as the host has room.
-std::vector<Handle> PushPull::choose_pulls(const std::vector<Task>& tasks) {
+std::vector<Handle> PushPull::choose_pulls(const Tasks& tasks) {
   const Config& config = memory_.config();
   if (!config.push_pull) return {};
   const Demand hot = hot_nodes(tasks);
@@ -116,8 +116,7 @@ std::vector<Handle> PushPull::choose_pulls(const std::vector<Task>& tasks) {
 }
 
 // The heavy leaves that several tasks would list, as far as they fit beside so many words.
-std::vector<Word> PushPull::choose_whole_leaves(const std::vector<Task>& tasks,
-                                                size_t words) const {
+std::vector<Word> PushPull::choose_whole_leaves(const Tasks& tasks, size_t words) const {
   std::map<Word, size_t> counts;
   for (const Task& task : tasks) {
     if (task.node & kWhole) ++counts[task.node];
@@ -134,7 +133,7 @@ std::vector<Word> PushPull::choose_whole_leaves(const std::vector<Task>& tasks,
   return leaves;
 }
 
-void PushPull::step(const std::vector<Task>& tasks, FunctionRef<void(const Task&, Message&)> ask,
+void PushPull::step(const Tasks& tasks, FunctionRef<void(const Task&, Message&)> ask,
                     FunctionRef<void(const Task&, Reader&)> hear) {
   const size_t modules = memory_.modules();
   const size_t host = modules;
@@ -144,7 +143,7 @@ void PushPull::step(const std::vector<Task>& tasks, FunctionRef<void(const Task&
     pulled_.put(handle, {});  // so that its tasks go to the host
   }
 
-  std::vector<std::vector<const Task*>> routed(modules + 1);
+  std::vector<CheckedVector<const Task*>> routed(modules + 1);
   for (const Task& task : tasks) {
     const size_t place = task.node & kAnywhere            ? next_module_++ % modules
                          : pulled_.find(task.node).data() ? host

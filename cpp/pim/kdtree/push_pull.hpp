@@ -20,6 +20,8 @@ struct Task {
   Handle from = kNoNode;  // for a step up: the child that has been searched
 };
 
+using Tasks = CheckedVector<Task>;
+
 // The handle as a module should report it.
 inline Word reported(const Store& store, const Shape& shape, Handle handle) {
   const WordSpan record = is_leaf(handle) ? WordSpan{} : store.find(handle);
@@ -34,7 +36,7 @@ class PushPull {
            size_t heavy_ids = 0);
 
   // One round. ask() writes a task's operands, and hear() reads its answer.
-  void step(const std::vector<Task>& tasks, FunctionRef<void(const Task&, Message&)> ask,
+  void step(const Tasks& tasks, FunctionRef<void(const Task&, Message&)> ask,
             FunctionRef<void(const Task&, Reader&)> hear);
 
   // A program starts with this, which serves the pulls. It returns false if there are no tasks.
@@ -44,9 +46,9 @@ class PushPull {
   [[nodiscard]] size_t most_words(Handle handle) const;
   using Demand = std::vector<std::pair<size_t, Handle>>;  // tasks for each node
 
-  [[nodiscard]] Demand hot_nodes(const std::vector<Task>& tasks) const;
-  std::vector<Handle> choose_pulls(const std::vector<Task>& tasks);
-  std::vector<Word> choose_whole_leaves(const std::vector<Task>& tasks, size_t words) const;
+  [[nodiscard]] Demand hot_nodes(const Tasks& tasks) const;
+  std::vector<Handle> choose_pulls(const Tasks& tasks);
+  std::vector<Word> choose_whole_leaves(const Tasks& tasks, size_t words) const;
   void forget_pulled();
 
   Memory& memory_;

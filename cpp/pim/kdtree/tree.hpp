@@ -5,9 +5,9 @@
 #include "kdtree/inspect.hpp"
 #include "pim/kdtree/module_search.hpp"
 #include "pim/kdtree/replicas.hpp"
+#include "pim/machine/found_hits.hpp"
 #include "search/knn/knn.hpp"
 #include "search/range/radius.hpp"
-#include "search/results/group_hits.hpp"
 
 namespace pkd::pim {
 
@@ -64,7 +64,7 @@ class KdTree {
   };
   struct Found {
     Buffer<int64_t> counts;
-    std::vector<Hit> hits;
+    FoundHits hits;
   };
 
   [[nodiscard]] Word root_task() const {

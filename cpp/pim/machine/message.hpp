@@ -7,12 +7,14 @@
 #include <span>
 #include <vector>
 
+#include "pim/machine/checked_memory.hpp"
+
 namespace pkd::pim {
 
 using Word = uint64_t;
 using WordSpan = std::span<const Word>;
 
-class Message : public std::vector<Word> {
+class Message : public CheckedVector<Word> {
  public:
   template <class... Values>
   void put(Values... values) {

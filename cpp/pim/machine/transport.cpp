@@ -1,6 +1,5 @@
 #include "pim/machine/transport.hpp"
 
-#include "base/memory.hpp"
 #include "base/random.hpp"
 
 namespace pkd::pim {
@@ -34,19 +33,12 @@ Mail Memory::round(Program program, const Mail& mail, const Message& broadcast) 
 
   constexpr size_t kWordsPerThread = 2048;  // their tasks repay waking one
   std::vector<uint64_t> work(modules());
-  std::atomic<size_t> replied{0};
   parallel_for(modules(), workers.threads(sent, kWordsPerThread),
                [&](size_t index, size_t /*thread*/) {
                  if (mail[index].empty() && broadcast.empty()) return;
                  Module module{stores_[index], broadcast, mail[index], replies[index]};
                  program(module);
                  work[index] = module.work;
-                 constexpr size_t kCheckEvery =
-                     size_t{1} << 23;  // words; asking the system reads several files
-                 const size_t before = replied.fetch_add(replies[index].size());
-                 const size_t after = before + replies[index].size();
-                 if (after / kCheckEvery != before / kCheckEvery)
-                   require_memory(kHostBytesPerWord * double(after));
                });
 
   Cost& total = machine_->ledger.now();

@@ -47,9 +47,6 @@ class Machine {
   std::vector<std::atomic<size_t>> words_stored;
 };
 
-// What a word of a reply takes on the host, once it is copied, grouped and returned.
-inline constexpr double kHostBytesPerWord = 32;
-
 // All that a module's program can see.
 struct Module {
   Store& store;
@@ -61,6 +58,12 @@ struct Module {
   void write(Word key, WordSpan record) {
     store.put(key, record);
     work += record.size();
+  }
+
+  // A program that may run for long calls this between its tasks.
+  void allow_interrupt() const {
+    constexpr size_t kLongProgram = 100'000;  // work; a shorter one ends before Ctrl-C is missed
+    if (work > kLongProgram) Interrupt::check();
   }
 };
 

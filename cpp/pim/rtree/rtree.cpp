@@ -35,6 +35,7 @@ void answer_batch(Module& module, const Find& find) {
   const bool report = module.broadcast.get();
   std::vector<Id> found;
   for (size_t query = 0; !module.broadcast.done(); ++query) {
+    module.allow_interrupt();
     found.clear();
     const Box box = get_box(module.broadcast, dims);
     find(box, found);
@@ -217,13 +218,11 @@ void RTree::search(Boxes queries, bool report, FunctionRef<void(size_t, size_t, 
 
 Hits RTree::query_box(Boxes queries) {
   const Phase phase = memory_.phase("range search");
-  std::vector<Hit> hits;
+  FoundHits hits;
   search(queries, true, [&](size_t query, size_t count, Reader& reply) {
-    if (hits.size() + count > hits.capacity())
-      require_memory(3.0 * sizeof(Hit) * double(hits.size() + count));
     for (const Id id : reply.get_all<Id>(count)) hits.push_back({query, id});
   });
-  return group_hits(hits, queries.size, {}, 0, &memory_.cpu_work());
+  return group_hits(take_hits(hits), queries.size, {}, 0, &memory_.cpu_work());
 }
 
 Buffer<int64_t> RTree::count_box(Boxes queries) {

@@ -6,8 +6,8 @@
 #pragma once
 
 #include "geometry/box.hpp"
+#include "pim/machine/found_hits.hpp"
 #include "pim/machine/transport.hpp"
-#include "search/results/group_hits.hpp"
 
 namespace pkd::pim {
 
