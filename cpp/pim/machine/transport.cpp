@@ -36,7 +36,7 @@ Mail Memory::round(Program program, const Mail& mail, const Message& broadcast) 
   parallel_for(modules(), workers.threads(sent, kWordsPerThread),
                [&](size_t index, size_t /*thread*/) {
                  if (mail[index].empty() && broadcast.empty()) return;
-                 Module module{stores_[index], broadcast, mail[index], replies[index]};
+                 Module module{stores_[index], broadcast, mail[index], replies[index], common_};
                  program(module);
                  work[index] = module.work;
                });
@@ -65,6 +65,11 @@ Mail Memory::round(Program program, const Mail& mail, const Message& broadcast) 
   return replies;
 }
 
+void Memory::load(Program program, const Mail& mail, Message common) {
+  common_ = std::move(common);
+  transact([&] { round(program, mail, common_); });
+}
+
 Message Memory::run_on_host(Program program, Store& store, const Message& inbox) {
   Message reply;
   Module host{store, {}, inbox, reply};
@@ -87,7 +92,8 @@ void Memory::transact(FunctionRef<void()> change) {
 }
 
 void Memory::report_size(size_t module) noexcept {
-  const size_t words = stores_[module].words();
+  const size_t words =
+      stores_[module].words() + (common_.empty() ? 0 : common_.size() + Store::kRecordOverhead);
   const size_t before = std::exchange(reported_[module], words);
   if (words != before) machine_->words_stored[module] += words - before;
 }

@@ -53,6 +53,7 @@ struct Module {
   Reader broadcast;
   Reader inbox;
   Message& reply;
+  WordSpan common{};  // what Memory::load has left on every module
   uint64_t work = 0;  // records, boxes and points examined, comparisons, and words written
 
   void write(Word key, WordSpan record) {
@@ -86,6 +87,9 @@ class Memory {
   // every module and is counted once for each. Messages wait on the modules, so a host that has no
   // room for them all sends and collects them in several rounds (section 7 of the paper).
   Mail round(Program program, const Mail& mail, const Message& broadcast = {});
+  // A structure's first round, whose broadcast stays on every module as Module::common. Each is
+  // charged for a copy, but the copies never change, so the simulator keeps only one.
+  void load(Program program, const Mail& mail, Message common);
   // Runs a program on the host, over records that it has pulled.
   Message run_on_host(Program program, Store& store, const Message& inbox);
   [[nodiscard]] Phase phase(std::string_view name) const { return {machine_->ledger, name}; }
@@ -110,6 +114,7 @@ class Memory {
 
   std::shared_ptr<Machine> machine_;
   std::vector<Store> stores_;
+  Message common_;
   std::vector<size_t> reported_;
 };
 

@@ -1,6 +1,5 @@
 #include "pim/rtree/rtree.hpp"
 
-#include "pim/machine/record_patches.hpp"
 #include "rtree/packed.hpp"
 #include "rtree/sort_tile_recursive.hpp"
 
@@ -11,12 +10,15 @@ constexpr size_t kWorkingWords = (64 << 10) / 8;  // the WRAM of an UPMEM module
 constexpr size_t kBatch = 10'000;                 // queries in one broadcast, as in the paper
 constexpr size_t kLeafCapacity = 32;
 
-// Headers: the root's box, then each level-1 node's box and the number of its last leaf, plus one.
-constexpr Word kHeaders = 1;
+// The key of a module's one record, which is a slice or a subtree.
 // A slice: the number of its first leaf, then each leaf's box, size, and boxes with their ids.
-constexpr Word kSlice = 2;
 // A subtree: its box, the number of its first leaf, and its packed nodes.
-constexpr Word kSubtree = 3;
+constexpr Word kPart = 1;
+
+void keep_part(Module& module) {
+  module.work += module.broadcast.left();
+  if (!module.inbox.done()) module.write(kPart, module.inbox.get_all(module.inbox.left()));
+}
 
 Box get_box(Reader& reader, size_t dims) {
   const double* corners = reader.get_all<double>(2 * dims).data();
@@ -46,7 +48,7 @@ void answer_batch(Module& module, const Find& find) {
 }
 
 void search_slice(Module& module) {
-  Reader slice = module.store.find(kSlice);
+  Reader slice = module.store.find(kPart);
   if (slice.done()) return;
   const size_t dims = Reader(module.broadcast).get();
   const size_t first_leaf = slice.get();
@@ -62,7 +64,7 @@ void search_slice(Module& module) {
     std::span<const Reader> leaves;
   };
   std::vector<Parent> parents;
-  Reader headers = module.store.find(kHeaders);
+  Reader headers = module.common;
   get_box(headers, dims);
   for (size_t begin = 0; begin < leaves.size(); ++module.work) {
     const Box box = get_box(headers, dims);
@@ -89,7 +91,7 @@ void search_slice(Module& module) {
 }
 
 void search_subtree(Module& module) {
-  Reader record = module.store.find(kSubtree);
+  Reader record = module.store.find(kPart);
   if (record.done()) return;
   const size_t dims = Reader(module.broadcast).get();
   const Box bounds = get_box(record, dims);
@@ -118,8 +120,10 @@ class Bounds {
   std::vector<double> corners_;
 };
 
-void load_broadcast(Patches& patches, Boxes boxes, std::span<const Id> ids, Rows<double> centers,
-                    size_t modules) {
+// The headers are the root's box, then each level-1 node's box and the number of its last leaf,
+// plus one.
+void load_broadcast(Memory& memory, Boxes boxes, std::span<const Id> ids, Rows<double> centers) {
+  const size_t modules = memory.modules();
   const size_t dims = boxes.dims;
   // The fan-out is the least that keeps the headers in half the working memory, which leaves the
   // rest for queries; more level-1 nodes than modules would filter no better.
@@ -159,15 +163,12 @@ void load_broadcast(Patches& patches, Boxes boxes, std::span<const Id> ids, Rows
                  reinterpret_cast<const Word*>(root.box().lo) + 2 * dims);
   if (headers.size() > kWorkingWords)
     throw ModuleOverflow(0, "working memory", headers.size(), kWorkingWords);
-  patches.put(Patches::kEveryModule, kHeaders, headers);
-  for (size_t module = 0; module < modules; ++module) {
-    if (!slices[module].empty()) patches.put(module, kSlice, slices[module]);
-  }
+  memory.load(keep_part, slices, std::move(headers));
 }
 
-void load_subtrees(Patches& patches, Boxes boxes, std::span<const Id> ids, Rows<double> centers,
-                   size_t modules) {
-  const size_t capacity = ceil_div(ids.size(), modules);
+void load_subtrees(Memory& memory, Boxes boxes, std::span<const Id> ids, Rows<double> centers) {
+  const size_t capacity = ceil_div(ids.size(), memory.modules());
+  Mail subtrees = memory.mail();
   const Buffer<size_t> order = str_order(centers, capacity, 1);
   for (size_t module = 0; module * capacity < ids.size(); ++module) {
     std::vector<Id> mine;
@@ -175,12 +176,12 @@ void load_subtrees(Patches& patches, Boxes boxes, std::span<const Id> ids, Rows<
     for (const size_t i : tile(order, module, capacity))
       bounds.add(boxes[size_t(mine.emplace_back(ids[i]))]);
     const Packed packed(boxes, mine, 1);
-    Message record;
+    Message& record = subtrees[module];
     put_box(record, bounds.box(), boxes.dims);
     record.put(packed.first_leaf);
     record.put_all(packed.words.data(), packed.words.size());
-    patches.put(module, kSubtree, record);
   }
+  memory.load(keep_part, subtrees, {});
 }
 
 }  // namespace
@@ -192,11 +193,9 @@ RTree::RTree(std::shared_ptr<Machine> machine, Boxes boxes, bool allow_empty, Wo
   const Buffer<Id> ids = checked_ids(boxes, allow_empty);
   if (ids.size() == 0) return;
   const Buffer<double> centers = centers_of(boxes, ids.span(), 1);
-  Patches patches(memory_);
-  (memory_.config().subtree ? load_subtrees : load_broadcast)(
-      patches, boxes, ids.span(), {centers.data(), ids.size(), dims_}, memory_.modules());
   memory_.add_cpu_work(ids.size());  // to pack them; the sorts count themselves
-  memory_.transact([&] { patches.send(); });
+  (memory_.config().subtree ? load_subtrees : load_broadcast)(memory_, boxes, ids.span(),
+                                                              {centers.data(), ids.size(), dims_});
 }
 
 void RTree::search(Boxes queries, bool report, FunctionRef<void(size_t, size_t, Reader&)> hear) {
