@@ -1,11 +1,30 @@
 #include "pim/kdtree/batch_update.hpp"
 
+#include <iterator>
 #include <numeric>
 
 #include "base/random.hpp"
 
 namespace pkd::pim {
 namespace {
+
+// The ids ascend. Only they are written, and the ids that they displace.
+void add_to_heavy_leaf(Module& module, Handle handle, std::span<const Id> added) {
+  const size_t dims = Shape::of(module.store).dims;
+  const LeafRecord& leaf = LeafRecord::in(module.store.find(handle));
+  std::vector<Id> ids(leaf.size + added.size());
+  std::ranges::merge(leaf.ids(dims), added, ids.begin());
+  module.work += size_t(ids.end() - std::ranges::lower_bound(ids, added[0]));
+  module.store.put(handle, LeafRecord::make(leaf.parent, true, ids, leaf.rows(dims)));
+}
+
+// Adds ids to heavy leaves, whose points the host has compared.
+void append_copies(Module& module) {
+  while (!module.inbox.done()) {
+    const Handle handle = module.inbox.get();
+    add_to_heavy_leaf(module, handle, module.inbox.get_all<Id>(module.inbox.get()));
+  }
+}
 
 // Adds tagged rows to leaves. A leaf that cannot take its rows says so, and takes none.
 void append_to_leaves(Module& module) {
@@ -16,7 +35,8 @@ void append_to_leaves(Module& module) {
     const size_t count = module.inbox.get();
     const Rows<double> added = tagged_rows(module.inbox.get_all(count * (dims + 1)), dims);
     const LeafRecord& leaf = LeafRecord::in(module.store.find(handle));
-    std::vector<Id> ids(leaf.ids(dims).begin(), leaf.ids(dims).end());
+    std::vector<Id> ids;
+    if (!leaf.heavy) ids.assign(leaf.ids(dims).begin(), leaf.ids(dims).end());
     std::vector<double> rows(leaf.rows(dims).begin(), leaf.rows(dims).end());
     bool fits = leaf.heavy || ids.size() + count <= shape.leaf_size;
     for (size_t i = 0; i < count; ++i, ++module.work) {
@@ -29,38 +49,46 @@ void append_to_leaves(Module& module) {
     }
     if (!fits) {
       module.reply.put(handle);
-      continue;
+    } else if (leaf.heavy) {
+      std::ranges::sort(ids, counting(module.work));
+      add_to_heavy_leaf(module, handle, ids);
+    } else {
+      module.work += count * (dims + 1);  // only the new words are written
+      module.store.put(handle, LeafRecord::make(leaf.parent, false, ids, rows));
     }
-    // Only the new words are written, and in a heavy leaf the ids that they displace.
-    module.work += count * (leaf.heavy ? 0 : dims + 1);
-    if (leaf.heavy) {
-      const auto middle = ids.end() - ptrdiff_t(count);
-      std::sort(middle, ids.end(), counting(module.work));
-      module.work += size_t(ids.end() - std::lower_bound(ids.begin(), middle, *middle));
-      std::inplace_merge(ids.begin(), middle, ids.end());
-    }
-    module.store.put(handle, LeafRecord::make(leaf.parent, leaf.heavy, ids, rows));
   }
 }
 
-// Removes ids from leaves.
+// Removes ids from leaves. A list of more than leaf_size ids comes sorted.
 void remove_from_leaves(Module& module) {
-  const size_t dims = Shape::of(module.store).dims;
+  const Shape shape = Shape::of(module.store);  // a copy: the store is about to change
+  const size_t dims = shape.dims;
   while (!module.inbox.done()) {
     const Handle handle = module.inbox.get();
     const std::span<const Id> listed = module.inbox.get_all<Id>(module.inbox.get());
     std::vector<Id> doomed(listed.begin(), listed.end());
-    std::ranges::sort(doomed, counting(module.work));
+    if (doomed.size() <= shape.leaf_size) std::ranges::sort(doomed, counting(module.work));
     const LeafRecord& leaf = LeafRecord::in(module.store.find(handle));
     std::vector<Id> ids;
     std::vector<double> rows(leaf.point(0, dims), leaf.point(0, dims) + (leaf.heavy ? dims : 0));
-    for (size_t i = 0; i < leaf.size; ++i, ++module.work) {
+    if (leaf.heavy) std::ranges::set_difference(leaf.ids(dims), doomed, std::back_inserter(ids));
+    for (size_t i = 0; i < leaf.size && !leaf.heavy; ++i) {
       if (std::ranges::binary_search(doomed, leaf.ids(dims)[i])) continue;
       ids.push_back(leaf.ids(dims)[i]);
-      if (!leaf.heavy) rows.insert(rows.end(), leaf.point(i, dims), leaf.point(i, dims) + dims);
+      rows.insert(rows.end(), leaf.point(i, dims), leaf.point(i, dims) + dims);
     }
+    module.work += leaf.size;
     module.write(handle, LeafRecord::make(leaf.parent, leaf.heavy, ids, rows));
   }
+}
+
+void put_ids(Mail& mail, Handle leaf, Rows<double> points, std::span<const size_t> rows,
+             bool sorted) {
+  std::vector<Id> ids;
+  for (const size_t row : rows) ids.push_back(points.id(row));
+  if (sorted) sort_ids(ids);
+  mail[master_of(leaf)].put(leaf, ids.size());
+  mail[master_of(leaf)].put_all(ids.data(), ids.size());
 }
 
 void put_rows(Mail& mail, Handle leaf, Rows<double> points, std::span<const size_t> rows) {
@@ -147,14 +175,12 @@ BatchUpdate::RowsByLeaf BatchUpdate::append(Rows<double> points, RowsByLeaf by_l
 
 void BatchUpdate::erase_some(Rows<double> points) {
   anchor_.size -= points.size;
-  Mail mail = memory_.mail();
-  for (const auto& [leaf, rows] : route(points, false)) {
-    Message& inbox = mail[master_of(leaf)];
-    inbox.put(leaf, rows.size());
-    for (const size_t row : rows) inbox.put(points.id(row));
-  }
+  const RowsByLeaf by_leaf = route(points, false);
   {
     const Phase phase = memory_.phase("leaf update");
+    Mail mail = memory_.mail();
+    for (const auto& [leaf, rows] : by_leaf)
+      put_ids(mail, leaf, points, rows, /*sorted=*/rows.size() > shape_.leaf_size);
     memory_.round(remove_from_leaves, mail);
   }
   rebuild(points, {});
@@ -350,12 +376,12 @@ void BatchUpdate::retire(Replicas& replicas, const std::vector<Handle>& tops) {
         return !std::equal(point, point + shape_.dims, points_[row]);
       });
       if (copies.empty()) continue;
-      put_rows(copies_to_append, handle, points_, copies);
+      put_ids(copies_to_append, handle, points_, copies, /*sorted=*/true);
       replicas.note_appended(handle, copies.size());
       refused->second.erase(copies.begin(), copies.end());
     }
   }
-  memory_.round(append_to_leaves, copies_to_append);
+  memory_.round(append_copies, copies_to_append);
 }
 
 // Adds the points of a retired subtree, and the rows that it has refused, to the job or to

@@ -1,5 +1,9 @@
 #include "pim/kdtree/construct.hpp"
 
+#include <unordered_map>
+
+#include "base/radix_sort.hpp"
+#include "base/random.hpp"
 #include "kdtree/build.hpp"
 #include "kdtree/skeleton.hpp"
 #include "pim/kdtree/sketch.hpp"
@@ -51,6 +55,46 @@ void summarize_inner(const Shape& shape, Handle handle, Inner& node, Link& link)
   link.box(dims).enclose(left.box(dims), right.box(dims), dims);
   if (shape.prioritized) link.set_least(dims, std::min(left.least(dims), right.least(dims)));
   node.rebuild_delay = shape.balance().rebuild_delay(left.count, right.count);
+}
+
+// No sketch can divide copies of one point, so they would all crowd one builder. For a point with
+// more than `most` copies, the host makes the heavy leaf itself and leaves stand-ins in the bucket.
+void extract_heavy_leaves(Memory& memory, const Shape& shape, Anchor& anchor, Replicas& replicas,
+                          Message& bucket, size_t builder, size_t most) {
+  const size_t dims = shape.dims;
+  const auto hash = [dims](const double* point) {
+    Word sum = 0;
+    // Both zeros are the same coordinate.
+    for (size_t d = 0; d < dims; ++d)
+      sum = mix(sum + (point[d] == 0 ? 0 : std::bit_cast<Word>(point[d])));
+    return size_t(sum);
+  };
+  const auto equal = [dims](const double* a, const double* b) {
+    return std::equal(a, a + dims, b);
+  };
+  const Rows<double> rows = tagged_rows(bucket, dims);
+  std::unordered_map<const double*, std::vector<Id>, decltype(hash), decltype(equal)> copies(
+      0, hash, equal);
+  for (size_t i = 0; i < rows.size; ++i) copies[rows[i]].push_back(rows.id(i));
+  memory.add_cpu_work(2 * rows.size);
+
+  BuildJob rest;
+  for (size_t i = 0; i < rows.size; ++i) {
+    std::vector<Id>& ids = copies.at(rows[i]);
+    if (ids.empty()) continue;  // its leaf is made
+    if (ids.size() <= most) {
+      rest.add(rows[i], dims, rows.id(i));
+      continue;
+    }
+    sort_ids(ids);
+    const uint64_t serial = ++anchor.serial;
+    const Handle handle =
+        make_handle(serial, memory.config().subtree ? builder : memory.module_of(serial), true);
+    replicas.add(handle, LeafRecord::make(kNoNode, true, std::exchange(ids, {}), {rows[i], dims}));
+    rest.add_staying(handle, replicas.leaf(handle), shape);
+    replicas.set_aside(handle);
+  }
+  bucket = std::move(rest.points);
 }
 
 // Joins a sketch and the modules' subtrees, naming each node and choosing its master.
@@ -237,6 +281,14 @@ class StagedBuild {
 
 }  // namespace
 
+void sort_ids(std::span<Id> ids) {
+  CheckedVector<Keyed> items(2 * ids.size());
+  Word all = 0;
+  for (size_t i = 0; i < ids.size(); ++i) all |= items[i].key = Word(ids[i]);
+  radix_sort({items.data(), ids.size()}, items.data() + ids.size(), size_t(std::bit_width(all)), 1);
+  for (size_t i = 0; i < ids.size(); ++i) ids[i] = Id(items[i].key);
+}
+
 std::vector<Message> construct(Memory& memory, const Shape& shape, Anchor& anchor,
                                Replicas& replicas, std::vector<BuildJob> jobs) {
   const size_t dims = shape.dims;
@@ -262,13 +314,16 @@ std::vector<Message> construct(Memory& memory, const Shape& shape, Anchor& ancho
     const std::vector<double> samples = sample(rows, count, 1, mix(memory.config().seed));
     const Sketch& sketch = sketches.emplace_back(Rows<double>{samples.data(), count, dims},
                                                  std::max<size_t>(1, wanted), memory);
-    const std::vector<Message> buckets = sketch.distribute(rows);
+    std::vector<Message> buckets = sketch.distribute(rows);
     job.points = {};
     std::vector<size_t>& modules = builders.emplace_back();
-    for (const Message& bucket : buckets) {
+    for (Message& bucket : buckets) {
       const size_t module =
           subtree ? job.modules[modules.size()] : next_module++ % memory.modules();
       modules.push_back(module);
+      // The ids of a prioritized tree leave no bit free to mark a stand-in.
+      if (!shape.prioritized && tagged_rows(bucket, dims).size > 2 * share)
+        extract_heavy_leaves(memory, shape, anchor, replicas, bucket, module, share);
       mail[module].put(bucket.size());
       mail[module].put_all(bucket.data(), bucket.size());
     }

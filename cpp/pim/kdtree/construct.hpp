@@ -28,6 +28,9 @@ struct BuildJob {
   }
 };
 
+// Sorts on the host, which spares a heavy leaf's module. The sort counts its own steps.
+void sort_ids(std::span<Id> ids);
+
 // Adds a subtree for each job to `replicas`, in one round, and returns the links to them.
 std::vector<Message> construct(Memory& memory, const Shape& shape, Anchor& anchor,
                                Replicas& replicas, std::vector<BuildJob> jobs);
