@@ -1,38 +1,50 @@
 #include "pim/machine/checked_memory.hpp"
 
 #include <atomic>
-#include <cstdint>
 
 #include "base/memory.hpp"
 
 namespace pkd::pim {
 namespace {
 
-std::atomic<uint64_t> bytes_allocated{0};
-std::atomic<uint64_t> bytes_freed{0};
+struct Totals {
+  std::atomic<uint64_t> allocated{0};
+  std::atomic<uint64_t> freed{0};
+
+  // The difference is signed, since other threads go on between the two reads.
+  [[nodiscard]] double held() const { return double(int64_t(allocated - freed)); }
+};
+
+Totals of_calls;
+Totals of_structures;
+
+Totals& totals_of(Lifetime lifetime) {
+  return lifetime == Lifetime::kCall ? of_calls : of_structures;
+}
 
 }  // namespace
 
-void* allocate_checked(size_t bytes) {
+void* allocate_checked(size_t bytes, Lifetime lifetime) {
   constexpr uint64_t kCheckEvery = 16 << 20;  // bytes; asking the system reads several files
-  const uint64_t before = bytes_allocated.fetch_add(bytes, std::memory_order_relaxed);
-  // This is signed, since other threads may have allocated and freed more in between.
-  const auto held = [&] {
-    return double(int64_t(before + bytes - bytes_freed.load(std::memory_order_relaxed)));
-  };
+  Totals& totals = totals_of(lifetime);
+  const uint64_t before = totals.allocated.fetch_add(bytes);
   try {
-    if ((before + bytes) / kCheckEvery != before / kCheckEvery) require_memory(held());
+    if ((before + bytes) / kCheckEvery != before / kCheckEvery) {
+      // A module's heap keeps up to a quarter of its size in reserve, which is not yet touched.
+      const double lasting = lifetime == Lifetime::kCall ? 0 : double(bytes) + totals.held() / 4;
+      require_memory(of_calls.held() + lasting);
+    }
     return ::operator new(bytes);
   } catch (const std::bad_alloc&) {
-    const double needed = held();
-    bytes_freed.fetch_add(bytes, std::memory_order_relaxed);
+    const double needed = of_calls.held() + of_structures.held();
+    totals.freed += bytes;
     throw OutOfMemory("the simulation", needed);
   }
 }
 
-void free_checked(void* block, size_t bytes) noexcept {
+void free_checked(void* block, size_t bytes, Lifetime lifetime) noexcept {
   ::operator delete(block);
-  bytes_freed.fetch_add(bytes, std::memory_order_relaxed);
+  totals_of(lifetime).freed += bytes;
 }
 
 }  // namespace pkd::pim

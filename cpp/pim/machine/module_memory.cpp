@@ -65,7 +65,7 @@ void Store::point(Slot& slot, size_t at) noexcept {
 }
 
 void Store::grow_table() {
-  const std::vector<Slot> old = std::exchange(slots_, std::vector<Slot>(slots_for(keys_ + 1)));
+  const Lasting<Slot> old = std::exchange(slots_, Lasting<Slot>(slots_for(keys_ + 1)));
   for (const Slot& slot : old) {
     if (slot.key) slots_[slot_of(slot.key)] = slot;
   }
@@ -73,7 +73,7 @@ void Store::grow_table() {
 
 // Frees the records that were both written and replaced since the last commit.
 void Store::drop_replaced() {
-  std::vector<Word> kept;
+  Lasting<Word> kept;
   kept.reserve(words_);  // so that nothing below can fail
   for (Slot& slot : slots_) {
     if (!is_new(slot)) continue;
@@ -85,7 +85,7 @@ void Store::drop_replaced() {
 }
 
 void Store::commit() noexcept {
-  undo_ = std::vector<Slot>();
+  undo_ = Lasting<Slot>();
   committed_ = heap_.size();
   constexpr size_t kNotWorthMoving = 64;  // words
   // The capacity, unlike the size, still shows what was rolled back or dropped.
@@ -96,7 +96,7 @@ void Store::commit() noexcept {
     Store compact;
     compact.slots_.resize(slots_for(records_));
     for_each([&](Word key, WordSpan words) { compact.put(key, words); });
-    compact.undo_ = std::vector<Slot>();
+    compact.undo_ = Lasting<Slot>();
     compact.committed_ = compact.heap_.size();
     *this = std::move(compact);
   } catch (const std::bad_alloc&) {

@@ -33,6 +33,9 @@ class Store {
   void roll_back() noexcept;
 
  private:
+  template <class T>
+  using Lasting = CheckedVector<T, Lifetime::kStructure>;
+
   static constexpr size_t kAbsent = SIZE_MAX;
   struct Slot {
     Word key = 0;
@@ -49,11 +52,11 @@ class Store {
   void grow_table();
   void drop_replaced();
 
-  std::vector<Slot> slots_;  // open addressing; an erased key keeps its slot until compaction
+  Lasting<Slot> slots_;  // open addressing; an erased key keeps its slot until compaction
   size_t keys_ = 0;
-  std::vector<Word> heap_;  // each record is its length, then its words
-  size_t committed_ = 0;    // the heap's size at the last commit
-  std::vector<Slot> undo_;
+  Lasting<Word> heap_;    // each record is its length, then its words
+  size_t committed_ = 0;  // the heap's size at the last commit
+  Lasting<Slot> undo_;
   size_t words_ = 0;
   size_t records_ = 0;
 };
