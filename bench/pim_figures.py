@@ -110,6 +110,33 @@ def by_spots(spots: list[int], seed: int) -> dict[str, list[float]]:
     return ratios
 
 
+def print_extremes(modules: int, n: int) -> None:
+    """The costs of a batch that is all one point, over those of a uniform batch."""
+    uniform = datasets.uniform(modules * int(np.log2(modules)) ** 2, 3, seed=1)
+
+    def costs(batch: datasets.Points) -> list[pim.Cost]:
+        machine = pim.Machine(modules)
+        built = machine, KDTree(datasets.uniform(n, 3), backend=machine)
+        return [
+            cost(built, lambda tree: tree.query(batch, 10)),
+            cost(built, lambda tree: tree.insert(batch)),
+            cost(built, lambda tree: tree.delete(range(n, n + len(batch)))),
+        ]
+
+    evens = costs(uniform)
+    for place in (0.5, 0.3):
+        print(f"\nall at {place}, on {modules} modules with {n:,} points:")
+        spots = costs(np.full_like(uniform, place))
+        for name, spot, even in zip(("10-NN", "insert", "delete"), spots, evens, strict=True):
+            print(
+                f"  {name}: communication_time",
+                f"{spot.communication_time / even.communication_time:.2f},",
+                f"pim_time {spot.pim_time / even.pim_time:.2f},",
+                f"cpu_work {spot.cpu_work / even.cpu_work:.2f}",
+                f"({spot.cpu_work / (even.cpu_work + even.pim_work):.2f} of all the work)",
+            )
+
+
 def pim_scaling() -> None:
     """Costs against P, and against the number of hot spots. Bars span the seeds."""
     modules, spots = [4, 16, 64, 256, 1024, 4096], [1, 3, 10, 30, 100, 300, 1000, 3000]
@@ -118,6 +145,8 @@ def pim_scaling() -> None:
         panel(axes[0], modules, words, "modules", "words for a leaf search")
         ratios = with_seeds(partial(by_spots, spots))
         panel(axes[1], spots, ratios, "hot spots", "over the cost of uniform queries", log=True)
+    for count, n in ((64, 100_000), (P, 300_000), (1024, 300_000)):
+        print_extremes(count, n)
 
 
 def pim_trades() -> None:
@@ -262,6 +291,10 @@ def pim_seconds() -> None:
         design, seconds = counts(table)
         estimates = design @ [upmem.setup_seconds, upmem.word_seconds, upmem.broadcast_word_seconds]
         print(f"error of transfers, {name}:", *(f"{e:+.1%}" for e in estimates / seconds - 1))
+    # Table IV counts the nodes and rectangles of this run. Its time of 23.48 s appears nowhere
+    # else in the paper, and the transfers above are the totals less Table III's kernel times.
+    _, kernel, _ = SPORTS_AND_LAKES[8_400_000][1]
+    print("work:", kernel / ((19.3e9 + 5.28e9) / 2540))
     in_int32 = upmem.work_seconds * query.pim_time  # as the paper's modules compute
     print("µs a query on the modules, estimated for 1M boxes:", in_int32 / 0.02)
     for boxes, runs in (SPORTS_AND_LAKES | SYNTHETIC).items():

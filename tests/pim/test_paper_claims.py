@@ -77,6 +77,24 @@ def test_any_number_and_width_of_hot_spots_stays_balanced(modules, n):
         assert cost.pim_work >= 0.8 * pushed.pim_work
 
 
+@pytest.mark.parametrize(("modules", "n", "most"), [(64, 100_000, 16), (256, 300_000, 14)])
+def test_what_a_hot_spot_costs_the_host(modules, n, most):
+    """The centre is the dearest place: the top splits meet there, so searches climb to the root."""
+    machine, batch = pim.Machine(modules), modules * int(np.log2(modules)) ** 2
+    tree = KDTree(datasets.uniform(n, 3), backend=machine)
+    queries = datasets.uniform(batch, 3, 1)
+    tree.query(queries, 10)
+    even, host = machine.last, {}
+    for spot in itertools.product((0.5, 0.3, 0.25, 0), (0, 0.01, 0.1, 0.3)):
+        tree.query(spot[0] + spot[1] * (queries - 0.5), 10)
+        assert machine.last.communication_time <= even.communication_time
+        assert machine.last.pim_time <= even.pim_time
+        host[spot] = machine.last.cpu_work
+    assert (most - 1) * even.cpu_work < host[0.5, 0] == max(host.values()) <= most * even.cpu_work
+    assert host[0.5, 0] <= 2.5 * (even.cpu_work + even.pim_work)
+    assert host[0.3, 0] <= 7 * even.cpu_work
+
+
 @pytest.mark.parametrize("shift", [0.25, 0])
 @pytest.mark.parametrize(("modules", "leafsize"), [(256, 4), (64, 8), (1024, 32)])
 def test_caches_come_back_after_updates(rng, modules, leafsize, shift):
@@ -181,6 +199,37 @@ def test_the_cost_of_a_heavy_leaf_follows_the_batch(others):
         assert machine.last.words < 10_000
     tree.validate()
     assert (tree.query_radius(same[:140], 0).counts == 100_026).all()
+
+
+@pytest.mark.parametrize(("modules", "n"), [(64, 100_000), (256, 300_000)])
+def test_a_batch_of_copies_costs_its_module_one_word_and_one_step_each(modules, n):
+    points, size = datasets.uniform(n, 3), modules * int(np.log2(modules)) ** 2
+
+    def costs(batch):
+        machine = pim.Machine(modules)
+        tree = KDTree(points, backend=machine)
+        ids = tree.insert(batch)
+        yield machine.last
+        tree.delete(ids)
+        yield machine.last
+        tree.insert(batch)
+        tree.insert(batch)  # these copies find their leaf already there
+        yield machine.last
+        tree.validate()
+
+    copies, uniform = np.full((size, 3), 0.5), datasets.uniform(size, 3, 1)
+    for cost, even in zip(costs(copies), costs(uniform), strict=True):
+        assert cost.communication_time <= even.communication_time + size
+        assert cost.pim_time <= even.pim_time + size
+        assert cost.cpu_work <= 2 * even.cpu_work
+
+
+def test_a_long_list_of_neighbors_is_not_sorted_after_every_leaf():
+    machine = pim.Machine(1)
+    tree = KDTree(QUERIES, backend=machine)
+    found = tree.query(QUERIES[:3], 5000, distance_upper_bound=2)
+    np.testing.assert_equal(found, KDTree(QUERIES).query(QUERIES[:3], 5000))
+    assert machine.last.pim_work <= 150 * 3 * 5000
 
 
 def test_many_reports_of_one_heavy_leaf_send_it_once():

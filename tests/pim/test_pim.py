@@ -180,6 +180,38 @@ def test_seconds_follow_the_counts():
         assert machine.last.seconds(unit).transfers % 1 == 0.5
 
 
+def test_upmem_gives_back_the_kernel_time_that_it_is_calibrated_on():
+    """Lakes with 420,967 queries: the R-tree paper's Table IV has the counts, and II the time."""
+    each_module = (19.3e9 + 5.28e9) / 2540
+    assert each_module * pim.UPMEM.work_seconds == pytest.approx(17.57, rel=0.005)
+
+
+@pytest.mark.parametrize("host_bytes", [None, 0])
+@pytest.mark.parametrize("placement", ["hash", "subtree"])
+@pytest.mark.parametrize("leafsize", [1, 8])
+def test_batches_with_many_copies_of_a_few_points(rng, leafsize, placement, host_bytes):
+    def batch(spots):
+        copies = np.repeat(spots, 1500, axis=0)
+        copies[::2] = np.where(copies[::2] == 0, -0.0, copies[::2])  # the same point
+        return rng.permutation(np.vstack([copies, rng.random((1000, 2))]))
+
+    spots = np.array([[0, 0.5], [0.5, 0.5], [0.5, np.nextafter(0.5, 1)], [0, 0], [2, 2]])
+    points = batch(spots[:2])
+    machine = pim.Machine(32, placement=placement, host_bytes=host_bytes)
+    trees = KDTree(points, leafsize, backend=machine), KDTree(points)
+    for update, arguments in [
+        (KDTree.insert, [batch(spots)]),
+        (KDTree.delete, [rng.permutation(12_500)[:5000]]),
+        (KDTree.insert, [batch(spots[2:])]),
+        (KDTree.move, [12_500 + rng.permutation(5500)[:4000], batch(spots[:2] / 2)]),
+    ]:
+        for tree in trees:
+            update(tree, *arguments)
+        trees[0].validate()
+        assert_equal(*(tree.query(spots, 40) for tree in trees))
+        assert_equal(*(tree.query_ball_point(spots, 0.3).tolist() for tree in trees))
+
+
 def test_a_leaf_search_on_one_module_costs_exactly_its_messages(rng):
     machine = pim.Machine(1)
     pim.leaf_search(KDTree(rng.random((1000, 3)), backend=machine), rng.random((50, 3)))
