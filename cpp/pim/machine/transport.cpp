@@ -1,6 +1,5 @@
 #include "pim/machine/transport.hpp"
 
-#include "base/memory.hpp"
 #include "base/random.hpp"
 
 namespace pkd::pim {
@@ -34,19 +33,12 @@ Mail Memory::round(Program program, const Mail& mail, const Message& broadcast) 
 
   constexpr size_t kWordsPerThread = 2048;  // their tasks repay waking one
   std::vector<uint64_t> work(modules());
-  std::atomic<size_t> replied{0};
   parallel_for(modules(), workers.threads(sent, kWordsPerThread),
                [&](size_t index, size_t /*thread*/) {
                  if (mail[index].empty() && broadcast.empty()) return;
-                 Module module{stores_[index], broadcast, mail[index], replies[index]};
+                 Module module{stores_[index], broadcast, mail[index], replies[index], common_};
                  program(module);
                  work[index] = module.work;
-                 constexpr size_t kCheckEvery =
-                     size_t{1} << 23;  // words; asking the system reads several files
-                 const size_t before = replied.fetch_add(replies[index].size());
-                 const size_t after = before + replies[index].size();
-                 if (after / kCheckEvery != before / kCheckEvery)
-                   require_memory(kHostBytesPerWord * double(after));
                });
 
   Cost& total = machine_->ledger.now();
@@ -73,6 +65,11 @@ Mail Memory::round(Program program, const Mail& mail, const Message& broadcast) 
   return replies;
 }
 
+void Memory::load(Program program, const Mail& mail, Message common) {
+  common_ = std::move(common);
+  transact([&] { round(program, mail, common_); });
+}
+
 Message Memory::run_on_host(Program program, Store& store, const Message& inbox) {
   Message reply;
   Module host{store, {}, inbox, reply};
@@ -95,7 +92,8 @@ void Memory::transact(FunctionRef<void()> change) {
 }
 
 void Memory::report_size(size_t module) noexcept {
-  const size_t words = stores_[module].words();
+  const size_t words =
+      stores_[module].words() + (common_.empty() ? 0 : common_.size() + Store::kRecordOverhead);
   const size_t before = std::exchange(reported_[module], words);
   if (words != before) machine_->words_stored[module] += words - before;
 }

@@ -47,20 +47,24 @@ class Machine {
   std::vector<std::atomic<size_t>> words_stored;
 };
 
-// What a word of a reply takes on the host, once it is copied, grouped and returned.
-inline constexpr double kHostBytesPerWord = 32;
-
 // All that a module's program can see.
 struct Module {
   Store& store;
   Reader broadcast;
   Reader inbox;
   Message& reply;
+  WordSpan common{};  // what Memory::load has left on every module
   uint64_t work = 0;  // records, boxes and points examined, comparisons, and words written
 
   void write(Word key, WordSpan record) {
     store.put(key, record);
     work += record.size();
+  }
+
+  // A program that may run for long calls this between its tasks.
+  void allow_interrupt() const {
+    constexpr size_t kLongProgram = 100'000;  // work; a shorter one ends before Ctrl-C is missed
+    if (work > kLongProgram) Interrupt::check();
   }
 };
 
@@ -83,6 +87,9 @@ class Memory {
   // every module and is counted once for each. Messages wait on the modules, so a host that has no
   // room for them all sends and collects them in several rounds (section 7 of the paper).
   Mail round(Program program, const Mail& mail, const Message& broadcast = {});
+  // A structure's first round, whose broadcast stays on every module as Module::common. Each is
+  // charged for a copy, but the copies never change, so the simulator keeps only one.
+  void load(Program program, const Mail& mail, Message common);
   // Runs a program on the host, over records that it has pulled.
   Message run_on_host(Program program, Store& store, const Message& inbox);
   [[nodiscard]] Phase phase(std::string_view name) const { return {machine_->ledger, name}; }
@@ -107,6 +114,7 @@ class Memory {
 
   std::shared_ptr<Machine> machine_;
   std::vector<Store> stores_;
+  Message common_;
   std::vector<size_t> reported_;
 };
 
