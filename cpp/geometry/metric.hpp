@@ -13,7 +13,7 @@
 #include <stdexcept>
 
 #include "geometry/box.hpp"
-#include "geometry/minkowski.hpp"
+#include "geometry/extended_minkowski.hpp"
 
 namespace pkd::inline PKD_ISA {
 
@@ -106,10 +106,11 @@ auto with_metric(size_t dims, Norm norm, std::span<const double> period, const F
 }
 
 // The reduced distance between x(axis) and query(axis), either of which may be a vector of points.
+// The kernels that call this have chosen their folds already; see with_folds().
 template <class Metric, class Point, class Query>
 PKD_INLINE auto measure(const Metric& metric, const Point& x, const Query& query) {
-  if constexpr (std::is_same_v<Metric, Minkowski>) {
-    if (const Mahalanobis* form = metric.mahalanobis()) [[unlikely]]
+  if constexpr (std::is_same_v<Metric, ExtendedMinkowski>) {
+    if (const Mahalanobis* form = metric.mahalanobis())
       return form->measure([&](size_t d) PKD_LAMBDA { return x(d) - query(d); });
   }
   return metric.fold([&](size_t d) PKD_LAMBDA { return metric.wrap(x(d) - query(d), d); });
@@ -117,7 +118,9 @@ PKD_INLINE auto measure(const Metric& metric, const Point& x, const Query& query
 
 template <class Metric>
 PKD_INLINE double distance(const Metric& metric, const double* a, const double* b) {
-  return measure(metric, [&](size_t d) { return a[d]; }, [&](size_t d) { return b[d]; });
+  return with_folds(metric, [=](const auto& m) PKD_LAMBDA {
+    return measure(m, [&](size_t d) { return a[d]; }, [&](size_t d) { return b[d]; });
+  });
 }
 
 // The difference of least size between x and [lo, hi]; its sign has no meaning.
@@ -135,25 +138,30 @@ PKD_INLINE double far_gap(Box a, Box b, size_t d) {
 // Bounds on the reduced distance between what two boxes hold. Neither may be empty.
 template <class Metric>
 PKD_INLINE double min_distance(const Metric& metric, Box a, Box b) {
-  return metric.fold_below(
-      [&](size_t d) { return metric.least(near_gap(a, b, d), far_gap(a, b, d), d); },
-      [&](size_t d) { return a.hi[d]; });
+  return with_folds(metric, [=](const auto& m) PKD_LAMBDA {
+    return m.fold_below([&](size_t d) { return m.least(near_gap(a, b, d), far_gap(a, b, d), d); },
+                        [&](size_t d) { return a.hi[d]; });
+  });
 }
 
 template <class Metric>
 PKD_INLINE double max_distance(const Metric& metric, Box a, Box b) {
-  return metric.fold_above(
-      [&](size_t d) { return metric.greatest(near_gap(a, b, d), far_gap(a, b, d), d); },
-      [&](size_t d) { return a.hi[d]; });
+  return with_folds(metric, [=](const auto& m) PKD_LAMBDA {
+    return m.fold_above(
+        [&](size_t d) { return m.greatest(near_gap(a, b, d), far_gap(a, b, d), d); },
+        [&](size_t d) { return a.hi[d]; });
+  });
 }
 
 template <class Metric>
 PKD_INLINE double min_distance(const Metric& metric, const double* point, Box box) {
-  return metric.fold_below(
-      [&](size_t d) {
-        return metric.least(near_gap(point[d], box, d), far_gap({point, point}, box, d), d);
-      },
-      [&](size_t d) { return point[d]; });
+  return with_folds(metric, [=](const auto& m) PKD_LAMBDA {
+    return m.fold_below(
+        [&](size_t d) {
+          return m.least(near_gap(point[d], box, d), far_gap({point, point}, box, d), d);
+        },
+        [&](size_t d) { return point[d]; });
+  });
 }
 
 // The same without any estimate if the metric allows, so that it equals the distance of a point on
@@ -161,7 +169,7 @@ PKD_INLINE double min_distance(const Metric& metric, const double* point, Box bo
 template <class Metric>
 PKD_INLINE double exact_min_distance(const Metric& metric, const double* point, Box box) {
   if constexpr (std::is_same_v<Metric, Minkowski>) {
-    if (metric.is_monotonic()) {
+    if (!metric.is_extended()) {
       return metric.fold([&](size_t d) {
         return metric.least(near_gap(point[d], box, d), far_gap({point, point}, box, d), d);
       });
@@ -173,27 +181,28 @@ PKD_INLINE double exact_min_distance(const Metric& metric, const double* point, 
 // The same for a vector of points, where x(axis) gives their coordinates.
 template <class Metric, class Coordinates>
 PKD_INLINE simd::Doubles min_distances(const Metric& metric, const Coordinates& x, Box box) {
-  return metric.fold_below(
-      [&](size_t d) PKD_LAMBDA {
-        const simd::Doubles at = x(d);
-        const simd::Doubles lo = simd::splat(box.lo[d]);
-        const simd::Doubles hi = simd::splat(box.hi[d]);
-        return metric.least(simd::min(simd::max(at, lo), hi) - at, simd::max(at - lo, hi - at), d);
-      },
-      x);
+  return with_folds(metric, [=](const auto& m) PKD_LAMBDA {
+    const auto gap = [&](size_t d) PKD_LAMBDA {
+      const simd::Doubles at = x(d);
+      const simd::Doubles lo = simd::splat(box.lo[d]);
+      const simd::Doubles hi = simd::splat(box.hi[d]);
+      return m.least(simd::min(simd::max(at, lo), hi) - at, simd::max(at - lo, hi - at), d);
+    };
+    return m.fold_below(gap, x);
+  });
 }
 
 template <class Metric, class Coordinates>
 PKD_INLINE simd::Doubles max_distances(const Metric& metric, const Coordinates& x, Box box) {
-  return metric.fold_above(
-      [&](size_t d) PKD_LAMBDA {
-        const simd::Doubles at = x(d);
-        const simd::Doubles lo = simd::splat(box.lo[d]);
-        const simd::Doubles hi = simd::splat(box.hi[d]);
-        return metric.greatest(simd::min(simd::max(at, lo), hi) - at, simd::max(at - lo, hi - at),
-                               d);
-      },
-      x);
+  return with_folds(metric, [=](const auto& m) PKD_LAMBDA {
+    const auto gap = [&](size_t d) PKD_LAMBDA {
+      const simd::Doubles at = x(d);
+      const simd::Doubles lo = simd::splat(box.lo[d]);
+      const simd::Doubles hi = simd::splat(box.hi[d]);
+      return m.greatest(simd::min(simd::max(at, lo), hi) - at, simd::max(at - lo, hi - at), d);
+    };
+    return m.fold_above(gap, x);
+  });
 }
 
 // In many dimensions the axes go in the lanes, each lane being one of the fold's four partial sums.

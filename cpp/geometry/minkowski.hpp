@@ -1,6 +1,7 @@
-// Any p, weights, periodic axes and the Mahalanobis distance. metric.hpp describes the members.
+// Any p, weights and periodic axes. metric.hpp describes the members.
 //
-// The branches are the same for a whole call, so they predict well.
+// The branches are the same for a whole call, so they predict well. But each is inlined into every
+// search, so the rare distances are measured by ExtendedMinkowski, out of line.
 #pragma once
 
 #include <cfloat>
@@ -24,30 +25,27 @@ class Minkowski {
         period_(period.empty() ? nullptr : period.data()),
         weights_(norm.weights),
         mahalanobis_(norm.mahalanobis),
-        kind_(
-            kind_of(norm, (as_euclidean || norm.rescales) && !period_ && dims >= kLeastReordered)),
+        kind_(kind_of(norm)),
         rescales_(norm.rescales),
-        monotonic_(!mahalanobis_ && (!rescales_ || (p_ == 2 && !weights_))),
-        costly_(norm.needs_pow() || !monotonic_) {
+        in_fours_((as_euclidean || rescales_) && kind_ == Kind::kSquares && !period_ && dims >= 8),
+        extended_(rescales_ || in_fours_ || mahalanobis_) {
     if (rescales_) {
       // Taking a root by pow errs by up to some hundred roundings, and a sum by one for each term.
       margin_ = 1 + 4 * double(1024 + dims) * DBL_EPSILON;
       least_full_sum_ = norm.least_full_sum(dims);
       slack_ = PowerSlack(std::pow(double(dims), 1 / p_) * margin_ * margin_);
-    } else if (kind_ == Kind::kPowers) {
+    } else if (costly()) {
       margin_ = 1 + 4 * DBL_EPSILON / std::min(p_, 1.0);  // pow is not correctly rounded
       slack_ = PowerSlack(p_, dims);
     }
   }
 
   [[nodiscard]] size_t dims() const { return dims_; }
+  [[nodiscard]] bool is_periodic() const { return period_; }
   [[nodiscard]] double period(size_t axis) const { return period_ ? period_[axis] : kInfinity; }
-  // Null for any other distance. It needs the signs of the differences, so fold() cannot give it.
-  [[nodiscard]] const Mahalanobis* mahalanobis() const { return mahalanobis_; }
-  // Whether a greater gap on one axis never gives a smaller distance, even by rounding.
-  [[nodiscard]] bool is_monotonic() const { return monotonic_; }
+  // Whether the folds must be those of ExtendedMinkowski. The other members serve in either case.
+  [[nodiscard]] bool is_extended() const { return extended_; }
 
-  // If the norm rescales, the reduced distance is the distance itself.
   template <class Gap>
   PKD_INLINE auto fold(const Gap& gap) const {
     decltype(gap(0)) total{};
@@ -57,42 +55,28 @@ class Minkowski {
       for (size_t axis = 0; axis < dims_; ++axis) total += gap(axis);
     } else if (kind_ == Kind::kMax) {
       for (size_t axis = 0; axis < dims_; ++axis) total = simd::max(total, gap(axis));
-    } else if (kind_ == Kind::kEuclidean) {
-      decltype(gap(0)) parts[4]{};
-      size_t axis = 0;
-      for (; axis < dims_ / 4 * 4; ++axis) parts[axis % 4] += gap(axis) * gap(axis);
-      total = parts[0] + parts[1] + parts[2] + parts[3];
-      for (; axis < dims_; ++axis) total += gap(axis) * gap(axis);
     } else if (kind_ == Kind::kVariances) {
       total = sum_in_pairs(dims_,
                            [&](size_t axis) PKD_LAMBDA { return standardized(gap(axis), axis); });
     } else {
       for (size_t axis = 0; axis < dims_; ++axis) total += term(gap(axis), axis);
     }
-    if (rescales_) [[unlikely]]
-      return distance_from_sum(total, gap);
     return total;
   }
 
-  // Whether fold_below() is an estimate. It then takes a dozen points in the time that measuring
+  // Whether fold_below() estimates the powers. It then takes a dozen points in the time that fold()
   // takes for one.
-  [[nodiscard]] bool costly() const { return costly_; }
+  [[nodiscard]] bool costly() const { return kind_ == Kind::kPowers; }
   template <class Gap, class At>
-  PKD_INLINE auto fold_below(const Gap& gap, const At& at) const {
+  PKD_INLINE auto fold_below(const Gap& gap, const At& /*at*/) const {
     if (!costly()) return fold(gap);
-    if (mahalanobis_) return mahalanobis_->bound(gap, at, -1);
     decltype(gap(0)) total{};
-    decltype(gap(0)) longest{};
-    for (size_t axis = 0; axis < dims_; ++axis) {
-      const auto one = gap(axis);
-      total += term_below(one, axis);
-      longest = simd::max(longest, length(one, axis));
-    }
-    return rescales_ ? simd::max(longest, power_below(total, 1 / p_)) / margin_ : total;
+    for (size_t axis = 0; axis < dims_; ++axis) total += term_below(gap(axis), axis);
+    return total;
   }
   template <class Gap, class At>
-  PKD_INLINE auto fold_above(const Gap& gap, const At& at) const {
-    return mahalanobis_ ? mahalanobis_->bound(gap, at, 1) : fold(gap);
+  PKD_INLINE auto fold_above(const Gap& gap, const At& /*at*/) const {
+    return fold(gap);
   }
   // How far those estimates may be off. That is known only for a plain power.
   [[nodiscard]] const PowerSlack* slack() const {
@@ -115,17 +99,18 @@ class Minkowski {
     return costly() ? most * margin_ : most;
   }
 
-  [[nodiscard]] double across(double x, double split, size_t axis) const {
+  [[nodiscard]] PKD_INLINE double across(double x, double split, size_t axis) const {
     double gap = std::fabs(x - split);
     if (period_ && period_[axis] != kInfinity) {
       gap = simd::min(gap, period_[axis] - (x < split ? period_[axis] - x : x));
     }
-    if (mahalanobis_) return 0;
-    if (rescales_) return length(gap, axis) / margin_;
+    if (extended_) [[unlikely]]
+      return extended_across(gap, axis);
     if (kind_ == Kind::kVariances) return standardized(gap, axis);
     return costly() ? term_below(gap, axis) : weights_ ? term(gap, axis) : reduce(gap);
   }
 
+  // If the norm rescales, the reduced distance is the distance itself.
   [[nodiscard]] double reduce(double distance) const {
     return rescales_ || p_ == 1 || p_ == kInfinity ? distance : power(distance);
   }
@@ -139,26 +124,29 @@ class Minkowski {
     return kind_ == Kind::kMax ? reduced : reduced * (1 + 4 * std::max(p_, 1.0) * DBL_EPSILON);
   }
 
- private:
-  static constexpr size_t kLeastReordered = 8;  // axes; Euclidean adds fewer one by one too
-
+ protected:
   // kWeighted has p = 1 or p = 2. kPowers has any other finite p, with or without weights.
-  enum class Kind : uint8_t { kSum, kSquares, kEuclidean, kMax, kPowers, kWeighted, kVariances };
+  enum class Kind : uint8_t { kSum, kSquares, kMax, kPowers, kWeighted, kVariances };
 
-  static Kind kind_of(Norm norm, bool as_euclidean) {
+  static Kind kind_of(Norm norm) {
     if (norm.needs_pow()) return Kind::kPowers;
     if (norm.weights) return norm.divides ? Kind::kVariances : Kind::kWeighted;
-    if (norm.p == 2) return as_euclidean ? Kind::kEuclidean : Kind::kSquares;
-    return norm.p == 1 ? Kind::kSum : Kind::kMax;
+    return norm.p == 1 ? Kind::kSum : norm.p == 2 ? Kind::kSquares : Kind::kMax;
   }
 
   [[nodiscard]] double power(double x) const { return p_ == 2 ? x * x : std::pow(x, p_); }
-  [[nodiscard, gnu::noinline]] simd::Doubles power(simd::Doubles x) const {
-    for (size_t lane = 0; lane < simd::kLanes; ++lane) x[lane] = power(x[lane]);
+  [[nodiscard]] PKD_INLINE simd::Doubles power(simd::Doubles x) const { return powers(x, p_); }
+  // It is static so that a copy of the metric needs no address, and can stay in registers.
+  [[gnu::noinline]] static simd::Doubles powers(simd::Doubles x, double p) {
+    for (size_t lane = 0; lane < simd::kLanes; ++lane) x[lane] = std::pow(x[lane], p);
     return x;
   }
   [[nodiscard]] double root_of_sum(double sum) const {
     return p_ == 2 ? std::sqrt(sum) : std::pow(sum, 1 / p_);
+  }
+
+  [[nodiscard, gnu::noinline]] double extended_across(double gap, size_t axis) const {
+    return mahalanobis_ ? 0 : reduce(length(gap, axis) / margin_);
   }
 
   // How far apart two points are that differ by this gap alone.
@@ -167,59 +155,17 @@ class Minkowski {
     return weights_ ? gap * weights_[axis].effect : gap;
   }
 
-  // A sum that is out of range is taken again in another unit. For plain squares that is a power of
-  // two, which rounds nothing. Higher powers need the longest gap itself.
-  template <class V, class Gap>
-  [[nodiscard]] PKD_INLINE V distance_from_sum(V sum, const Gap& gap) const {
-    V unit{};
-    V in_units{};
-    if (!is_in_range(sum)) {
-      if (monotonic_) unit = sum < 1 ? V{} + 0x1p-600 : V{} + 0x1p600;
-      for (size_t axis = 0; axis < dims_ && !monotonic_; ++axis)
-        unit = simd::max(length(gap(axis), axis), unit);
-      for (size_t axis = 0; axis < dims_; ++axis) in_units += power(length(gap(axis), axis) / unit);
-    }
-    return root_of_either(sum, unit, in_units);
-  }
-  [[nodiscard]] bool is_in_range(double sum) const {
-    return least_full_sum_ <= sum && sum <= DBL_MAX;
-  }
-  [[nodiscard]] bool is_in_range(simd::Doubles sums) const {
-    return !simd::bits(~((least_full_sum_ <= sums) & (sums <= DBL_MAX)));
-  }
-  [[nodiscard, gnu::noinline]] double root_of_either(double sum, double unit,
-                                                     double in_units) const {
-    if (is_in_range(sum)) return root_of_sum(sum);
-    if (unit == 0 || unit == kInfinity) return unit;
-    const double found = unit * root_of_sum(in_units);
-    if (!monotonic_) return found;
-    // Rounding must not take it past a distance whose sum is in range.
-    return sum < 1 ? simd::min(std::sqrt(DBL_MIN), found) : simd::max(std::sqrt(DBL_MAX), found);
-  }
-  [[nodiscard, gnu::noinline]] simd::Doubles root_of_either(simd::Doubles sums, simd::Doubles units,
-                                                            simd::Doubles in_units) const {
-    if (p_ == 2 && is_in_range(sums)) return simd::sqrt(sums);
-    for (size_t lane = 0; lane < simd::kLanes; ++lane)
-      sums[lane] = root_of_either(sums[lane], units[lane], in_units[lane]);
-    return sums;
-  }
-
   // These give one axis's part of the sum, with the operations of SciPy's cdist.
   template <class V>
   [[nodiscard]] PKD_INLINE V term(V gap, size_t axis) const {
     if (!weights_) return power(gap);
     gap *= weights_[axis].unscale;
-    return (kind_ == Kind::kPowers ? power(gap)
-            : p_ == 2              ? gap * gap
-                                   : gap) *
-           weights_[axis].weight;
+    return (costly() ? power(gap) : p_ == 2 ? gap * gap : gap) * weights_[axis].weight;
   }
   template <class V>
   [[nodiscard]] PKD_INLINE V term_below(V gap, size_t axis) const {
-    if (weights_ && !rescales_)
-      return power_below(gap * weights_[axis].unscale, p_) * weights_[axis].weight;
-    gap = length(gap, axis);
-    return p_ == 2 ? gap * gap : power_below(gap, p_);
+    if (!weights_) return power_below(gap, p_);
+    return power_below(gap * weights_[axis].unscale, p_) * weights_[axis].weight;
   }
   template <class V>
   [[nodiscard]] PKD_INLINE V standardized(V gap, size_t axis) const {
@@ -234,8 +180,8 @@ class Minkowski {
   const Mahalanobis* mahalanobis_;
   Kind kind_;
   bool rescales_;
-  bool monotonic_;
-  bool costly_;
+  bool in_fours_;  // in fewer than 8 dimensions, Euclidean too adds the squares one by one
+  bool extended_;
   double margin_ = 1;  // the factor by which a bound allows for rounding
   double least_full_sum_ = 0;
   PowerSlack slack_;

@@ -194,7 +194,7 @@ void with_euclidean(const RTree& tree, Boxes queries, Workers workers, const F& 
   if (queries.hi != queries.lo)
     sides.include(magnitudes_of(Rows<double>{queries.hi, queries.size, dims}, workers));
   const Norm norm = Norm().guarded(dims, sides, [&] { return tree.finest(); });
-  if (norm.rescales) return f(Minkowski(dims, norm, {}));
+  if (norm.rescales) return f(ExtendedMinkowski({dims, norm, {}}));
   dims == 2 ? f(Euclidean<2>(dims)) : f(Euclidean<0>(dims));
 }
 

@@ -6,17 +6,26 @@ template <class Metric>
 [[gnu::noinline]] void measure_block(const Storage& storage, const Node& node, size_t base,
                                      const Metric& metric, const double* query, double bound,
                                      Needs needs, Block& block) {
+  if constexpr (std::is_same_v<Metric, Minkowski>) {
+    if (metric.is_extended()) [[unlikely]]
+      return measure_block(storage, node, base, ExtendedMinkowski(metric), query, bound, needs,
+                           block);
+  }
   if (node.is_heavy()) {
     block.fill(distance(metric, storage.box(node).lo, query));
     block.near = block.within(bound);
     return;
   }
   const Leaf leaf = storage.leaf(node);
-  const Metric own = metric;  // a copy stays in registers while the block is written
   storage.with_precision([&]<class T>(T) PKD_LAMBDA {
     const T* columns = leaf.column<T>(0) + base;
+    if constexpr (std::is_base_of_v<Minkowski, Metric>) {
+      if (metric.costly()) return block.estimate(metric, query, columns, leaf.stride, bound, needs);
+    }
+    const Metric own = metric;  // a copy stays in registers while the block is written
     if constexpr (std::is_same_v<Metric, Minkowski>) {
-      if (own.costly()) return block.estimate(metric, query, columns, leaf.stride, bound, needs);
+      // This is compiled twice, so that neither loop asks about the period on every axis.
+      if (own.is_periodic()) return block.measure_all(own, query, columns, leaf.stride, bound);
     }
     block.measure_all(own, query, columns, leaf.stride, bound);
   });

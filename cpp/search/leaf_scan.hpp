@@ -121,8 +121,8 @@ struct Block {
   }
 
   // For a costly metric: estimates every distance, and measures only those that may matter.
-  template <class T>
-  [[gnu::noinline]] void estimate(const Minkowski& metric, const double* query, const T* columns,
+  template <class Metric, class T>
+  [[gnu::noinline]] void estimate(const Metric& metric, const double* query, const T* columns,
                                   size_t stride, double bound, Needs needs) {
     for (size_t i = 0; i < round_up(count, kStep); i += simd::kLanes) {
       const simd::Doubles below = metric.fold_below(
@@ -132,6 +132,11 @@ struct Block {
                   simd::Longs(below) | simd::load(kPastEnd.data() + kCapacity - count + i));
     }
     uint64_t unsure = within(bound);
+    if constexpr (std::is_same_v<Metric, ExtendedMinkowski>) {
+      // Unlike pow, a matrix takes a whole vector of points in the time of one.
+      if (metric.mahalanobis() && size_t(std::popcount(unsure)) * simd::kLanes > count)
+        return measure_all(metric, query, columns, stride, bound);
+    }
     uint64_t sure = 0;
     const PowerSlack* slack = metric.slack();
     if (slack && size_t(std::popcount(unsure)) > needs.nearest) {
@@ -210,10 +215,11 @@ PKD_INLINE void stream_leaf(const Storage& storage, const Node& node, const Metr
   const Leaf leaf = storage.leaf(node);
   simd::Doubles held[Metric::kDims + 1];  // or each store would make them be loaded again
   for (size_t d = 0; d < Metric::kDims; ++d) held[d] = simd::splat(query[d]);
+  const Metric own = metric;  // likewise
   storage.with_precision([&, size = node.size]<class T>(T) PKD_LAMBDA {
     const auto step = [&](size_t i, unsigned present) PKD_LAMBDA {
       const simd::Doubles found = measure(
-          metric, [&](size_t d) PKD_LAMBDA { return simd::load(leaf.column<T>(d) + i); },
+          own, [&](size_t d) PKD_LAMBDA { return simd::load(leaf.column<T>(d) + i); },
           [&](size_t d) PKD_LAMBDA { return Metric::kDims ? held[d] : simd::splat(query[d]); });
       f(leaf.ids + i, found, simd::at_most(found, bound) & present);
     };

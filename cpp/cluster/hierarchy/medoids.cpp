@@ -27,13 +27,16 @@ Buffer<Id> medoids(Rows<double> rows, std::span<const Id> offsets, std::span<con
     const Buffer<double> columns(rows.dims * simd::kLanes);
     for (size_t i = 0; i < columns.size(); ++i)
       columns[i] = rows[std::min(first + i % simd::kLanes, last - 1)][i / simd::kLanes];
-    simd::Doubles sum{};
-    for (size_t member = begin; member < end; ++member) {
-      sum += weights[member] *
-             terms(measure(
-                 metric, [&](size_t d) { return simd::load(&columns[d * simd::kLanes]); },
-                 [&](size_t d) { return rows[member][d]; }));
-    }
+    const simd::Doubles sum = with_folds(metric, [&](const auto& folds) {
+      simd::Doubles total{};
+      for (size_t member = begin; member < end; ++member) {
+        total += weights[member] *
+                 terms(measure(
+                     folds, [&](size_t d) { return simd::load(&columns[d * simd::kLanes]); },
+                     [&](size_t d) { return rows[member][d]; }));
+      }
+      return total;
+    });
     for (size_t i = first; i < last; ++i) sums[i] = sum[i - first];
   };
   Buffer<Id> found(offsets.size() - 1);

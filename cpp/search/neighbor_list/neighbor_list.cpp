@@ -31,7 +31,7 @@ template <class GetShift>
                                      size_t dims, GetShift shift) {
   Norm norm;
   norm.rescales = true;
-  return Minkowski(dims, norm, {}).fold([&](size_t d) {
+  return ExtendedMinkowski({dims, norm, {}}).fold([&](size_t d) {
     return std::fabs(pair_vector(from, to, cell, dims, shift, d));
   });
 }

@@ -57,8 +57,10 @@ class BallPackets final : public PacketSearch {
   PKD_INLINE unsigned take_whole(const Node& node, unsigned lanes) {
     if (!kCounts || !counts_subtrees_ || !lanes) return lanes;
     const Box box = box_of(node, metric_.dims());
-    const double half_diagonal = metric_.fold_below(
-        [&](size_t d) { return (box.hi[d] - box.lo[d]) / 2; }, [&](size_t d) { return box.hi[d]; });
+    const double half_diagonal = with_folds(metric_, [=](const auto& m) PKD_LAMBDA {
+      return m.fold_below([&](size_t d) { return (box.hi[d] - box.lo[d]) / 2; },
+                          [&](size_t d) { return box.hi[d]; });
+    });
     if (!(half_diagonal <= widest_)) return lanes;
     const unsigned inside =
         lanes & both_halves([&](size_t half) PKD_LAMBDA {
