@@ -1,8 +1,7 @@
 // NumPy's arrays as the engine's views, and the engine's buffers as arrays.
 //
-// The Python layer has checked every argument's type, shape and range, and made its arrays
-// contiguous and aligned. The few checks here only keep a mistake in that layer from reading wild
-// memory.
+// A caller's array has been through arguments.hpp. The few checks here only keep a mistake in the
+// package's own Python from reading wild memory.
 #pragma once
 
 #include <pybind11/numpy.h>
@@ -43,7 +42,10 @@ AnyRows as_rows(const py::array& points, size_t dims);
 // The same for an array whose last axis says what the dimension is.
 AnyRows as_rows(const py::array& points);
 
-// An array's shape without its last axis.
+inline Shape shape_of(const py::array& array) {
+  return {array.shape(), array.shape() + array.ndim()};
+}
+// The same without its last axis.
 Shape leading_shape(const py::array& points);
 
 // An array that takes over the buffer's memory, or copies it if it is small.
@@ -58,6 +60,13 @@ template <class T>
 py::array to_array(Buffer<T> buffer) {
   const auto size = py::ssize_t(buffer.size());
   return to_array(std::move(buffer), {size});
+}
+
+template <class T>
+py::array copy_to_array(std::span<const T> values) {
+  Array<T> array(py::ssize_t(values.size()));
+  std::ranges::copy(values, array.mutable_data());  // NumPy's own copy may give up the GIL
+  return array;
 }
 
 // An array for the engine to fill.
@@ -78,6 +87,12 @@ class CollectorPaused {
  private:
   bool was_on_;
 };
+
+// For a message.
+inline py::object shape_tuple(const py::array& array) {
+  const CollectorPaused paused;
+  return array.attr("shape");
+}
 
 template <class... Items>
 py::tuple tuple_of(Items&&... items) {

@@ -2,44 +2,37 @@
 // instruction sets can be loaded together.
 #pragma once
 
-#include "geometry/norm.hpp"
-#include "python/gil.hpp"
+#include "python/shared.hpp"
 
 namespace pkd::python {
 
-using TreeClass = py::class_<class TreeEngine>;
+using TreeClass = py::class_<TreeEngine>;
+using RTreeClass = py::class_<RTreeEngine>;
 
-// A norm that owns its weights.
-struct WeightedNorm {
-  double p;
-  std::vector<AxisWeight> weights;
-  bool divides;
-};
+// Calls search(distances, ids) to fill SciPy's result for some queries. One neighbour has no axis
+// of its own, and that of a single query is a pair of numbers.
+py::tuple nearest_result(const PointArray& x, const KnnOptions& options, bool numpy_id,
+                         FunctionRef<void(double*, Id*)> search);
 
-// `p` is a float, a WeightedNorm or a Mahalanobis, which the caller keeps alive.
-inline Norm read_norm(py::handle p, size_t dims) {
-  if (py::isinstance<py::float_>(p)) return p.cast<double>();
-  if (py::isinstance<Mahalanobis>(p)) {
-    Norm norm;
-    norm.mahalanobis = &p.cast<const Mahalanobis&>();
-    if (2 * norm.mahalanobis->features + 1 != dims) throw py::type_error("expected other columns");
-    return norm;
-  }
-  const auto& given = p.cast<const WeightedNorm&>();
-  if (given.weights.size() != dims) throw py::type_error("expected a weight for each axis");
-  Norm norm(given.p);
-  norm.weights = given.weights.data();
-  norm.divides = given.divides;
-  return norm;
+// The same as a call of load(). A complaint about the image begins with `source`, unless that is
+// None.
+template <class Load>
+auto loading(py::handle source, const Load& load) try {
+  return load();
+} catch (const std::invalid_argument& error) {
+  if (source.is_none()) throw;
+  refuse(PyExc_ValueError, "cannot load %R: %S", source, error.what());
 }
 
+void bind_arguments(py::module_& module);
 void bind_arrays(py::module_& module);
 void bind_process(py::module_& module);
 void bind_machine(py::module_& module);
-void bind_rtree(py::module_& module);
+RTreeClass bind_rtree(py::module_& module);
 TreeClass bind_tree(py::module_& module);
 void bind_updates(TreeClass& tree);
 void bind_queries(TreeClass& tree);
+void bind_shared_queries(TreeClass& tree, RTreeClass& rtree);
 void bind_numba(TreeClass& tree);
 void bind_pairs(TreeClass& tree);
 void bind_neighbor_list(py::module_& module);

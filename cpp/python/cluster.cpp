@@ -3,7 +3,6 @@
 #include "geometry/wide_rows.hpp"
 #include "pim/cluster/clustering.hpp"
 #include "python/bindings.hpp"
-#include "python/device.hpp"
 
 namespace pkd::python {
 namespace {
@@ -11,7 +10,7 @@ namespace {
 // None gives no period. The machine's algorithms have none.
 std::vector<double> period_of_box(py::handle period, const DevicePtr& device) {
   if (period.is_none()) return {};
-  if (device) unsupported("clustering with a boxsize");
+  if (device) throw Unsupported("clustering with a boxsize");
   const std::span<const double> lengths = as_span<double>(period);
   return {lengths.begin(), lengths.end()};
 }
@@ -28,7 +27,7 @@ py::tuple cluster_by_dbscan(const py::array& x, double eps, bool as_reported, do
                               period_of_box(period, device),
                               as_reported};
   if (device && (dims_of(rows) != 2 || !options.norm.is_euclidean()))
-    unsupported("DBSCAN other than in 2-D with the unweighted Euclidean metric");
+    throw Unsupported("DBSCAN other than in 2-D with the unweighted Euclidean metric");
   const auto on_modules = [&] {
     return pim::dbscan(device->machine, WideRows(rows, {workers}), options, {workers});
   };

@@ -29,12 +29,6 @@ py::list phases_of(const pim::Costs& costs) {
 
 }  // namespace
 
-void unsupported(const char* what) {
-  const CollectorPaused paused;
-  PyErr_Format(PyExc_NotImplementedError, "the PIM backend does not support %s", what);
-  throw py::error_already_set();
-}
-
 void bind_machine(py::module_& module) {
   py::class_<Device, DevicePtr>(module, "Machine", py::module_local())
       .def(py::init([](size_t modules, size_t words, bool subtree, size_t cached_groups,

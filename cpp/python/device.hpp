@@ -4,12 +4,9 @@
 #include <mutex>
 
 #include "pim/machine/transport.hpp"
-#include "python/gil.hpp"
+#include "python/call.hpp"
 
 namespace pkd::python {
-
-// Raises NotImplementedError.
-[[noreturn]] void unsupported(const char* what);
 
 class Device {
  public:
@@ -55,26 +52,5 @@ class Device {
 };
 
 using DevicePtr = std::shared_ptr<Device>;
-
-// An index on a machine.
-template <class Index>
-struct OnMachine {
-  // Runs f(index) as a call whose cost is counted.
-  template <class F>
-  auto call(Workers workers, const F& f) {
-    return device->call([&] {
-      index->set_workers(workers);
-      return f(*index);
-    });
-  }
-
-  template <class F>
-  auto look(const F& f) const {
-    return device->look([&] { return f(*index); });
-  }
-
-  DevicePtr device;
-  std::unique_ptr<Index> index;
-};
 
 }  // namespace pkd::python

@@ -5,7 +5,6 @@
 #include "cluster/hierarchy/condensed_tree.hpp"
 #include "cluster/hierarchy/medoids.hpp"
 #include "python/bindings.hpp"
-#include "python/device.hpp"
 
 namespace pkd::python {
 namespace {
@@ -51,7 +50,7 @@ py::tuple find_spanning_tree(const py::array& x, size_t min_samples, py::handle 
 py::array find_dendrogram(const py::array& x, size_t min_samples, py::handle p,
                           const py::object& period, const py::array& blank, Chords chords,
                           double alpha, const DevicePtr& device, int64_t workers) {
-  if (device) unsupported("HDBSCAN");
+  if (device) throw Unsupported("HDBSCAN");
   const BlankRows blanks{as_span<Id>(blank), chords};
   Buffer<Merge> merges = without_gil(
       [&, rows = as_rows(x), options = spanning_options(x, min_samples, p, period, alpha)] {

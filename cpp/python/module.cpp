@@ -2,7 +2,6 @@
 // Python calls the entry point that has the name of the module's file.
 
 #include "python/bindings.hpp"
-#include "python/tree_engine.hpp"
 
 namespace pkd::python {
 namespace {
@@ -11,10 +10,12 @@ void bind_all(py::module_& module) {
   bind_arrays(module);
   bind_process(module);
   bind_machine(module);
-  bind_rtree(module);
+  bind_arguments(module);
+  RTreeClass rtree = bind_rtree(module);
   TreeClass tree = bind_tree(module);
   bind_updates(tree);
   bind_queries(tree);
+  bind_shared_queries(tree, rtree);
   bind_pairs(tree);
   bind_numba(tree);
   bind_neighbor_list(module);

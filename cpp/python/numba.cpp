@@ -9,7 +9,6 @@
 
 #include "python/bindings.hpp"
 #include "python/failure.hpp"
-#include "python/tree_engine.hpp"
 #include "search/knn/knn.hpp"
 #include "search/range/radius.hpp"
 
@@ -58,8 +57,8 @@ int64_t find_nearest(const TreeEngine* engine, const double* point, int64_t leng
     require_argument(!std::isnan(p), "p must not be NaN");
     require_argument(p >= 1, "Only p-norms with 1<=p<=infinity permitted");
     const KnnOptions options{{.norm = p}, size_t(k)};
-    engine->cpu().read_from_compiled_code(
-        [&](const Tree& tree) { knn(tree, query, options, distances, ids, {1}); });
+    engine->read_from_compiled_code(
+        [&](const Index& index) { index.knn(query, options, distances, ids, {1}); });
     for (found = k; found > 0 && distances[found - 1] == kInfinity;) --found;
   });
 }
@@ -74,8 +73,8 @@ int64_t find_within(const TreeEngine* engine, const double* point, int64_t lengt
     require_argument(!std::isnan(p), "p must not be NaN");
     require_argument(p >= std::numeric_limits<double>::min(), "p must be greater than 0");
     const RadiusOptions options{{.norm = p}, {&radius, 1}, HitOrder::kById};
-    engine->cpu().read_from_compiled_code([&](const Tree& tree) {
-      waiting_hits = std::make_unique<Hits>(query_radius(tree, query, options, {1})).release();
+    engine->read_from_compiled_code([&](const Index& index) {
+      waiting_hits = std::make_unique<Hits>(index.query_radius(query, options, {1})).release();
     });
     found = int64_t(waiting_hits->ids.size());
   });
@@ -89,14 +88,14 @@ int64_t take_hits(const TreeEngine* /*engine*/, Id* ids) noexcept {
 int64_t insert_one(TreeEngine* engine, const double* point, int64_t length) noexcept {
   return result_or_failure([&](int64_t& id) {
     const Rows<double> row = one_row(*engine, point, length);
-    engine->update_from_compiled_code([&](Tree& tree) { id = tree.insert(row, {}); });
+    engine->write_from_compiled_code([&](Index& tree) { id = tree.insert(row, {}); });
   });
 }
 
 int64_t erase_one(TreeEngine* engine, Id id) noexcept {
   return result_or_failure([&](int64_t& removed) {
-    engine->update_from_compiled_code(
-        [&](Tree& tree) { removed = int64_t(tree.erase({&id, 1}, {})); });
+    engine->write_from_compiled_code(
+        [&](Index& tree) { removed = int64_t(tree.erase({&id, 1}, {})); });
   });
 }
 
@@ -121,7 +120,7 @@ const struct {
 
 // The addresses of the engine and of the table.
 py::tuple open_to_numba(const TreeEngine& self) {
-  (void)self.cpu("calls from Numba's compiled code");  // refuses a tree on a machine
+  if (self.device()) throw Unsupported("calls from Numba's compiled code");
   return tuple_of(std::bit_cast<uintptr_t>(&self), std::bit_cast<uintptr_t>(&kTable));
 }
 

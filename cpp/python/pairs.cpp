@@ -4,22 +4,27 @@
 
 #include "python/bindings.hpp"
 #include "python/lists.hpp"
-#include "python/tree_engine.hpp"
-#include "search/planner.hpp"
 
 namespace pkd::python {
 namespace {
 
-Points live_points(TreeEngine& source, Workers workers) {
-  return source.read(
-      workers,
-      [&](const Tree& tree) {
-        Points live{tree.ids(workers), {}};
-        live.rows = tree.points(live.ids.span(), workers);
-        return live;
-      },
-      [](pim::KdTree& tree) { return tree.download(); });
-}
+// The searches of pim::PairSearch, between two trees on the CPU.
+struct CpuPairSearch {
+  [[nodiscard]] Pairs find_pairs(const PairOptions& options) const {
+    return pkd::find_pairs(first, second, options, workers);
+  }
+  [[nodiscard]] Buffer<int64_t> count_pairs(std::span<const double> radii, Norm norm) const {
+    return pkd::count_pairs(first, second, radii, norm, workers);
+  }
+  [[nodiscard]] Buffer<double> weigh_pairs(std::span<const double> radii, double p, Weights own,
+                                           Weights others) const {
+    return pkd::weigh_pairs(first, second, radii, p, own, others, workers);
+  }
+
+  const Tree& first;
+  const Tree& second;
+  Workers workers;
+};
 
 // Distances are measured in the first tree's box, so the second's must not be lost.
 void require_same_box(const TreeEngine& first, const TreeEngine& second) {
@@ -32,155 +37,158 @@ void require_same_box(const TreeEngine& first, const TreeEngine& second) {
   }
 }
 
-// If either tree is on a machine, the search runs there, with the other's points as its queries.
-template <class OnCpu, class OnModules>
-auto search_between(TreeEngine& first, TreeEngine& second, Workers workers, const OnCpu& on_cpu,
-                    const OnModules& on_modules) {
+// Returns search(a CpuPairSearch or a pim::PairSearch). If either tree is on a machine, the search
+// runs there, with the other's points as its queries.
+template <class Search>
+auto search_between(const TreeEngine& first, const TreeEngine& second, py::handle threads,
+                    const Search& search) {
+  constexpr double kPairsPerPoint = 48;  // that cost what one point's search does
+  const Workers workers = read_workers(threads);
   require_same_box(first, second);
-  if (!first.on_machine() && !second.on_machine())
-    return first.cpu().read_with(second.cpu(), on_cpu);
-  const bool flipped = !second.on_machine();
-  TreeEngine& searched = flipped ? first : second;
-  TreeEngine& source = flipped ? second : first;
+  if (!first.device() && !second.device()) {
+    const auto on_cpu = [&](const Index& a, const Index& b) {
+      return search(CpuPairSearch{a.tree(""), b.tree(""), workers});
+    };
+    const double pairs = double(first.size() + 1) * double(second.size() + 1);
+    return first.read_with(second, on_cpu, size_t(std::min(pairs / kPairsPerPoint, 1e18)));
+  }
+  const bool flipped = !second.device();
+  const TreeEngine& searched = flipped ? first : second;
+  const TreeEngine& source = flipped ? second : first;
   if (first.settings().period != searched.settings().period)
-    unsupported("a search between trees whose boxsize differs");
+    throw Unsupported("a search between trees whose boxsize differs");
+  const auto from = [&](const Index& index, Points queries) {
+    return search(pim::PairSearch(index.on_modules(workers), std::move(queries), flipped));
+  };
   // Points from the same machine are part of this call's cost. Others are fetched before it, so
-  // that no call holds two locks.
-  const bool same_machine =
-      source.on_machine() && source.machine().device == searched.machine().device;
-  Points queries = same_machine ? Points{} : live_points(source, workers);
-  return searched.machine().call(workers, [&](pim::KdTree& tree) {
-    if (same_machine) {
-      source.machine().index->set_workers(workers);
-      queries = source.machine().index->download();
-    }
-    return on_modules(pim::PairSearch(tree, std::move(queries), flipped));
-  });
+  // that no call holds two machines.
+  if (source.device() == searched.device()) {
+    return searched.read_with(source, [&](const Index& index, const Index& other) {
+      return from(index, other.live_points(workers));
+    });
+  }
+  Points queries = source.read([&](const Index& other) { return other.live_points(workers); });
+  return searched.read([&](const Index& index) { return from(index, std::move(queries)); });
 }
 
-// Trees of a few points are searched without giving up the GIL.
-std::optional<Pairs> try_few_pairs(TreeEngine& first, TreeEngine& second,
-                                   const PairOptions& options) {
-  require_same_box(first, second);
-  std::optional<Pairs> pairs;
-  if (first.on_machine() || second.on_machine()) return pairs;
-  const auto in_memory = [](const Tree& tree) { return !tree.storage().backing; };
-  first.cpu().try_read_briefly(in_memory, [&](const Tree& a) {
-    const auto few = [&](const Tree& b) { return in_memory(b) && are_brief_pairs(a, b); };
-    second.cpu().try_read_briefly(few,
-                                  [&](const Tree& b) { pairs = find_pairs(a, b, options, {1}); });
-  });
+Pairs pairs_between(const TreeEngine& first, const TreeEngine& second, const PairOptions& options,
+                    py::handle workers) {
+  Pairs pairs = search_between(first, second, workers,
+                               [&](const auto& search) { return search.find_pairs(options); });
+  if (first.device() || second.device()) pairs.first_issued = first.issued();
   return pairs;
 }
 
-Pairs pairs_between(TreeEngine& first, TreeEngine& second, const PairOptions& options,
-                    Workers workers) {
-  if (std::optional<Pairs> few = try_few_pairs(first, second, options)) return std::move(*few);
-  Pairs pairs = search_between(
-      first, second, workers,
-      [&](const Tree& a, const Tree& b) { return find_pairs(a, b, options, workers); },
-      [&](const pim::PairSearch& search) { return search.find_pairs(options); });
-  if (first.on_machine() || second.on_machine()) pairs.first_issued = first.issued();
-  return pairs;
+// A radius has the unit of either tree.
+Arguments arguments_of(const TreeEngine& first, const TreeEngine& second) {
+  return (first.labels().is_none() ? second : first).arguments();
 }
 
-py::list query_ball_tree(TreeEngine& self, TreeEngine& other, double r, double p, int64_t workers) {
-  const Pairs pairs = pairs_between(
-      self, other, {.radius = r, .p = p, .format{.extra_bytes = kListBytesPerHit}}, {workers});
+PairOptions pair_options(const TreeEngine& first, const TreeEngine& second, py::handle r,
+                         const char* name, py::handle p) {
+  return {.radius = arguments_of(first, second).length(r, name, /*allow_nan=*/true),
+          .p = read_power(p),
+          .sphere = first.sphere};
+}
+
+py::list query_ball_tree(const TreeEngine& self, const TreeEngine& other, py::handle r,
+                         py::handle p, py::handle eps, py::handle workers) {
+  PairOptions options = pair_options(self, other, r, "r", p);
+  read_not_negative(eps, "eps");
+  options.format.extra_bytes = kListBytesPerHit;
+  const Pairs pairs = pairs_between(self, other, options, workers);
   return to_lists(pairs.partners, pairs.firsts.span(), size_t(pairs.first_issued));
 }
 
-py::object query_pairs(TreeEngine& self, double r, double eps, double p, bool as_set,
-                       int64_t workers, double sphere) {
-  const DefaultFloatMode mode;
-  const PairOptions options{.radius = r == 0 ? 0 : r * (1 + eps),
-                            .p = p,
-                            .ordered = true,
-                            .format{.extra_bytes = as_set ? kObjectBytesPerPair : 0},
-                            .records = true,
-                            .sphere = sphere};
-  Buffer<Id> pairs = pairs_between(self, self, options, {workers}).partners.ids;
+py::object query_pairs(const TreeEngine& self, py::handle r, py::handle p, py::handle eps,
+                       bool as_set, py::handle workers) {
+  PairOptions options = pair_options(self, self, r, "r", p);
+  if (const double slack = read_not_negative(eps, "eps"); slack > 0 && options.radius != 0) {
+    const DefaultFloatMode mode;
+    options.radius *= 1 + slack;
+  }
+  options.ordered = options.records = true;
+  options.format.extra_bytes = as_set ? kObjectBytesPerPair : 0;
+  Buffer<Id> pairs = pairs_between(self, self, options, workers).partners.ids;
   const auto count = py::ssize_t(pairs.size() / 2);
   return as_set ? to_set_of_pairs(pairs.span()) : to_array(std::move(pairs), {count, 2});
 }
 
-// A record (i, j, distance) for each pair. With `objects`, Python will put them in a dict.
-py::array pair_records(TreeEngine& self, TreeEngine& other, double r, double p, bool objects,
-                       int64_t workers) {
-  const PairOptions options{
-      .radius = r,
-      .p = p,
-      .format{.distances = true, .extra_bytes = objects ? kObjectBytesPerPair : 0},
-      .records = true};
-  return to_array(pairs_between(self, other, options, {workers}).partners.ids);
-}
-
-// The same as the three arrays of a COO matrix; None if the ids need more than 32 bits.
-py::object pair_columns(TreeEngine& self, TreeEngine& other, double r, double p, bool objects,
-                        int64_t workers) {
+// The three arrays of a COO matrix. If `records` is set or the ids need more than 32 bits, it is
+// one array with a record (i, j, distance) for each pair. With `objects`, Python will put them in a
+// dict.
+py::object pair_distances(const TreeEngine& self, const TreeEngine& other, py::handle r,
+                          py::handle p, bool records, bool objects, py::handle workers) {
   const auto too_wide = [&] { return std::max(self.issued(), other.issued()) > INT32_MAX; };
-  if (too_wide()) return py::none();
-  const size_t extra_bytes = 2 * sizeof(int32_t) + (objects ? kObjectBytesPerPair : 0);
-  const PairOptions options{
-      .radius = r, .p = p, .format{.distances = true, .extra_bytes = extra_bytes}};
-  Pairs pairs = pairs_between(self, other, options, {workers});
-  if (too_wide()) return py::none();  // another thread has inserted
-  auto [i, j] = without_gil([&] { return to_columns(pairs, {workers}); });
+  PairOptions options = pair_options(self, other, r, "max_distance", p);
+  options.records = records || too_wide();
+  options.format = {.distances = true,
+                    .extra_bytes = (options.records ? 0 : 2 * sizeof(int32_t)) +
+                                   (objects ? kObjectBytesPerPair : 0)};
+  Pairs pairs = pairs_between(self, other, options, workers);
+  if (options.records) return to_array(std::move(pairs.partners.ids));
+  if (too_wide())  // another thread has inserted
+    return pair_distances(self, other, r, p, true, objects, workers);
+  auto [i, j] =
+      without_gil([&, threads = read_workers(workers)] { return to_columns(pairs, threads); });
   return tuple_of(to_array(std::move(i)), to_array(std::move(j)),
                   to_array(std::move(pairs.partners.distances)));
 }
 
-// An int for one radius, and a count for each bin if `r` is an array.
-py::object pair_counts(TreeEngine& self, TreeEngine& other, py::handle r, py::handle p,
-                       int64_t workers) {
+// An int for one plain radius, or a count for each bin of an ascending array.
+py::object pair_counts(const TreeEngine& self, const TreeEngine& other, py::handle r, py::handle p,
+                       py::handle workers) {
   const Norm norm = read_norm(p, self.dims());
-  const bool single = py::isinstance<py::float_>(r);
-  const double radius = single ? r.cast<double>() : 0;
+  const bool single = !py::isinstance<py::array>(r);
+  const double radius = single ? read_number(r, "r") : 0;
   const std::span<const double> radii = single ? std::span(&radius, 1) : as_span<double>(r);
   Buffer<int64_t> counts = search_between(
-      self, other, {workers},
-      [&](const Tree& a, const Tree& b) { return count_pairs(a, b, radii, norm, {workers}); },
-      [&](const pim::PairSearch& search) { return search.count_pairs(radii, norm.p); });
+      self, other, workers, [&](const auto& search) { return search.count_pairs(radii, norm); });
   return single ? py::object(py::int_(counts[0])) : to_array(std::move(counts));
 }
 
-py::array pair_weights(TreeEngine& self, TreeEngine& other, const py::array& r, double p,
-                       py::handle own_weights, py::handle other_weights, int64_t workers) {
-  const std::span<const double> radii = as_span<double>(r);
-  const Weights first = optional_span<double>(own_weights);
-  const Weights second = optional_span<double>(other_weights);
-  if (self.on_machine() || other.on_machine()) {  // the CPU checks them under its lock
+py::object read_weights(py::handle value) {
+  if (value.is_none()) return py::none();
+  py::array weights = read_reals(value, "weights");
+  if (weights.ndim() != 1) {
+    refuse(PyExc_ValueError, "weights must be one-dimensional, but have shape %S",
+           shape_tuple(weights));
+  }
+  return weights;
+}
+
+py::array pair_weights(const TreeEngine& self, const TreeEngine& other, const py::array& r,
+                       py::handle p, py::handle own, py::handle others, py::handle workers) {
+  const py::object arrays[2] = {read_weights(own), read_weights(others)};
+  const Weights first = optional_span<double>(arrays[0]);
+  const Weights second = optional_span<double>(arrays[1]);
+  if (self.device() || other.device()) {  // the CPU checks them under its lock
     if (first) require_weights(*first, self.issued());
     if (second) require_weights(*second, other.issued());
   }
-  return to_array(search_between(
-      self, other, {workers},
-      [&](const Tree& a, const Tree& b) {
-        return weigh_pairs(a, b, radii, p, first, second, {workers});
-      },
-      [&](const pim::PairSearch& search) { return search.weigh_pairs(radii, p, first, second); }));
+  return to_array(
+      search_between(self, other, workers,
+                     [&, radii = as_span<double>(r), power = read_power(p)](const auto& search) {
+                       return search.weigh_pairs(radii, power, first, second);
+                     }));
 }
 
-py::array weights_of_nodes(const TreeEngine& self, const py::array& weights) {
-  const std::span<const double> given = as_span<double>(weights);
-  return to_array(
-      self.cpu("weights of nodes: the host keeps no copy of them").read([&](const Tree& tree) {
-        return node_weights(tree, given);
-      }));
+py::array weights_of_nodes(const TreeEngine& self, py::handle given) {
+  const py::object weights = read_weights(given);
+  return to_array(self.inspect([all = as_span<double>(weights)](const Index& index) {
+    return node_weights(index.tree("weights of nodes: the host keeps no copy of them"), all);
+  }));
 }
 
 }  // namespace
 
 void bind_pairs(TreeClass& tree) {
-  tree.def("query_ball_tree", query_ball_tree, "other"_a, "r"_a, "p"_a, "workers"_a)
-      .def("query_pairs", query_pairs, "r"_a, "eps"_a, "p"_a, "as_set"_a, "workers"_a,
-           "sphere"_a = 0.0)
-      .def("pair_records", pair_records, "other"_a, "r"_a, "p"_a, "objects"_a, "workers"_a)
-      .def("pair_columns", pair_columns, "other"_a, "r"_a, "p"_a, "objects"_a, "workers"_a)
-      .def("count_pairs", pair_counts, "other"_a, "r"_a, "p"_a, "workers"_a)
-      .def("weigh_pairs", pair_weights, "other"_a, "r"_a, "p"_a, "own_weights"_a, "other_weights"_a,
-           "workers"_a)
-      .def("node_weights", weights_of_nodes, "weights"_a);
+  tree.def("query_ball_tree", query_ball_tree)
+      .def("query_pairs", query_pairs)
+      .def("pair_distances", pair_distances)
+      .def("count_pairs", pair_counts)
+      .def("weigh_pairs", pair_weights)
+      .def("node_weights", weights_of_nodes);
 }
 
 }  // namespace pkd::python

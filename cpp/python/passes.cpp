@@ -9,8 +9,6 @@
 namespace pkd::python {
 namespace {
 
-Shape shape_of(const py::array& array) { return {array.shape(), array.shape() + array.ndim()}; }
-
 // table[rows] for a contiguous 2-D table of numbers.
 py::array chosen_rows(const py::array& table, const py::array& rows, int64_t workers) {
   py::array taken = empty_array(table.dtype(), {rows.size(), table.shape(1)});

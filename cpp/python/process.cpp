@@ -42,6 +42,8 @@ void set_python_error(std::exception_ptr thrown) {
     error.restore();
   } catch (const py::builtin_exception& error) {
     error.set_error();
+  } catch (const Unsupported& error) {
+    py::set_error(PyExc_NotImplementedError, error.what());
   } catch (const std::exception& error) {
     py::set_error(exception_type(failure_of(error)), error.what());
   }

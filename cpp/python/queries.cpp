@@ -1,132 +1,97 @@
-// A kd-tree's queries from points and boxes.
+// A kd-tree's queries from points.
 
 #include "python/bindings.hpp"
 #include "python/lists.hpp"
-#include "python/query_shapes.hpp"
-#include "python/tree_engine.hpp"
 #include "search/axes/principal_axes.hpp"
 #include "search/knn/perpendicular.hpp"
-#include "search/planner.hpp"
 #include "search/range/kernel_density.hpp"
-#include "search/range/orthogonal.hpp"
 
 namespace pkd::python {
 namespace {
 
-SearchOptions search_options(const TreeEngine& self, py::handle p, double eps, py::handle mask,
-                             double sphere, uint8_t strategy = 0) {
-  SearchOptions options{.norm = read_norm(p, self.dims()),
-                        .eps = eps,
-                        .sphere = sphere,
-                        .strategy = Strategy{strategy}};
-  if (const auto flags = optional_span<bool>(mask))
-    options.mask = std::span(reinterpret_cast<const uint8_t*>(flags->data()), flags->size());
-  if (self.on_machine() && options.mask) unsupported("mask");
-  if (self.on_machine() && options.strategy != Strategy::kAuto)
-    unsupported("a strategy other than 'auto'");
+KnnOptions nearest_options(const TreeEngine& self, Arguments& read, py::handle k, py::handle eps,
+                           py::handle p, py::handle upper_bound, py::handle mask,
+                           py::handle strategy) {
+  KnnOptions options = read.nearest(read.search(p, mask, /*needs_norm=*/true), k, upper_bound);
+  options.eps = read_not_negative(eps, "eps");
+  options.strategy = read_strategy(strategy);
+  options.sphere = self.sphere;
   return options;
 }
 
-py::tuple query(TreeEngine& self, const py::array& x, py::handle k, double eps, py::handle p,
-                double upper_bound, py::handle mask, uint8_t strategy, int64_t workers,
-                bool numpy_id, double sphere) {
-  const AnyRows queries = as_rows(x, self.dims());
-  KnnOptions options{search_options(self, p, eps, mask, sphere, strategy)};
-  options.upper_bound = upper_bound;
-  read_k(k, options);
-  return nearest_result(x, options, numpy_id, [&](double* distances, Id* ids) {
-    const auto on_cpu = [&](const Tree& tree) {
-      knn(tree, queries, options, distances, ids, {workers});
-    };
-    const auto brief = [&](const Tree& tree) {
-      return is_brief(tree, row_count(queries), options.k, options);
-    };
-    if (!self.on_machine() && self.cpu().try_read_briefly(brief, on_cpu)) return;
-    self.read({workers}, on_cpu, [&](pim::KdTree& tree) {
-      const KnnResult found = tree.knn(WideRows(queries, {workers}), options);
-      std::ranges::copy(found.distances, distances);
-      std::ranges::copy(found.ids, ids);
-    });
+// A mask or a scan can make even one query take long.
+size_t work_of(const PointArray& queries, const SearchOptions& options, size_t k = 1) {
+  const bool plain = !options.mask && options.strategy == Strategy::kAuto && is_brief(k);
+  return plain ? queries.size() * k : kLongWork;
+}
+
+py::tuple query(const TreeEngine& self, py::handle x, py::handle k, py::handle eps, py::handle p,
+                py::handle upper_bound, py::handle threads, py::handle mask, py::handle strategy,
+                bool numpy_id) {
+  Arguments read = self.arguments();
+  const PointArray queries = read.queries(x);
+  const KnnOptions options = nearest_options(self, read, k, eps, p, upper_bound, mask, strategy);
+  const Workers workers = read_workers(threads);
+  return nearest_result(queries, options, numpy_id, [&](double* distances, Id* ids) {
+    self.read(
+        [&](const Index& index) { index.knn(queries.rows, options, distances, ids, workers); },
+        work_of(queries, options, options.k));
   });
 }
 
-py::tuple query_self(TreeEngine& self, py::handle k, double eps, py::handle p, double upper_bound,
-                     py::handle mask, uint8_t strategy, int64_t workers, double sphere) {
-  KnnOptions options{search_options(self, p, eps, mask, sphere, strategy)};
-  options.upper_bound = upper_bound;
-  read_k(k, options);
-  KnnResult found = self.read(
-      {workers}, [&](const Tree& tree) { return knn_self(tree, options, {workers}); },
-      [&](pim::KdTree& tree) { return tree.knn_self(options); });
+py::tuple query_self(const TreeEngine& self, py::handle k, py::handle eps, py::handle p,
+                     py::handle upper_bound, py::handle threads, py::handle mask,
+                     py::handle strategy) {
+  Arguments read = self.arguments();
+  const KnnOptions options = nearest_options(self, read, k, eps, p, upper_bound, mask, strategy);
+  const Workers workers = read_workers(threads);
+  KnnResult found = self.read([&](const Index& index) { return index.knn_self(options, workers); });
   const Shape shape{py::ssize_t(found.ids.size() / options.columns()),
                     py::ssize_t(options.columns())};
   return tuple_of(to_array(std::move(found.distances), shape),
                   to_array(std::move(found.ids), shape));
 }
 
-Hits find_in_balls(TreeEngine& self, const AnyRows& queries, const RadiusOptions& options,
-                   Workers workers) {
-  return self.read(
-      workers, [&](const Tree& tree) { return query_radius(tree, queries, options, workers); },
-      [&](pim::KdTree& tree) { return tree.query_radius(WideRows(queries, workers), options); });
-}
-
-// A `max_neighbors` of 0 sets no limit.
-py::tuple radius_hits(TreeEngine& self, const py::array& x, py::handle r, py::handle p,
-                      bool return_distance, bool sort, size_t max_neighbors, py::handle mask,
-                      int64_t workers, double sphere) {
-  const AnyRows queries = as_rows(x, self.dims());
-  const Radii radii(r, row_count(queries));
-  const RadiusOptions options{search_options(self, p, 0, mask, sphere),
-                              radii,
-                              sort ? HitOrder::kByDistance : HitOrder::kAny,
-                              max_neighbors ? max_neighbors : SIZE_MAX,
-                              {.distances = return_distance}};
-  Hits hits = find_in_balls(self, queries, options, {workers});
-  return to_tuple(std::move(hits), self.issued());
-}
-
-py::object radius_lists(TreeEngine& self, const py::array& x, py::handle r, py::handle p,
-                        int64_t workers) {
-  const AnyRows queries = as_rows(x, self.dims());
-  const Radii radii(r, row_count(queries));
-  const RadiusOptions options{{read_norm(p, self.dims())},
-                              radii,
-                              HitOrder::kById,
-                              SIZE_MAX,
-                              {.extra_bytes = kListBytesPerHit}};
-  const py::list lists =
-      to_lists(find_in_balls(self, queries, options, {workers}), {}, row_count(queries));
-  return x.ndim() == 1 ? py::object(lists[0]) : to_object_array(lists, leading_shape(x));
-}
-
-py::object radius_counts(TreeEngine& self, const py::array& x, py::handle r, py::handle p,
-                         int64_t workers) {
-  const AnyRows queries = as_rows(x, self.dims());
-  const Radii radii(r, row_count(queries));
-  const RadiusOptions options{{read_norm(p, self.dims())}, radii};
-  Buffer<int64_t> counts = self.read(
-      {workers}, [&](const Tree& tree) { return count_radius(tree, queries, options, {workers}); },
-      [&](pim::KdTree& tree) { return tree.count_radius(WideRows(queries, {workers}), options); });
-  return x.ndim() == 1 ? py::cast(py::make_scalar(counts[0]))
-                       : to_array(std::move(counts), leading_shape(x));
-}
-
-py::tuple box_hits(TreeEngine& self, const py::array& lo, const py::array& hi, int64_t workers) {
-  const Corners corners(lo, hi, self.dims());
-  const auto boxes = [&] { return QueryBoxes(corners.lo, corners.hi, false, {workers}); };
+py::tuple radius_hits(const TreeEngine& self, py::handle x, py::handle r, py::handle p,
+                      bool return_distance, bool sort, py::handle max_neighbors, py::handle mask,
+                      py::handle threads) {
+  Arguments read = self.arguments();
+  const PointArray queries = read.queries(x);
+  const Radii radii = read.radii(r, queries);
+  RadiusOptions options{read.search(p, mask), radii, sort ? HitOrder::kByDistance : HitOrder::kAny};
+  if (!max_neighbors.is_none()) options.most = read_positive(max_neighbors, "max_neighbors");
+  options.format.distances = return_distance;
+  options.sphere = self.sphere;
+  const Workers workers = read_workers(threads);
   Hits hits = self.read(
-      {workers}, [&](const Tree& tree) { return query_box(tree, boxes(), {workers}); },
-      [&](pim::KdTree& tree) { return tree.query_box(boxes()); });
+      [&](const Index& index) { return index.query_radius(queries.rows, options, workers); },
+      work_of(queries, options));
   return to_tuple(std::move(hits), self.issued());
 }
 
-py::object box_counts(TreeEngine& self, const py::array& lo, const py::array& hi, int64_t workers) {
-  const Corners corners(lo, hi, self.dims());
-  const auto boxes = [&] { return QueryBoxes(corners.lo, corners.hi, false, {workers}); };
-  return corners.shaped(self.read(
-      {workers}, [&](const Tree& tree) { return count_box(tree, boxes(), {workers}); },
-      [&](pim::KdTree& tree) { return tree.count_box(boxes()); }));
+// The search is exact, which meets the guarantee of any eps.
+py::object ball_points(const TreeEngine& self, py::handle x, py::handle r, py::handle p,
+                       py::handle eps, py::handle threads, bool only_counts) {
+  Arguments read = self.arguments();
+  const PointArray queries = read.queries(x);
+  const Radii radii = read.radii(r, queries, /*allow_nan=*/true);
+  read_not_negative(eps, "eps");
+  const RadiusOptions options{
+      read.search(p, Py_None), radii, HitOrder::kById, SIZE_MAX, {.extra_bytes = kListBytesPerHit}};
+  const Workers workers = read_workers(threads);
+  const auto search = [&](auto method) {
+    return self.read(
+        [&](const Index& index) { return (index.*method)(queries.rows, options, workers); },
+        work_of(queries, options));
+  };
+  const bool single = queries.array.ndim() == 1;
+  if (only_counts) {
+    Buffer<int64_t> counts = search(&Index::count_radius);
+    return single ? py::cast(py::make_scalar(counts[0]))
+                  : to_array(std::move(counts), leading_shape(queries.array));
+  }
+  const py::list lists = to_lists(search(&Index::query_radius), {}, queries.size());
+  return single ? py::object(lists[0]) : to_object_array(lists, leading_shape(queries.array));
 }
 
 py::array kernel_sums(const TreeEngine& self, const py::array& x, uint8_t kernel, double bandwidth,
@@ -143,19 +108,26 @@ py::array kernel_sums(const TreeEngine& self, const py::array& x, uint8_t kernel
                                as_span<double>(weights),
                                total_weight,
                                as_span<double>(nearest)};
-  return to_array(self.cpu("kernel densities").read([&](const Tree& tree) {
-    return log_kernel_sums(tree, queries, options, {workers});
+  return to_array(self.read([&](const Index& index) {
+    return log_kernel_sums(index.tree("kernel densities"), queries, options, {workers});
   }));
 }
 
-// Without `x`, the queries are the tree's points. A `k` of 0 sets no limit.
-py::tuple axes_of(const TreeEngine& self, const py::object& x, size_t k, double r,
-                  int64_t workers) {
-  const std::optional given = x.is_none() ? std::nullopt : std::optional(as_rows(x, self.dims()));
-  const Neighborhood neighborhood{k ? std::optional(k) : std::nullopt, r};
-  PrincipalAxes found = self.cpu("principal_axes").read([&](const Tree& tree) {
-    return principal_axes(tree, given ? Queries::checked(*given, {workers}) : Queries(tree),
-                          neighborhood, {workers});
+// Without `x`, the queries are the tree's points.
+py::tuple axes_of(const TreeEngine& self, py::handle x, py::handle k, py::handle r,
+                  py::handle threads) {
+  if (k.is_none() && r.is_none())
+    refuse(PyExc_ValueError, "principal_axes needs k, r or both, to say what a neighbourhood is");
+  Arguments read = self.arguments();
+  const std::optional given = x.is_none() ? std::nullopt : std::optional(read.queries(x));
+  Neighborhood neighborhood;
+  if (!k.is_none()) neighborhood.k = read_positive(k, "k");
+  if (!r.is_none()) neighborhood.radius = read.length(r, "r");
+  const Workers workers = read_workers(threads);
+  PrincipalAxes found = self.read([&](const Index& index) {
+    const Tree& tree = index.tree("principal_axes");
+    return principal_axes(tree, given ? Queries::checked(given->rows, workers) : Queries(tree),
+                          neighborhood, workers);
   });
   const auto rows = py::ssize_t(found.counts.size());
   const auto dims = py::ssize_t(self.dims());
@@ -168,41 +140,34 @@ py::tuple axes_of(const TreeEngine& self, const py::object& x, size_t k, double 
 void rank_perpendicular(const TreeEngine& self, const py::array& x, bool own, Chords chords,
                         const py::array& distances, Array<Id> ids, int64_t workers) {
   const AnyRows queries = as_rows(x, self.dims());
-  self.cpu().read(
-      [&, found = as_span<double>(distances), out = ids.mutable_data()](const Tree& tree) {
-        rank_perpendicular_by_id(tree, WideRows(queries, {workers}), own, chords, found, out,
-                                 {workers});
-      });
+  self.read([&, found = as_span<double>(distances), out = ids.mutable_data()](const Index& index) {
+    rank_perpendicular_by_id(index.tree("cosine"), WideRows(queries, {workers}), own, chords, found,
+                             out, {workers});
+  });
 }
 
-py::array leaf_handles(TreeEngine& self, const py::array& x, int64_t workers) {
-  const AnyRows queries = as_rows(x, self.dims());
-  return to_array(self.machine().call({workers}, [&](pim::KdTree& tree) {
-    return tree.leaf_search(WideRows(queries, {workers}));
-  }));
+py::array leaf_handles(const TreeEngine& self, py::handle x, py::handle threads) {
+  const PointArray queries = self.arguments().queries(x);
+  const Workers workers = read_workers(threads);
+  return to_array(self.read([&](const Index& index) {
+    return index.on_modules(workers).leaf_search(WideRows(queries.rows, workers));
+  }),
+                  leading_shape(queries.array));
 }
 
 }  // namespace
 
 void bind_queries(TreeClass& tree) {
-  tree.def("query", query, "x"_a, "k"_a, "eps"_a = 0.0, "p"_a = 2.0, "upper_bound"_a = kInfinity,
-           "mask"_a = py::none(), "strategy"_a = 0, "workers"_a = -1, "numpy_id"_a = true,
-           "sphere"_a = 0.0)
-      .def("query_self", query_self, "k"_a, "eps"_a = 0.0, "p"_a = 2.0, "upper_bound"_a = kInfinity,
-           "mask"_a = py::none(), "strategy"_a = 0, "workers"_a = -1, "sphere"_a = 0.0)
-      .def("query_radius", radius_hits, "x"_a, "r"_a, "p"_a = 2.0, "return_distance"_a = false,
-           "sort"_a = false, "max_neighbors"_a = 0, "mask"_a = py::none(), "workers"_a = -1,
-           "sphere"_a = 0.0)
-      .def("radius_lists", radius_lists, "x"_a, "r"_a, "p"_a, "workers"_a)
-      .def("radius_counts", radius_counts, "x"_a, "r"_a, "p"_a, "workers"_a)
-      .def("query_box", box_hits, "lo"_a, "hi"_a, "workers"_a)
-      .def("count_box", box_counts, "lo"_a, "hi"_a, "workers"_a)
+  tree.def("query", query)
+      .def("query_self", query_self)
+      .def("query_radius", radius_hits)
+      .def("query_ball_point", ball_points)
       .def("log_kernel_sums", kernel_sums, "x"_a, "kernel"_a, "bandwidth"_a, "p"_a, "chords"_a,
            "log_absolute"_a, "relative"_a, "weights"_a, "total_weight"_a, "nearest"_a, "workers"_a)
-      .def("principal_axes", axes_of, "x"_a, "k"_a, "r"_a, "workers"_a)
+      .def("principal_axes", axes_of)
       .def("rank_perpendicular_by_id", rank_perpendicular, "x"_a, "own"_a, "chords"_a,
            "distances"_a, "ids"_a.noconvert(), "workers"_a)
-      .def("leaf_search", leaf_handles, "x"_a, "workers"_a);
+      .def("leaf_search", leaf_handles);
 }
 
 }  // namespace pkd::python

@@ -1,78 +1,86 @@
 // Changing a kd-tree's points.
 
-#include "geometry/coordinate_checks.hpp"
+#include "base/parallel_algorithms.hpp"
 #include "python/bindings.hpp"
-#include "python/tree_engine.hpp"
 
 namespace pkd::python {
 namespace {
 
-py::array insert(TreeEngine& self, const py::array& points, int64_t workers) {
-  const AnyRows rows = as_rows(points, self.dims());
-  const size_t count = row_count(rows);
+py::array insert(TreeEngine& self, py::handle given, py::handle threads) {
+  Arguments read = self.arguments();
+  const PointArray points = read.new_points(given);
+  const Workers workers = read_workers(threads);
+  const size_t count = points.size();
   // The result is made first, so that nothing can fail after the tree has changed.
   py::array ids = empty_array(py::dtype::of<Id>(), {py::ssize_t(count)});
-  const auto number_from = [&, out = static_cast<Id*>(ids.mutable_data())](Id first) {
-    const Uninterrupted shield;
-    parallel_each(count, Workers{workers}.threads(count, kStreamGrain),
-                  [=](size_t i) { out[i] = first + Id(i); });
-  };
-  self.update(
-      {workers},
-      [&](Tree& tree) { number_from(tree.insert(WideRows(rows, {workers}), {workers})); },
-      [&](pim::KdTree& tree) { number_from(tree.insert(WideRows(rows, {workers}))); });
+  self.write(
+      [&, out = static_cast<Id*>(ids.mutable_data())](Index& index) {
+        const Id first = index.insert(WideRows(points.rows, workers), workers);
+        const Uninterrupted shield;
+        parallel_each(count, workers.threads(count, kStreamGrain),
+                      [=](size_t i) { out[i] = first + Id(i); });
+      },
+      count);
+  self.remember(read.labels());
   return ids;
 }
 
-size_t erase(TreeEngine& self, const py::array& ids, int64_t workers) {
-  const std::span<const Id> doomed = as_span<Id>(ids);
+size_t erase(TreeEngine& self, py::handle given, py::handle threads) {
+  const py::array ids = self.arguments().doomed_ids(given, self.issued());
   size_t count = 0;
-  self.update(
-      {workers}, [&](Tree& tree) { count = tree.erase(doomed, {workers}); },
-      [&](pim::KdTree& tree) { count = tree.erase(doomed); });
+  self.write([&, doomed = as_span<Id>(ids), workers = read_workers(threads)](Index& index) {
+    count = index.erase(doomed, workers);
+  });
   return count;
 }
 
-void move_points(TreeEngine& self, const py::array& ids, const py::array& points, int64_t workers) {
-  const std::span<const Id> moved = as_span<Id>(ids);
-  const AnyRows rows = as_rows(points, self.dims());
-  if (moved.size() != row_count(rows)) throw py::type_error("expected one id for each point");
-  self.update(
-      {workers}, [&](Tree& tree) { tree.move(moved, WideRows(rows, {workers}), {workers}); },
-      [&](pim::KdTree& tree) { tree.move(moved, WideRows(rows, {workers})); });
+void move_points(TreeEngine& self, py::handle given_ids, py::handle given, py::handle threads) {
+  if (PyAnySet_Check(given_ids.ptr()))
+    refuse(PyExc_TypeError, "ids must be in the order of the points, and a set has none");
+  Arguments read = self.arguments();
+  const py::array ids = read.ids(given_ids, self.issued());
+  const PointArray points = read.new_points(given);
+  if (ids.ndim() > 1 || size_t(ids.size()) != points.size()) {
+    refuse(PyExc_ValueError, "there must be one id for each of the %S points, but ids has shape %S",
+           points.size(), shape_tuple(ids));
+  }
+  self.write([&, moved = as_span<Id>(ids), workers = read_workers(threads)](Index& index) {
+    index.move(moved, WideRows(points.rows, workers), workers);
+  });
+  self.remember(read.labels());
 }
 
-py::object erase_points(TreeEngine& self, const py::array& points, int64_t workers) {
-  const AnyRows rows = as_rows(points, self.dims());
+py::object erase_points(TreeEngine& self, py::handle given, py::handle threads) {
+  const PointArray points = self.arguments().new_points(given);
+  const Workers workers = read_workers(threads);
   return delivered([&](Deliver deliver) {
-    self.update(
-        {workers},
-        [&](Tree& tree) { tree.erase_points(WideRows(rows, {workers}), {workers}, deliver); },
-        [&](pim::KdTree& tree) { tree.erase_points(WideRows(rows, {workers}), deliver); });
+    self.write([&](Index& index) {
+      index.erase_points(WideRows(points.rows, workers), workers, deliver);
+    });
   });
 }
 
-py::object erase_box(TreeEngine& self, const py::array& lo, const py::array& hi, int64_t workers) {
-  const AnyRows lows = as_rows(lo, self.dims());
-  const AnyRows highs = as_rows(hi, self.dims());
-  if (row_count(lows) != 1 || row_count(highs) != 1) throw py::type_error("expected one box");
-  const QueryBoxes boxes = without_gil([&] { return QueryBoxes(lows, highs, false, {1}); });
-  const Box box = Boxes(boxes)[0];
+py::object erase_box(TreeEngine& self, py::handle lo, py::handle hi, py::handle threads) {
+  const auto corners = self.arguments().corners(lo, hi);
+  const Workers workers = read_workers(threads);
+  if (const size_t count = corners.first.size(); count != 1)
+    refuse(PyExc_ValueError, "delete_box takes one box, but lo and hi describe %S", count);
   return delivered([&](Deliver deliver) {
-    self.update(
-        {workers}, [&](Tree& tree) { tree.erase_box(box, {workers}, deliver); },
-        [&](pim::KdTree& tree) { tree.erase_box(box, deliver); });
+    self.write([&](Index& index) {
+      const QueryBoxes boxes(corners.first.rows, corners.second.rows, false, {1});
+      index.erase_box(Boxes(boxes)[0], workers, deliver);
+    });
   });
 }
 
 }  // namespace
 
 void bind_updates(TreeClass& tree) {
-  tree.def("insert", insert, "points"_a, "workers"_a)
-      .def("erase", erase, "ids"_a, "workers"_a)
-      .def("move", move_points, "ids"_a, "points"_a, "workers"_a)
-      .def("erase_points", erase_points, "points"_a, "workers"_a)
-      .def("erase_box", erase_box, "lo"_a, "hi"_a, "workers"_a);
+  tree.def("insert", insert)
+      .def("erase", erase)
+      .def("move", move_points)
+      .def("erase_points", erase_points)
+      .def("erase_box", erase_box);
 }
 
 }  // namespace pkd::python

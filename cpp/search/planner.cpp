@@ -328,17 +328,11 @@ size_t cooperating_threads(const Request& request) {
 }
 
 // A mapped tree may have to wait for its file.
-bool is_brief(const Tree& tree, size_t queries, size_t k, const SearchOptions& options) {
-  constexpr size_t kFewNeighbors = 32;
-  return tree.dims() <= 3 && k <= kFewNeighbors && queries * k <= kFewNeighbors && !options.mask &&
-         options.strategy == Strategy::kAuto && !tree.storage().backing &&
-         tree.settings().balance.leaf_size <= Settings::kFastLeafSize;
-}
-
-bool are_brief_pairs(const Tree& first, const Tree& second) {
-  constexpr double kFewCoordinates = 4096;  // a few microseconds
-  return double(first.size() + 1) * double(second.size() + 1) * double(first.dims()) <=
-         kFewCoordinates;
+bool answers_quickly(const Tree& tree) {
+  constexpr size_t kFewCoordinates = 4096;
+  const bool prunes =
+      tree.dims() <= 3 && tree.settings().balance.leaf_size <= Settings::kFastLeafSize;
+  return (prunes || (tree.size() + 1) * tree.dims() <= kFewCoordinates) && !tree.storage().backing;
 }
 
 BoxPlan plan_boxes(size_t queries, Workers workers) {

@@ -88,11 +88,9 @@ bool are_far_outside(const Request& request, Chunk queries);
 // The threads that cooperate on one query's walk.
 size_t cooperating_threads(const Request& request);
 
-// Whether a search for nearest neighbours is likely to take only microseconds, so that it need not
-// let other threads of the caller run meanwhile.
-bool is_brief(const Tree& tree, size_t queries, size_t k, const SearchOptions& options);
-// The same for the pairs between two trees.
-bool are_brief_pairs(const Tree& first, const Tree& second);
+// Whether a search from a few points is likely to take only microseconds, so that it need not let
+// other threads of the caller run meanwhile.
+bool answers_quickly(const Tree& tree);
 
 // How to answer a batch of query boxes, in a kd-tree or an R-tree.
 struct BoxPlan {

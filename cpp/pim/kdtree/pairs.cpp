@@ -34,12 +34,11 @@ Pairs PairSearch::find_pairs(PairOptions options) const {
   return group_pairs(take_hits(hits), options);
 }
 
-Buffer<int64_t> PairSearch::count_pairs(std::span<const double> radii, double p) const {
+Buffer<int64_t> PairSearch::count_pairs(std::span<const double> radii, Norm norm) const {
   Buffer<int64_t> bins(radii.size());
   int64_t before = 0;
   for (size_t bin = 0; bin < radii.size(); ++bin) {
-    const Buffer<int64_t> counts =
-        searched_.count_radius(rows(), {{p, 0, {}}, radii.subspan(bin, 1)});
+    const Buffer<int64_t> counts = searched_.count_radius(rows(), {{norm}, radii.subspan(bin, 1)});
     const int64_t within = std::accumulate(counts.begin(), counts.end(), int64_t{0});
     bins[bin] = within - std::exchange(before, within);
   }

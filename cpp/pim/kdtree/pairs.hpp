@@ -16,7 +16,7 @@ class PairSearch {
 
   // These mirror the shared-memory functions of the same names.
   [[nodiscard]] Pairs find_pairs(PairOptions options) const;
-  [[nodiscard]] Buffer<int64_t> count_pairs(std::span<const double> radii, double p) const;
+  [[nodiscard]] Buffer<int64_t> count_pairs(std::span<const double> radii, Norm norm) const;
   [[nodiscard]] Buffer<double> weigh_pairs(std::span<const double> radii, double p, Weights first,
                                            Weights second) const;
 

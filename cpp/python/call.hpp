@@ -1,17 +1,14 @@
-// Running without the GIL: Ctrl-C, locks, and the way back to Python.
+// A call into the engine: the GIL, Ctrl-C, the floating-point mode, and Python's exit.
+// shared.hpp adds the lock of an index.
 #pragma once
 
 #include <chrono>
 #include <exception>
-#include <functional>
 #include <optional>
-#include <shared_mutex>
 #include <thread>
 
 #include "base/float_mode.hpp"
-#include "base/fork_safe.hpp"
 #include "base/progress.hpp"
-#include "base/shared_mutex.hpp"
 #include "python/arrays.hpp"
 
 namespace pkd::python {
@@ -137,15 +134,20 @@ auto without_gil(const F& f) {
   }
 }
 
-// Runs f with the GIL, for work so short that releasing it would be much of the cost. If f gets as
-// far as a check for Ctrl-C, it is not so short after all: it is abandoned, and the result is
-// false.
+// The work of a call, in points that it searches from, adds or finds. It only has to say whether
+// the call may end within microseconds, when giving up the GIL would be much of its cost.
+inline constexpr size_t kLongWork = SIZE_MAX;
+constexpr bool is_brief(size_t work) { return work <= 32; }
+
+// Runs f with the GIL. If f gets as far as a check for Ctrl-C, it is not brief after all: it is
+// abandoned as it would be by Ctrl-C, and the result is false.
 template <class F>
 bool try_briefly(const F& f) {
   struct TooLong : std::exception {};
   struct GiveUp final : Interrupt {
     void poll() override { throw TooLong{}; }
   };
+  refuse_inside_handler();
   try {
     const GiveUp give_up;
     const DefaultFloatMode mode;
@@ -166,115 +168,6 @@ py::object delivered(const F& f) {
   });
   return result;
 }
-
-// An index and its lock. The lock is only ever waited for without the GIL.
-template <class Index>
-class Guarded {
- public:
-  template <class... Args>
-  explicit Guarded(std::in_place_t /*tag*/, Args&&... args) : index_(std::forward<Args>(args)...) {}
-  Guarded(const Guarded&) = delete;
-  // Half an update cannot be freed safely, so a child that has inherited one leaves it.
-  ~Guarded() {
-    if (!mutex_.is_torn()) std::destroy_at(&index_);
-  }
-
-  // For the thread that has made it, before any other can know of it.
-  [[nodiscard]] const Index& unshared() const { return index_; }
-
-  template <class F>
-  auto read(const F& f) const {
-    return without_gil([&] {
-      const std::shared_lock lock(mutex_);
-      return f(index_);
-    });
-  }
-
-  // Locks are taken in order of address, so two trees queried against each other cannot deadlock.
-  template <class F>
-  auto read_with(const Guarded& other, const F& f) const {
-    return without_gil([&] {
-      const auto [low, high] = std::minmax({this, &other}, std::less{});
-      const std::shared_lock first(low->mutex_);
-      std::shared_lock second(high->mutex_, std::defer_lock);
-      if (low != high) second.lock();
-      return f(index_, other.index_);
-    });
-  }
-
-  // Calls f(index) without giving up the GIL, if the lock is free and is_brief(index) holds.
-  // Returns whether f ran to its end.
-  template <class IsBrief, class F>
-  bool try_read_briefly(const IsBrief& is_brief, const F& f) const {
-    const std::shared_lock lock(mutex_, std::try_to_lock);
-    return lock && is_brief(index_) && try_briefly([&] { f(index_); });
-  }
-
-  template <class F>
-  auto write(const F& f) {
-    return without_gil([&] {
-      const std::unique_lock lock(mutex_);
-      return change(f);
-    });
-  }
-
-  // The next two are for compiled code, whose thread may or may not hold the GIL. They keep it if
-  // the lock is free.
-
-  // f must not need the GIL.
-  template <class F>
-  void read_from_compiled_code(const F& f) const {
-    for (size_t tries = 0; tries < kTries; ++tries, std::this_thread::yield()) {
-      if (const FairSharedMutex::SlotLock lock(mutex_.get()); lock) return f(index_);
-    }
-    queue_up<std::shared_lock<Mutex>>([&] { f(index_); });
-  }
-
-  template <class F>
-  void write_from_compiled_code(const F& f) {
-    for (size_t tries = 0; tries < kTries; ++tries, std::this_thread::yield()) {
-      if (const std::unique_lock lock(mutex_, std::try_to_lock); lock) return change(f);
-    }
-    queue_up<std::unique_lock<Mutex>>([&] { change(f); });
-  }
-
- private:
-  using Mutex = ForkSafe<FairSharedMutex>;
-
-  // Enough to outlast a small update. Queueing may need the GIL, which can take milliseconds.
-  static constexpr size_t kTries = 256;
-
-  template <class F>
-  auto change(const F& f) {
-    const Mutex::Change changing(
-        mutex_,
-        "this tree is unusable, because the process was forked while another thread was updating "
-        "it: build or load it again, fork between updates, or start processes with 'spawn'");
-    return f(index_);
-  }
-
-  // Taking the GIL first is the only public way to be sure of giving it up. A thread without a
-  // Python thread state, such as a prange's worker, cannot hold it, and cannot get it during exit.
-  // So its wait has no limit: Numba would need the GIL to raise the exception.
-  template <class Lock>
-  void queue_up(FunctionRef<void()> f) const {
-    std::optional<GilHeld> acquire;
-    std::optional<GilReleased> release;
-    std::optional<LimitedAtExit> limited;
-    if (PyGILState_GetThisThreadState()) {
-      acquire.emplace();
-      release.emplace();
-      limited.emplace();
-    }
-    const Lock lock(mutex_);
-    f();
-  }
-
-  union {
-    Index index_;
-  };
-  mutable Mutex mutex_;
-};
 
 // Keeps a Python object alive for C++ code that may drop it without the GIL.
 inline std::shared_ptr<void> keep_alive(py::object object) {
