@@ -14,7 +14,7 @@ from ._degrees import plain_length, unit_vectors
 from ._engine import core
 from ._hits import Hits
 from ._kdtree import KDTree
-from ._saving import Path, opened, write_atomically
+from ._stored.files import Path, opened, write_atomically
 from ._types import Floats, Ints
 
 G = TypeVar("G", bound="GeoTree")

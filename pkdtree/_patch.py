@@ -9,8 +9,6 @@ import sys
 import warnings
 from typing import Any
 
-from ._optional import outdated_sklearn
-
 # Each of their modules, our module of the same interface, and the names to replace. The order
 # matters: importing `sklearn.cluster` also imports the estimators that use `sklearn.neighbors`.
 _REPLACEMENTS = [
@@ -37,7 +35,7 @@ def patch() -> contextlib.AbstractContextManager[Any]:
     Call it before importing the library to speed up: a module that has already run
     ``from scipy.spatial import KDTree`` keeps SciPy's class. Those of the three that are installed
     are imported, and the change holds for every thread of this process. A scikit-learn that is
-    too old is left alone, with a warning.
+    too old, or too new to have a name that pkdtree imports, is left alone with a warning.
 
     Returns
     -------
@@ -61,15 +59,20 @@ def patch() -> contextlib.AbstractContextManager[Any]:
     >>> scipy.spatial.KDTree is pkdtree.KDTree
     False
     """
+    left_alone = set()
     with contextlib.ExitStack() as undo:  # so that a failed import changes nothing
         for module, our_module, names in _REPLACEMENTS:
-            if importlib.util.find_spec(module.partition(".")[0]) is None:
+            library = module.partition(".")[0]
+            if library in left_alone or importlib.util.find_spec(library) is None:
                 continue
-            if module.startswith("sklearn") and (reason := outdated_sklearn()):
-                if module == "sklearn.neighbors":
-                    warnings.warn(f"scikit-learn is not patched: {reason}", stacklevel=2)
+            try:
+                ours = importlib.import_module(our_module)
+            except ImportError as error:
+                # Only our estimators depend on their library's version and its private names.
+                warnings.warn(f"scikit-learn is not patched: {error}", stacklevel=2)
+                left_alone.add(library)
                 continue
-            theirs, ours = importlib.import_module(module), importlib.import_module(our_module)
+            theirs = importlib.import_module(module)
             imported = set(sys.modules)
             for name in names or ours.__all__:
                 before, after = getattr(theirs, name), getattr(ours, name)

@@ -10,9 +10,13 @@ T = TypeVar("T")
 
 
 def publish(namespace: dict[str, Any]) -> None:
-    """Pickles name a class or function by its module, so that must be the one that exports it."""
+    """Pickles name a class or function by its module, so that must be the one that exports it.
+
+    `inspect.getsource` follows the same attribute, and so finds a class's methods but not the
+    class. The alternative is pickles that name private modules, which could then never move.
+    """
     for name in namespace["__all__"]:
-        if callable(namespace[name]):
+        if callable(namespace.get(name)):  # A module that loads on first use is not there yet.
             namespace[name].__module__ = namespace["__name__"]
 
 

@@ -13,7 +13,8 @@ from ._box_queries import BoxQueries
 from ._engine import core
 from ._hits import Hits
 from ._public import attribute
-from ._saving import Path, Stored
+from ._stored.files import Path
+from ._stored.index import Stored
 from ._types import Coordinates, Floats, Ints, OnePoint
 from .pim._machine import Machine, device_of
 

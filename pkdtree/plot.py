@@ -8,12 +8,13 @@ import numpy as np
 
 from ._kdtree import cKDTree as _Tree
 from ._optional import require as _require
-from .cluster import HDBSCAN as _HDBSCAN
-from .cluster import DensityPeaks as _DensityPeaks
 from .pim import Cost as _Cost
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from .cluster import HDBSCAN as _HDBSCAN
+    from .cluster import DensityPeaks as _DensityPeaks
 
 __all__ = ["cells", "condensed_tree", "decision_graph", "module_load"]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copyreg
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, SupportsIndex, TypeVar
@@ -11,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
-from .. import _kdtree as native
-from .. import _subclass_pickles as subclass_pickles
 from .._engine import core
 from .._public import OverridableProperty, attribute
-from .._saving import Path, Stored
+from .._stored import subclasses
+from .._stored.files import Path
+from .._stored.index import Stored
 from .._types import Floats, Ints
 from ..pim._machine import Machine, device_of
 
@@ -140,36 +139,15 @@ class Index(Stored[core.TreeEngine]):
         return cls._load(path, mmap, workers)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        if not subclass_pickles.may_change_base(type(self)):
-            return super().__reduce_ex__(protocol)
-        reduced = super().__reduce_ex__(2)  # the same for every protocol, once its head is replaced
-        if reduced[0] is not copyreg.__newobj__:  # type: ignore[attr-defined]
-            return reduced
-        return (
-            subclass_pickles.new_instance,
-            (reduced[1][0], native.cKDTree, *reduced[1][1:]),
-            *reduced[2:],
-        )
+        if subclasses.may_change_base(type(self)):
+            return subclasses.for_either_base(super().__reduce_ex__(2))
+        return super().__reduce_ex__(protocol)
 
     def __setstate__(self, state: Any) -> None:
         if isinstance(state, tuple) and len(state) == 10:  # SciPy's, for a client's subclass
             Index.__init__(self, state[1], state[4], boxsize=state[8])
         else:
             super().__setstate__(state)
-
-    @classmethod
-    def _build_original(cls, original: Any, instance: Any, state: dict[str, Any]) -> None:
-        """Gives an instance of SciPy's class the points and attributes of our pickled state."""
-        tree = cls.__new__(cls)
-        tree.__setstate__({**state, "slots": {}})
-        if len(tree) != tree.n:
-            raise TypeError(
-                "this tree was pickled under pkdtree.patch(), and SciPy's cannot hold its deleted "
-                "ids: call pkdtree.patch() in this process too, before its module is imported"
-            )
-        original.__init__(instance, tree.data, tree.leafsize, boxsize=tree.boxsize)
-        for name, value in (state["dict"] | state["slots"]).items():
-            setattr(instance, name, value)
 
     def _adopt(self, engine: core.TreeEngine) -> None:
         self._core = engine

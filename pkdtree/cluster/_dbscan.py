@@ -11,12 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from .. import _checks as checks
 from .. import _metrics as metrics
 from .._engine import core
-from .._optional import require
 from .._types import Coordinates, Ints
 from ..pim._machine import Machine, device_of
 from ._estimator import DropInClusterer
-
-_UNCHANGED = "$UNCHANGED$"  # scikit-learn's marker
 
 
 def _sample_weights(value: ArrayLike | None, n: int) -> Coordinates:
@@ -91,11 +88,6 @@ class DBSCAN(DropInClusterer):
     """
 
     _namesake = "DBSCAN"
-    # Earlier releases' pickles lack these.
-    metric_params: dict[str, Any] | None = None
-    algorithm = "auto"
-    leaf_size = 30
-    boxsize: ArrayLike | None = None
 
     core_sample_indices_: Ints
     components_: NDArray[Any]
@@ -222,71 +214,3 @@ class DBSCAN(DropInClusterer):
         # A subclass's `fit` may take other arguments, and no weights.
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         return super().fit_predict(X, y, **weights, **fit_params)
-
-    def set_fit_request(self, *, sample_weight: bool | str | None = _UNCHANGED) -> DBSCAN:
-        """Say whether scikit-learn's metadata routing should pass ``sample_weight`` to ``fit``.
-
-        This matters only when the estimator is inside another, such as a ``Pipeline``.
-
-        Parameters
-        ----------
-        sample_weight : bool, str or None, optional
-            True asks for the weights and False declines them. None makes it an error to supply
-            them. A string asks for the metadata of that name in their place. By default the current
-            request stays as it is.
-
-        Returns
-        -------
-        DBSCAN
-            This estimator.
-
-        Raises
-        ------
-        RuntimeError
-            If metadata routing is not enabled in scikit-learn's configuration.
-
-        See Also
-        --------
-        get_metadata_routing : Read the current request.
-
-        Examples
-        --------
-        >>> import sklearn
-        >>> with sklearn.config_context(enable_metadata_routing=True):
-        ...     weighted = cluster.DBSCAN().set_fit_request(sample_weight=True)
-        """
-        sklearn = require("sklearn", "sklearn", "set_fit_request")
-        if not sklearn.get_config()["enable_metadata_routing"]:
-            raise RuntimeError(
-                "This method is only available when metadata routing is enabled. You can enable it "
-                "using sklearn.set_config(enable_metadata_routing=True)."
-            )
-        request = self.get_metadata_routing()
-        if sample_weight != _UNCHANGED:
-            request.fit.add_request(param="sample_weight", alias=sample_weight)
-        self._metadata_request = request  # the name that sklearn.clone copies
-        return self
-
-    def get_metadata_routing(self) -> Any:
-        """Report which metadata ``fit`` asks scikit-learn to pass to it.
-
-        Returns
-        -------
-        sklearn.utils.metadata_routing.MetadataRequest
-            The request that ``set_fit_request`` has made.
-
-        See Also
-        --------
-        set_fit_request : Change the request.
-
-        Examples
-        --------
-        >>> cluster.DBSCAN().get_metadata_routing().fit.requests
-        {'sample_weight': None}
-        """
-        routing = require("sklearn.utils.metadata_routing", "sklearn", "get_metadata_routing")
-        if hasattr(self, "_metadata_request"):
-            return routing.get_routing_for_object(self._metadata_request)
-        request = routing.MetadataRequest(owner=type(self).__name__)
-        request.fit.add_request(param="sample_weight", alias=None)
-        return request

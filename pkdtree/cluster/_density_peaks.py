@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as checks
 from .._engine import core
+from .._stored import migrations
 from ..pim._machine import Machine, device_of
 from ._estimator import Clusterer
 
@@ -61,8 +62,6 @@ class DensityPeaks(Clusterer):
     >>> cluster.DensityPeaks(1, n_clusters=2).fit([[0], [1], [2], [8], [9]]).labels_
     array([0, 0, 0, 1, 1])
     """
-
-    boxsize: ArrayLike | None = None  # earlier releases' pickles lack it
 
     def __init__(
         self,
@@ -133,3 +132,6 @@ class DensityPeaks(Clusterer):
         self.density_, self.parent_, self.delta_ = density, parent, delta
         self._note_features(X, points)
         return self
+
+    def __setstate__(self, state: migrations.State) -> None:
+        vars(self).update(migrations.density_peaks(state))

@@ -1,11 +1,11 @@
-"""scikit-learn's conventions for a clusterer, without needing scikit-learn."""
+"""What the clusterers share. They are scikit-learn's estimators where that is installed."""
 
 from __future__ import annotations
 
 import inspect
 import sys
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from .. import _checks as checks
 from .._metrics import Metric, UnsupportedError
 from .._patch import original
+from .._stored import migrations
 from .._types import Coordinates, Ints
 
-C = TypeVar("C", bound="Clusterer")
+T = TypeVar("T", bound="_WithoutScikitLearn")
 _SPARSE = "X is sparse, which is not supported: use X.toarray()"
 
 
@@ -24,13 +25,41 @@ def is_sparse(X: object) -> bool:
     return bool(sparse and sparse.issparse(X))
 
 
-class Clusterer:
-    _estimator_type = "clusterer"
+class _WithoutScikitLearn:
+    """The two methods of scikit-learn's estimators that are of use without it."""
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the arguments of the constructor, by name."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        return {p.name: getattr(self, p.name) for p in parameters if p.kind != p.VAR_KEYWORD}
+
+    def set_params(self: T, **params: Any) -> T:
+        """Change some of those, and return this estimator."""
+        if unknown := params.keys() - self.get_params().keys():
+            raise ValueError(f"Invalid parameter {min(unknown)!r} for {type(self).__name__}")
+        for name, value in params.items():
+            setattr(self, name, value)
+        return self
+
+
+if TYPE_CHECKING:  # scikit-learn ships no types.
+    _Estimator = _WithoutScikitLearn
+else:
+    try:
+        from sklearn.base import BaseEstimator, ClusterMixin
+    except ImportError:
+        _Estimator = _WithoutScikitLearn
+    else:
+
+        class _Estimator(ClusterMixin, BaseEstimator):
+            pass
+
+
+class Clusterer(_Estimator):
     backend: Any
     labels_: Ints
 
-    def fit(self: C, X: ArrayLike, y: object = None) -> C:
+    def fit(self, X: ArrayLike, y: object = None) -> Clusterer:
         raise NotImplementedError
 
     def fit_predict(self, X: ArrayLike, y: object = None, **fit_params: Any) -> Ints:
@@ -60,81 +89,6 @@ class Clusterer:
         array([ 0,  0, -1])
         """
         return self.fit(X, y, **fit_params).labels_
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the estimator's parameters, which are the arguments of its constructor.
-
-        Parameters
-        ----------
-        deep : bool, default True
-            Ignored, since no parameter is itself an estimator. scikit-learn's tools pass it.
-
-        Returns
-        -------
-        dict
-            The current value of each parameter, by name.
-
-        See Also
-        --------
-        set_params : Change parameters.
-
-        Examples
-        --------
-        >>> cluster.DBSCAN(2).get_params()["eps"]
-        2
-        """
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-
-    def set_params(self: C, **params: Any) -> C:
-        """Change some of the estimator's parameters. The next ``fit`` checks and uses them.
-
-        Parameters
-        ----------
-        **params
-            The new values, under the names that the constructor gives them.
-
-        Returns
-        -------
-        estimator
-            This estimator.
-
-        Raises
-        ------
-        ValueError
-            If the constructor has no parameter of that name. Nothing is changed then.
-
-        See Also
-        --------
-        get_params : Read the parameters.
-
-        Examples
-        --------
-        >>> cluster.DBSCAN().set_params(min_samples=3)
-        DBSCAN(min_samples=3)
-        """
-        known = list(self.get_params())
-        for name in params:
-            if name not in known:
-                raise ValueError(
-                    f"Invalid parameter {name!r} for {self}. Valid parameters are: {known}."
-                )
-        vars(self).update(params)
-        return self
-
-    def __repr__(self) -> str:
-        defaults = inspect.signature(type(self)).parameters
-        changed = [
-            f"{k}={v!r}"
-            for k, v in self.get_params().items()
-            if repr(v) != repr(defaults[k].default)
-        ]
-        return f"{type(self).__name__}({', '.join(changed)})"
-
-    def __sklearn_tags__(self) -> Any:
-        # Only scikit-learn calls this, so it is there.
-        from sklearn.utils import Tags, TargetTags
-
-        return Tags(estimator_type="clusterer", target_tags=TargetTags(required=False))
 
     def _samples(self, X: ArrayLike, allow_missing: bool = False) -> Coordinates:
         """Checks X, with scikit-learn's types of error and its wording."""
@@ -216,13 +170,10 @@ class DropInClusterer(Clusterer):
         self.accelerated_ = True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A subclass that was pickled without the patch has only scikit-learn's parameters.
-        vars(self).update(dict.fromkeys(self._ENGINE_ONLY))
-        # Earlier releases had only the engine.
-        vars(self).update({"accelerated_": True} if "labels_" in state else {}, **state)
+        vars(self).update(migrations.drop_in_clusterer(state))
 
     def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
+        tags = super().__sklearn_tags__()  # type: ignore[misc]  # only scikit-learn calls this
         tags.input_tags.sparse = all(getattr(self, n, None) is None for n in self._ENGINE_ONLY)
         tags.input_tags.pairwise = self.metric == "precomputed"
         return tags

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
-from .._saving import Path, sync_folder
+from .._stored.files import Path, sync_folder
 from .._types import Ints
 from . import _folder as folders
 from . import _routing as routing

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._kdtree import KDTree
-from .._saving import replace_file, sync_folder, write_atomically
+from .._stored.files import replace_file, sync_folder, write_atomically
 from ._partition import Layer, Partition
 
 _MANIFEST = "tree.json"

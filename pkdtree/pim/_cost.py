@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._stored import migrations
 from .._types import Ints
 from ._hardware import UPMEM, Hardware, Seconds
 
@@ -100,13 +101,10 @@ class Cost:
 
         Returns
         -------
-        transfers : float
-            The seconds spent moving words between the host and the modules, with any setup and
-            the fixed time of each round.
-        modules : float
-            The seconds that the modules compute. The two form a named tuple, and ``float()`` of
-            that tuple is their sum. It also has the attributes ``host``, the seconds that the host
-            computes, and ``total``, the sum of all three. Compare designs by ``total``.
+        Seconds
+            Its ``transfers`` is the time to move words between the host and the modules, with any
+            setup and the fixed time of each round. ``modules`` and ``host`` are the times that
+            those compute. Compare designs by ``total``, the sum of all three.
 
         Raises
         ------
@@ -121,8 +119,8 @@ class Cost:
         --------
         >>> machine = pim.Machine(4)
         >>> tree = KDTree([[0, 0], [1, 1]], backend=machine)
-        >>> transfers, modules = machine.last.seconds()
-        >>> transfers > modules > 0
+        >>> seconds = machine.last.seconds()
+        >>> seconds.total > seconds.transfers > seconds.modules > 0
         True
         """
         if not isinstance(hardware, Hardware):
@@ -134,11 +132,11 @@ class Cost:
             + hardware.word_seconds * (sent - self.broadcast_words)
             + hardware.broadcast_word_seconds * self.broadcast_words
         )
-        seconds = Seconds(
-            transfers, (hardware.work_seconds + hardware.float_seconds) * self.pim_time
+        return Seconds(
+            transfers=transfers,
+            modules=(hardware.work_seconds + hardware.float_seconds) * self.pim_time,
+            host=hardware.host_seconds * self.cpu_work,
         )
-        seconds.host = hardware.host_seconds * self.cpu_work
-        return seconds
 
     def _combine(self, other: Cost, sign: int) -> Cost:
         """A peak cannot be taken back, so a difference keeps the greater too."""
@@ -165,7 +163,7 @@ class Cost:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"phases": {}} | state)  # the first release's pickles have none
+        vars(self).update(migrations.cost(state))
 
     def __repr__(self) -> str:
         names = ("rounds", "words", "communication_time", "pim_work", "pim_time", "cpu_work")

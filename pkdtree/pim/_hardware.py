@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+
+from .._stored import migrations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,25 +76,17 @@ class Hardware:
     """The source of ``host_seconds``."""
 
 
-class _OffHost(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Seconds(migrations.FormerPair):
+    """An estimate of time, as `Cost.seconds` describes it."""
+
     transfers: float
     modules: float
-
-
-class Seconds(_OffHost):
-    """It unpacks as a pair, so the host's time is only an attribute."""
-
     host: float = 0.0
 
     @property
     def total(self) -> float:
         return self.transfers + self.modules + self.host
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, host={self.host!r})"
-
-    def __float__(self) -> float:
-        return self.transfers + self.modules
 
 
 # `python3 dev.py figures pim_seconds` derives these, and prints their errors.

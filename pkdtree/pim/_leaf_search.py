@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from numpy.typing import ArrayLike
 
@@ -10,11 +10,17 @@ from .. import _checks as checks
 from .._engine import core
 from .._types import Ints
 
-if TYPE_CHECKING:
-    from .._kdtree import cKDTree
+
+class _Tree(Protocol):
+    """A kd-tree. Its package imports this one, so its class cannot be named here."""
+
+    _core: core.TreeEngine
+
+    @property
+    def m(self) -> int: ...
 
 
-def leaf_search(tree: cKDTree, queries: ArrayLike, *, workers: int | None = None) -> Ints:
+def leaf_search(tree: _Tree, queries: ArrayLike, *, workers: int | None = None) -> Ints:
     """Find the leaf that each query would be stored in, on a simulated machine.
 
     This is the basic operation of the PIM-kd-tree paper. Its cost is in the machine's ``last``.

@@ -1,10 +1,15 @@
 """Every public name of ``sklearn.neighbors``, searching with pkdtree."""
 
-from .._optional import outdated_sklearn as _outdated_sklearn
+import re as _re
+
+from .._optional import require as _require
 from .._public import publish as _publish
 
-if _reason := _outdated_sklearn():
-    raise ImportError(_reason)
+_version = _require("sklearn", "sklearn", "pkdtree.sklearn").__version__
+if [int(number) for number in _re.findall(r"\d+", _version)] < [1, 6]:
+    raise ImportError(
+        f"pkdtree.sklearn needs scikit-learn 1.6 or newer, but {_version} is installed"
+    )
 
 from sklearn.neighbors import (
     VALID_METRICS,

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import neighbors
 from sklearn.utils import validation
+from sklearn.utils.validation import _check_sample_weight
 
 from ._failures import unchanged_on_failure
 from ._trees import BallTree, KDTree
@@ -85,9 +86,7 @@ class KernelDensity(neighbors.KernelDensity):
         )
         points = validation.validate_data(self, X, dtype=np.float64, order="C")
         if sample_weight is not None:
-            sample_weight = validation._check_sample_weight(
-                sample_weight, points, ensure_non_negative=True
-            )
+            sample_weight = _check_sample_weight(sample_weight, points, ensure_non_negative=True)
         params = self.metric_params or {}
         self.tree_ = kind(points, self.leaf_size, self.metric, sample_weight, **params)
         n, m = points.shape

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn import neighbors
 
 from ._failures import unchanged_on_failure
-from ._neighbors import BothSearches, KSearch, RadiusSearch
+from ._neighbors import KSearch, RadiusSearch
 
 _LEAST_MEAN_REACH = 1e-10  # scikit-learn's, which keeps the density of equal points finite
 
 
-class NearestNeighbors(BothSearches, neighbors.NearestNeighbors):
+class NearestNeighbors(KSearch, RadiusSearch, neighbors.NearestNeighbors):
     """A drop-in for ``sklearn.neighbors.NearestNeighbors``.
 
     Parameters

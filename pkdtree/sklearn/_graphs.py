@@ -2,57 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
-import numbers
-from collections.abc import Mapping
 from typing import Any, Literal
 
-import numpy as np
 from sklearn import base, neighbors
 from sklearn.neighbors import kneighbors_graph as their_kneighbors_graph
 from sklearn.neighbors import radius_neighbors_graph as their_radius_neighbors_graph
 
-from .. import _checks as checks
 from ._estimators import NearestNeighbors
-from ._neighbors import BothSearches, Graph
+from ._neighbors import Graph, KSearch, RadiusSearch
 
 
-class _Transformer(BothSearches):
-    """Unlike scikit-learn's, each of our transformers has both kinds of search."""
-
-    def _simplify_params(self) -> None:
-        """Ours also take 5.0 for 5, any kind of real number and any mapping."""
-        given = self.__dict__
-        for names, plain, convert in (
-            (("n_neighbors", "leaf_size", "n_jobs"), numbers.Integral, checks.integer),
-            (("radius", "p"), (int, float, np.number), checks.number),
-        ):
-            for name in names:
-                if given.get(name) is not None and not isinstance(given[name], plain):
-                    with contextlib.suppress(TypeError, ValueError):  # scikit-learn words these
-                        given[name] = convert(given[name], name)
-        if isinstance(params := given.get("metric_params"), Mapping) and not isinstance(
-            params, dict
-        ):
-            given["metric_params"] = dict(params)
-
-    def _validate_params(self) -> None:
-        self._simplify_params()
-        super()._validate_params()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._simplify_params()
-
-    def _fit(self, X: Any, y: Any = None) -> Any:
-        # scikit-learn's constructor hides the default of the other kind of search behind None.
-        for name in ("n_neighbors", "radius"):
-            if name not in self._parameter_constraints:
-                self.__dict__.pop(name, None)
-        return super()._fit(X, y)
-
-
-class KNeighborsTransformer(_Transformer, neighbors.KNeighborsTransformer):
+class KNeighborsTransformer(KSearch, neighbors.KNeighborsTransformer):
     """A drop-in for ``sklearn.neighbors.KNeighborsTransformer``.
 
     Parameters
@@ -93,7 +53,7 @@ class KNeighborsTransformer(_Transformer, neighbors.KNeighborsTransformer):
     """
 
 
-class RadiusNeighborsTransformer(_Transformer, neighbors.RadiusNeighborsTransformer):
+class RadiusNeighborsTransformer(RadiusSearch, neighbors.RadiusNeighborsTransformer):
     """A drop-in for ``sklearn.neighbors.RadiusNeighborsTransformer``.
 
     Parameters

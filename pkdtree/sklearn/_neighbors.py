@@ -15,18 +15,16 @@ from scipy import sparse
 from sklearn import get_config
 from sklearn.neighbors import BallTree as TheirBallTree
 from sklearn.neighbors import KDTree as TheirKDTree
-from sklearn.neighbors._base import KNeighborsMixin, NeighborsBase, RadiusNeighborsMixin
+from sklearn.neighbors._base import NeighborsBase
 from sklearn.utils import validation
 
 from .. import _checks as checks
-from .. import _kdtree as native
 from .. import _metrics as metrics
-from .._public import OverridableProperty
+from .._stored import migrations
 from .._types import Floats, Ints
 from . import _search as search
 from ._failures import unchanged_on_failure
-from ._old_pickles import upgraded
-from ._trees import BallTree, Ragged, Tree
+from ._trees import BallTree, KDTree, Ragged, Tree
 
 # The mixin must have no base, to go before any estimator, but it uses an estimator's attributes.
 if TYPE_CHECKING:
@@ -50,12 +48,6 @@ class Accelerated(_Estimator):
         """Whether the engine searches for this fitted estimator, and not scikit-learn's code."""
         return isinstance(self._tree, Tree) and self._tree.accelerated_
 
-    @OverridableProperty
-    def tree_(self) -> native.KDTree:
-        """The engine's tree, if ``accelerated_``."""
-        tree: native.KDTree = self._tree._tree
-        return tree
-
     @unchanged_on_failure
     def _fit(self, X: Any, y: Any = None) -> Any:
         if isinstance(X, Accelerated):
@@ -65,8 +57,10 @@ class Accelerated(_Estimator):
                 X = X._fit_X
         if isinstance(X, TheirKDTree | TheirBallTree) and not isinstance(X, Tree):
             X = self._reindexed(X)
-        if isinstance(X, TheirKDTree | TheirBallTree | NeighborsBase):
-            super()._fit(X, y if y is None else np.asarray(y))
+        if isinstance(X, Tree | TheirKDTree | TheirBallTree | NeighborsBase):
+            super()._fit(_as_their_tree(X), y if y is None else np.asarray(y))
+            if isinstance(X, Tree):
+                self._tree = X
             self.n_features_in_ = self._fit_X.shape[1]
             self.__dict__.pop("feature_names_in_", None)
             return self
@@ -92,15 +86,8 @@ class Accelerated(_Estimator):
             return tree
         return BallTree._of(np.asarray(tree.data), metric, checks.jobs(self.n_jobs))
 
-    def _check_algorithm_metric(self) -> None:
-        # scikit-learn's brute force lacks these two names, but the engine has them.
-        if self.algorithm != "brute" or self.metric not in ("p", "infinity"):
-            super()._check_algorithm_metric()
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A subclass may have a ``tree_`` of its own.
-        old = isinstance(state.get("tree_"), native.KDTree) and "_tree" not in state
-        super().__setstate__(upgraded(state) if old else state)
+        super().__setstate__(migrations.neighbors_estimator(state, BallTree))
 
     def _uses_engine(self) -> bool:
         if not hasattr(self, "_tree"):
@@ -122,7 +109,7 @@ class Accelerated(_Estimator):
         return points.toarray()
 
 
-class KSearch(Accelerated, KNeighborsMixin):
+class KSearch(Accelerated):
     @overload
     def kneighbors(
         self,
@@ -248,7 +235,7 @@ class KSearch(Accelerated, KNeighborsMixin):
         return _graph(offsets, ids.ravel(), values, self.n_samples_fit_)
 
 
-class RadiusSearch(Accelerated, RadiusNeighborsMixin):
+class RadiusSearch(Accelerated):
     @overload
     def radius_neighbors(
         self,
@@ -381,13 +368,13 @@ class RadiusSearch(Accelerated, RadiusNeighborsMixin):
         return search.within(self._tree._tree, self._tree._metric, points, radius, *options)
 
 
-class BothSearches(KSearch, RadiusSearch):
-    # A transformer takes only one of the first two. The oldest pickles lack the others.
-    n_neighbors: int = 5
-    radius: float = 1.0
-    algorithm: str = "auto"
-    leaf_size: int = 30
-    metric_params: dict[str, Any] | None = None
+def _as_their_tree(X: Any) -> Any:
+    """scikit-learn would take a subclass of our `KDTree` for points; see its ``__class__``."""
+    if not isinstance(X, KDTree):
+        return X
+    plain = KDTree.__new__(KDTree)
+    vars(plain).update(vars(X))
+    return plain
 
 
 def _graph(offsets: Any, ids: Any, distances: Any, columns: int) -> Any:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import copyreg
-import opcode
-import sys
 from typing import Any, ClassVar, Literal, overload
 
 import numpy as np
@@ -15,8 +13,8 @@ from sklearn.utils import check_array
 from .. import _checks as checks
 from .. import _kdtree as native
 from .. import _metrics as metrics
-from .. import _subclass_pickles as subclass_pickles
 from .._cached import cached_property
+from .._stored import subclasses
 from .._types import Coordinates, Floats, Ints
 from . import _kernels as kernels
 from . import _search as search
@@ -101,13 +99,12 @@ class Tree:
         arguments = vars(self).get("_arguments", {})
         return self._original_class(self.data, sample_weight=self.sample_weight, **arguments)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        if subclass_pickles.may_change_base(type(self)):
-            ours = BallTree if isinstance(self, BallTree) else KDTree
-            return subclass_pickles.new_instance, (type(self), ours), self.__getstate__()
-        # pickle refuses the first of these for an object that gives another class as its own.
-        new = copyreg.__newobj__ if isinstance(self, BallTree) else object.__new__  # type: ignore[attr-defined]
-        return new, (type(self),), self.__getstate__()
+    def __reduce__(self) -> Any:
+        reduced = copyreg.__newobj__, (type(self),), self.__getstate__()  # type: ignore[attr-defined]
+        if subclasses.may_change_base(type(self)):
+            return subclasses.for_either_base(reduced)
+        # pickle refuses `__newobj__` for an object that gives another class as its own.
+        return (object.__new__, *reduced[1:]) if type(self) is KDTree else reduced
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self).copy()
@@ -120,14 +117,6 @@ class Tree:
         vars(self).update(state)
         if "_arguments" in state:  # An estimator's own tree shares its points with the estimator.
             self.data = _view_with_own_base(self.data)
-
-    @staticmethod
-    def _build_original(original: Any, instance: Any, state: dict[str, Any]) -> None:
-        """Gives an instance of scikit-learn's class the points and attributes of our state."""
-        weights = state.get("sample_weight")
-        original.__init__(instance, state["data"], sample_weight=weights, **state["_arguments"])
-        ours = {*dir(Tree), "_arguments", "_fields", "_tree"}
-        vars(instance).update({name: state[name] for name in state.keys() - ours})
 
     def _queries(self, X: ArrayLike) -> Any:
         if search.is_plain(X, self.data.shape[1]):
@@ -480,12 +469,10 @@ class KDTree(Tree):
 
     # With a compiled base, pickles of protocols 0 and 1 that name this class could not be opened.
     # So this attribute, which `isinstance` also reads, stands in for the base.
+    # A subclass gets no stand-in, since its code means itself by `self.__class__`.
     @property  # type: ignore[misc]
     def __class__(self) -> Any:
-        # A subclass's code that says `self.__class__` means its own class. `isinstance` is a call.
-        caller = sys._getframe(1)
-        is_named = opcode.opname[caller.f_code.co_code[caller.f_lasti]].startswith("LOAD_")
-        return type(self) if is_named and type(self) is not KDTree else KDTree._original_class
+        return self._original_class if type(self) is KDTree else type(self)
 
 
 class BallTree(Tree, neighbors.BallTree):

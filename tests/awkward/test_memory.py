@@ -48,7 +48,7 @@ def test_an_insert_that_rebuilds_the_tree(rng, table, n, m):
 def test_a_cosine_fit(rng, n, m, dtype):
     x, index = rng.normal(size=(n, m)).astype(dtype), NearestNeighbors(metric="cosine", n_jobs=2)
     peak = memory.peak_bytes(lambda: index.fit(x))
-    assert peak <= 3 * x.nbytes + index.tree_.stats().nbytes + SLACK
+    assert peak <= 3 * x.nbytes + index._tree._tree.stats().nbytes + SLACK
 
 
 @pytest.mark.parametrize(("n", "modules"), [(30_000, 4), (45_000, 8), (60_000, 64)])

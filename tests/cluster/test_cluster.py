@@ -1,3 +1,4 @@
+import pickle
 import sys
 
 import numpy as np
@@ -13,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 from pkdtree import pim
-from pkdtree.cluster import DBSCAN, DensityPeaks
+from pkdtree.cluster import DBSCAN, HDBSCAN, DensityPeaks
 
 WEIGHTS = {
     "none": lambda rng, n: None,
@@ -221,13 +222,11 @@ def test_load_stays_balanced_on_skewed_data(rng, make):
     assert machine.last.pim_time <= 3 * machine.last.pim_work / 64
 
 
-@pytest.mark.filterwarnings("ignore:.*does not inherit from `sklearn.base.BaseEstimator`")
 @pytest.mark.parametrize("estimator", [DBSCAN(), DensityPeaks(0.5, n_clusters=1)], ids=repr)
 def test_check_estimator(estimator):
     results = estimator_checks.check_estimator(estimator, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 30
-    # scikit-learn keeps this one for subclasses of its own mixin.
-    estimator_checks.check_clustering(type(estimator).__name__, estimator)
+    assert "check_clustering" in {result["check_name"] for result in results}
 
 
 @BOTH
@@ -238,13 +237,47 @@ def test_in_a_pipeline(rng, make):
     assert machine.last.words > 0
 
 
-def test_scikit_learn_is_not_needed():
+@pytest.mark.parametrize("base", [DBSCAN, sklearn.cluster.DBSCAN])
+def test_a_subclass_that_passes_on_its_options(base):
+    class Tagged(base):
+        def __init__(self, tag=1, **options):
+            super().__init__(**options)
+            self.tag = tag
+
+    model = Tagged(2, min_samples=1)
+    assert (repr(model), clone(model).get_params()) == ("Tagged(tag=2)", {"tag": 2})
+    assert model.set_params(tag=3).fit_predict([[0], [5]]).tolist() == [0, 1]
+
+
+def test_scikit_learn_is_not_needed(tmp_path):
     code = """
+        import pathlib, pickle, pytest
         assert "sklearn" not in sys.modules
         sys.modules["sklearn"] = None
         print(pkdtree.cluster.DBSCAN(1, min_samples=1).fit_predict([[0], [5]]))
+
+        class Tagged(pkdtree.cluster.DBSCAN):
+            def __init__(self, tag=1, **options):
+                super().__init__(**options)
+                self.tag = tag
+
+        assert Tagged(eps=2).get_params() == {"tag": 1}
+        path = pathlib.Path(sys.argv[1])
+        models = pickle.loads(path.read_bytes())
+        for model in models:
+            assert model.set_params(n_jobs=1).get_params()["n_jobs"] == 1
+            with pytest.raises(ValueError, match="Invalid parameter 'size'"):
+                model.set_params(size=1)
+            model.fit([[0], [1], [8], [9]])
+        path.write_bytes(pickle.dumps(models))
     """
-    assert ref.run_python(code) == "[0 1]"
+    path = tmp_path / "models"
+    models = [DBSCAN(1, min_samples=2), HDBSCAN(2), DensityPeaks(1, n_clusters=2)]
+    path.write_bytes(pickle.dumps(models))
+    assert ref.run_python(code, path) == "[0 1]"
+    for model in pickle.loads(path.read_bytes()):
+        assert model.labels_.tolist() == [0, 0, 1, 1]
+        assert clone(model).n_jobs == 1
 
 
 @pytest.mark.parametrize(

@@ -211,7 +211,6 @@ def test_scikit_learn_answers_what_the_engine_cannot(points, case):
         HDBSCAN(**options, boxsize=9).fit(given)
 
 
-@pytest.mark.filterwarnings("ignore:.*does not inherit from `sklearn.base.BaseEstimator`")
 def test_check_estimator():
     results = estimator_checks.check_estimator(HDBSCAN(), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 30

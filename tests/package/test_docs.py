@@ -25,8 +25,7 @@ HOOKS = r"set_output|set_\w+_request"  # scikit-learn puts these into every subc
 
 def is_ours(cls, member):
     owner = next(base for base in cls.__mro__ if member in vars(base))
-    hook = "sklearn" in cls.__module__ and re.fullmatch(HOOKS, member)
-    return owner.__module__.startswith("pkdtree") and not hook
+    return owner.__module__.startswith("pkdtree") and not re.fullmatch(HOOKS, member)
 
 
 def public_objects():

@@ -1,5 +1,6 @@
-"""The C++ folders include in one direction, as docs/architecture.md draws them."""
+"""The C++ folders include, and the Python packages import, in one direction."""
 
+import ast
 import graphlib
 import re
 from pathlib import Path
@@ -37,3 +38,15 @@ def test_python_and_openmp_each_stay_in_their_place():
 
 def test_the_bindings_use_only_pybind11s_public_interface():
     assert not [name for name in INCLUDES if "::detail" in (CPP / name).read_text()]
+
+
+def test_the_parts_of_the_python_package_import_in_no_cycle():
+    package, imports = CPP.with_name("pkdtree"), {}
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                imports.setdefault(parts[0], set()).update(name.split(".")[0] for name in names)
+    assert "pim" in imports["_kdtree"]
+    graphlib.TopologicalSorter(imports).prepare()

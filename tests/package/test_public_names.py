@@ -12,6 +12,7 @@ from sklearn import neighbors
 MODULES = ["", ".ase", ".cluster", ".dask", ".numba", ".pim", ".plot", ".pykdtree", ".sklearn"]
 SPECIAL = {"__len__", "__getitem__", "__iter__", "__bool__", "__enter__", "__add__", "__sub__"}
 INHERITED = {"fit", "transform", "valid_metrics"}  # from scikit-learn
+INHERITED_BY_CLUSTERERS = {"get_params", "set_params", "get_metadata_routing"}
 HOOKS = {"set_output", "set_fit_request", "set_score_request"}
 
 
@@ -27,9 +28,10 @@ def members(cls):
     names = {name for base in ours for name in vars(base)}
     if "sklearn" in cls.__module__:
         names |= {name for name in INHERITED if hasattr(cls, name)}
+    if "cluster" in cls.__module__:
+        names |= {name for name in INHERITED_BY_CLUSTERERS if hasattr(cls, name)}
     names |= set(getattr(cls, "__dataclass_fields__", ()))
-    # scikit-learn's hooks put these into every subclass.
-    names -= HOOKS if "sklearn" in cls.__module__ else set()
+    names -= HOOKS  # scikit-learn's hooks put these into every subclass.
     return sorted(name for name in names if name[0] != "_" or name in SPECIAL)
 
 

@@ -320,7 +320,7 @@ def test_seconds_count_the_host_and_imbalance():
     for name, queries in (("uniform", QUERIES), ("hot", HOT_SPOT)):
         tree.query(queries, 10)
         seconds[name] = machine.last.seconds()
-    assert seconds["hot"].host > float(seconds["hot"])
+    assert seconds["hot"].host > seconds["hot"].transfers + seconds["hot"].modules
     assert seconds["uniform"].total < 10 * seconds["hot"].total
     unbalanced, tree = shared(200_000, 8, push_pull=False)
     tree.query(HOT_SPOT, 10)

@@ -165,13 +165,16 @@ def test_seconds_follow_the_counts():
     machine, _, (build, _, query, _) = workload()
     unit = pim.Hardware(setup_seconds=0.5, word_seconds=1, broadcast_word_seconds=0, work_seconds=2)
     assert build.broadcast_words % machine.modules == 0 < build.broadcast_words
-    assert build.seconds(unit) == (0.5 + build.words - build.broadcast_words, 2 * build.pim_time)
-    assert query.seconds(unit) == (query.words, 2 * query.pim_time)
-    assert 0 < float(query.seconds()) == sum(query.seconds(pim.UPMEM)) < 1
+    transfers = 0.5 + build.words - build.broadcast_words
+    assert dataclasses.astuple(build.seconds(unit)) == (transfers, 2 * build.pim_time, 0)
+    assert dataclasses.astuple(query.seconds(unit)) == (query.words, 2 * query.pim_time, 0)
+    assert 0 < query.seconds().total == query.seconds(pim.UPMEM).total < 1
     more = {"padded": True, "round_seconds": 7, "float_seconds": 1, "host_seconds": 5}
     seconds = query.seconds(dataclasses.replace(unit, **more))
     for twin in seconds, pickle.loads(pickle.dumps(seconds)):
-        transfers, modules = twin
+        with pytest.raises(TypeError):  # A pair would leave out the host.
+            transfers, modules = twin
+        transfers, modules = twin.transfers, twin.modules
         assert transfers == 64 * query.communication_time + 7 * query.rounds
         assert (modules, twin.host) == (3 * query.pim_time, 5 * query.cpu_work)
         assert twin.total == transfers + modules + twin.host

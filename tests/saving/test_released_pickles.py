@@ -102,7 +102,7 @@ def test_fitted_transformers(name):
 def test_fitted_nearest_neighbors(name, distances):
     old, queries = load("nearest-neighbors", 2)[name], [[0.13, 0.4], [0.9, 0.1]]
     for fitted in (old, pickle.loads(pickle.dumps(old))):
-        assert (fitted.accelerated_, fitted.tree_.n) == (True, 12)
+        assert (fitted.accelerated_, fitted._tree._tree.n) == (True, 12)
         expected = np.sort(distances(queries, POINTS / 10))
         assert_allclose(fitted.kneighbors(queries, 12)[0], expected)
     # This searches from the fitted points, which the old pickle holds only in its tree.
@@ -183,3 +183,14 @@ def test_a_file_with_the_empty_leaves_that_an_alpha_of_one_half_once_left():
     tree.insert([28])
     tree.validate()
     assert tree.stats().leaves <= len(tree)
+
+
+def test_seconds_that_were_a_pair():
+    seconds = load("seconds", 4)
+    assert (seconds.transfers, seconds.modules, seconds.host, seconds.total) == (10, 24, 5, 39)
+
+
+def test_transformers_that_left_out_the_other_searchs_parameter():
+    for fitted in load("transformers", 4):  # two neighbours, or those within 1
+        assert fitted.transform([[0.25, 0]]).toarray().tolist() == [[0.25, 0.75] + [0] * 10]
+        assert not fitted.set_params(metric="canberra").fit(POINTS).accelerated_

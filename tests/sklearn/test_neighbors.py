@@ -213,9 +213,12 @@ def test_a_polars_column_of_arrays(rng):
 
 
 @pytest.mark.parametrize("metric", ["p", "infinity"])
-def test_brute_force_takes_the_trees_names_for_a_norm(rng, metric):
+def test_only_the_trees_take_these_names_for_a_norm(rng, metric):
     points = rng.random((50, 3))
-    ours = pkdtree.sklearn.NearestNeighbors(metric=metric, algorithm="brute").fit(points)
+    for each in BOTH:
+        with pytest.raises(ValueError, match=f"Metric '{metric}' not valid"):
+            each.NearestNeighbors(metric=metric, algorithm="brute").fit(points)
+    ours = pkdtree.sklearn.NearestNeighbors(metric=metric).fit(points)
     assert_same(
         ours.kneighbors(), neighbors.NearestNeighbors(metric=metric).fit(points).kneighbors()
     )

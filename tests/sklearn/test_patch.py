@@ -1,5 +1,6 @@
 """`patch` replaces other libraries' public names, and gives them back."""
 
+import operator
 import pickle
 
 import numpy as np
@@ -109,6 +110,23 @@ def test_an_old_scikit_learn_is_left_alone():
 
 
 @pytest.mark.resources
+@pytest.mark.parametrize(
+    "name", ["neighbors._base.NeighborsBase", "utils.validation._check_sample_weight"]
+)
+def test_a_scikit_learn_that_has_renamed_a_private_name_is_left_alone(name):
+    code = f"""
+        import pykdtree.kdtree, pytest, scipy.spatial, sklearn.cluster, sklearn.neighbors
+        del sklearn.{name}
+        with pytest.warns(UserWarning, match="scikit-learn is not patched.*cannot import"):
+            pkdtree.patch()
+        kinds = scipy.spatial.KDTree, sklearn.neighbors.KDTree, sklearn.cluster.DBSCAN
+        for kind in *kinds, pykdtree.kdtree.KDTree:
+            print(kind.__module__.partition(".")[0])
+    """
+    assert ref.run_python(code).split() == ["pkdtree", "sklearn", "sklearn", "pkdtree"]
+
+
+@pytest.mark.resources
 def test_a_clients_subclasses_pass_between_processes_with_and_without_the_patch(tmp_path):
     code = """
         import pickle, pytest
@@ -158,7 +176,15 @@ class OwnEstimator(pkdtree.sklearn.NearestNeighbors):
 def test_subclasses_keep_their_own_class_and_attributes():
     tree = pickle.loads(pickle.dumps(OwnTree([[0], [5]])))
     assert tree.__class__ is type(tree) is OwnTree
-    assert sklearn.neighbors.NearestNeighbors().fit(tree).kneighbors([[4]], 1)[1] == 1
+    assert operator.attrgetter("__class__")(tree) is OwnTree
+    with pkdtree.patch():
+        assert isinstance(tree, sklearn.neighbors.KDTree)
+        assert sklearn.neighbors.NearestNeighbors().fit(tree).kneighbors([[4]], 1)[1] == 1
     model = pickle.loads(pickle.dumps(OwnEstimator(n_neighbors=1).fit(tree)))
     assert (model.tree_, model.accelerated_) == ("mine", True)
     assert model.kneighbors([[4]])[1] == model.radius_neighbors([[4]])[1][0] == 1
+
+
+def test_scikit_learns_own_estimator_takes_our_tree():
+    tree = pkdtree.sklearn.KDTree([[0], [5]])
+    assert sklearn.neighbors.NearestNeighbors().fit(tree).kneighbors([[4]], 1)[1] == 1

@@ -1,8 +1,5 @@
 """scikit-learn's transformers."""
 
-from fractions import Fraction
-
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import neighbors
@@ -55,18 +52,10 @@ def test_pipelines_give_scikit_learns_results(rng):
     )
 
 
-def test_each_transformer_has_the_other_kind_of_search():
-    points = [[0], [1], [3], [6], [10], [15]]
-    assert pkdtree.sklearn.KNeighborsTransformer().fit(points).radius_neighbors_graph().nnz == 2
-    assert pkdtree.sklearn.RadiusNeighborsTransformer().fit(points).kneighbors_graph().nnz == 30
-
-
-def test_numbers_of_other_types_are_taken(rng):
-    points = rng.random((30, 2))
-    odd = {"leaf_size": 30.0, "n_jobs": np.array(2), "p": Fraction(3, 2)}
-    for kind, name, value, plain in (
-        (pkdtree.sklearn.KNeighborsTransformer, "n_neighbors", 3.0, 3),
-        (pkdtree.sklearn.RadiusNeighborsTransformer, "radius", np.array(0.25), 0.25),
-    ):
-        found = kind(**odd, **{name: value}).fit_transform(points)
-        assert (found != kind(p=1.5, **{name: plain}).fit_transform(points)).nnz == 0 < found.nnz
+@TRANSFORMERS
+def test_a_transformer_has_the_methods_and_the_checks_of_its_original(name):
+    ours, theirs = (getattr(m, name)().fit([[0], [1]]) for m in (pkdtree.sklearn, neighbors))
+    assert {a for a in set(dir(ours)) ^ set(dir(theirs)) if a[0] != "_"} == {"accelerated_"}
+    for model in ours, theirs:
+        with pytest.raises(ValueError, match="'leaf_size' parameter"):
+            model.set_params(leaf_size=30.0).fit([[0], [1]])

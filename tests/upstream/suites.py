@@ -58,9 +58,6 @@ SUITES = {
             "test_auto_algorithm": "asserts which of its own methods was chosen",
             "test_thread_safety": "asserts the counters of its own tree, which is never searched",
             "test_neighbors_metrics[[]*-minkowski]": "asserts that its kd-tree refuses weights",
-            "test_nan_euclidean_support[[]RadiusNeighborsTransformer-*": (
-                "calls kneighbors, which only our radius transformer has, on too few points"
-            ),
         },
         {
             "sklearn.neighbors._ball_tree.BallTree": "pkdtree.sklearn:BallTree",

@@ -1,9 +1,8 @@
-"""Files and pickles, for any index whose engine can write and read an image."""
+"""Replaces a file in one step, and reads the image that it holds."""
 
 from __future__ import annotations
 
 import contextlib
-import copyreg
 import errno
 import functools
 import mmap as mmap_module
@@ -13,18 +12,14 @@ import stat
 import struct
 import sys
 from collections.abc import Iterator
-from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _checks as checks
-from ._engine import core
-from ._progress import is_from_callback
+from .. import _checks as checks
+from .._progress import is_from_callback
 
 Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
-E = TypeVar("E", bound="core.TreeEngine | core.RTreeEngine")
-S = TypeVar("S", bound="Stored[Any]")
 
 
 # Linux keeps an ACL in this attribute: a version, then a tag, rights and an id for each entry.
@@ -162,7 +157,7 @@ def _read(path: Path, mapped: bool) -> NDArray[np.uint8]:
         return np.fromfile(file, np.uint8)
 
 
-def _aligned(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
+def aligned(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
     image = checks.contiguous(image, np.uint8)
     return image.copy() if image.ctypes.data % 8 else image
 
@@ -170,75 +165,10 @@ def _aligned(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
 @contextlib.contextmanager
 def opened(path: Path, mapped: bool) -> Iterator[NDArray[np.uint8]]:
     """Gives a file's image, and adds the file's name to any complaint about it."""
-    image = _aligned(_read(path, mapped))
+    image = aligned(_read(path, mapped))
     try:
         yield image
     except ValueError as error:
         if is_from_callback(error):
             raise
         raise ValueError(f"cannot load {os.fsdecode(path)!r}: {error}") from None
-
-
-class Stored(Generic[E]):
-    _core: E
-    _own_attributes: ClassVar[frozenset[str]]  # those that _adopt sets, and a pickle leaves out
-
-    @staticmethod
-    def _load_engine(image: NDArray[np.uint8], in_place: bool, workers: int, /) -> E:
-        raise NotImplementedError
-
-    def _adopt(self, engine: E) -> None:
-        raise NotImplementedError
-
-    def save(self, path: Path, *, workers: int | None = None) -> None:
-        """Write the tree to a file that every later version of pkdtree can open.
-
-        Parameters
-        ----------
-        path : str or path-like
-            The file to write. An existing file is replaced in one step, so a failure leaves it
-            whole.
-        workers : int, optional
-            The most threads to use. None or -1 allows every CPU that the process may use.
-
-        Raises
-        ------
-        OSError
-            If the file cannot be written, or the path names something other than a regular file.
-
-        See Also
-        --------
-        load : Open a saved tree.
-
-        Examples
-        --------
-        >>> KDTree([[0, 1], [2, 3]]).save("points.pkd")
-        """
-        write_atomically(path, self._core.image(checks.workers(workers)).data)
-
-    @classmethod
-    def _load(cls: type[S], path: Path, mmap: bool, workers: int | None) -> S:
-        threads = checks.workers(workers)
-        with opened(path, mmap) as image:
-            return cls._from_image(image, mmap, threads)
-
-    @classmethod
-    def _from_image(cls: type[S], image: NDArray[np.uint8], in_place: bool, threads: int) -> S:
-        tree = cls.__new__(cls)
-        tree._adopt(cls._load_engine(image, bool(in_place), threads))
-        return tree
-
-    def __getstate__(self) -> Any:
-        # As an array, the image goes out of band under protocol 5, and joblib can map it.
-        attributes = {k: v for k, v in vars(self).items() if k not in self._own_attributes}
-        names = copyreg._slotnames(type(self))  # type: ignore[attr-defined]
-        slots = {name: getattr(self, name) for name in names if hasattr(self, name)}
-        return {"image": self._core.image(-1).view(np.uint8), "dict": attributes, "slots": slots}
-
-    def __setstate__(self, state: Any) -> None:
-        if not (isinstance(state, dict) and state.keys() >= {"image", "dict", "slots"}):
-            raise ValueError("the pickle is corrupt: it does not hold a tree's state")
-        self._adopt(self._load_engine(_aligned(state["image"]), False, -1))
-        vars(self).update(state["dict"])
-        for name, value in state["slots"].items():
-            setattr(self, name, value)

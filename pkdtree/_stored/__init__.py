@@ -1,0 +1,1 @@
+"""Files, pickles, and every migration of an older one."""
