@@ -47,7 +47,7 @@ if TYPE_CHECKING:  # scikit-learn ships no types.
 else:
     try:
         from sklearn.base import BaseEstimator, ClusterMixin
-    except ImportError:
+    except (ImportError, RuntimeError):  # It cannot be imported once the main thread has ended.
         _Estimator = _WithoutScikitLearn
     else:
 

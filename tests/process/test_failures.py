@@ -131,6 +131,7 @@ ENDLESS = [
 
 def test_ctrl_c_stops_long_calls():
     code = """
+    import pkdtree.cluster  # Otherwise Ctrl-C would stop the import, and not the fit.
     many = rng.random((400_000, 40))
     tree = pkdtree.KDTree(many[:300_000] + 0.01)
     one_leaf = pkdtree.KDTree(many[:, :3], leafsize=10**6)
