@@ -1,11 +1,14 @@
-// The table of C functions that Numba's code calls; pkdtree/numba/_table.py is the other side.
+// The table of C functions that Numba's code calls. pkdtree/numba/_table.py learns its names,
+// order, types and failures from numba_interface(), so they are written only here.
 //
 // They may be called from any thread, with or without the GIL. No exception may pass through the
-// caller's frames, so a function that fails returns a Failure, which is negative.
+// caller's frames, so a function that fails returns a failure, which is negative.
 
 #include <cstdio>
+#include <cstring>
 #include <stdexcept>
 #include <string>
+#include <tuple>
 
 #include "python/bindings.hpp"
 #include "python/failure.hpp"
@@ -20,7 +23,7 @@ namespace {
 thread_local char failure_message[512];
 thread_local Hits* waiting_hits = nullptr;
 
-// Returns what f has put in its argument, or else a Failure.
+// Returns what f has put in its argument, or else a failure.
 template <class F>
 int64_t result_or_failure(const F& f) noexcept try {
   refuse_inside_handler();
@@ -103,21 +106,51 @@ int64_t erase_one(TreeEngine* engine, Id id) noexcept {
 int64_t live_count(const TreeEngine* engine) noexcept { return int64_t(engine->size()); }
 int64_t issued_count(const TreeEngine* engine) noexcept { return engine->issued(); }
 int64_t dimension(const TreeEngine* engine) noexcept { return int64_t(engine->dims()); }
-// That of this thread's latest failure.
+// These two give the message of this thread's latest failure. Its size counts the final zero.
 const char* latest_message(const TreeEngine* /*engine*/) noexcept { return failure_message; }
+int64_t message_size(const TreeEngine* /*engine*/) noexcept {
+  return int64_t(std::strlen(failure_message) + 1);
+}
 
-// In the order of FUNCTIONS in _table.py.
-const struct {
-  decltype(&find_nearest) nearest = find_nearest;
-  decltype(&find_within) within = find_within;
-  decltype(&take_hits) take = take_hits;
-  decltype(&insert_one) insert = insert_one;
-  decltype(&erase_one) erase = erase_one;
-  decltype(&live_count) size = live_count;
-  decltype(&issued_count) issued = issued_count;
-  decltype(&dimension) dims = dimension;
-  decltype(&latest_message) message = latest_message;
-} kTable;
+// These are the types that may cross. An entry with any other does not compile.
+template <class T>
+constexpr auto type_name() {
+  if constexpr (std::is_same_v<T, int64_t>) return "int64";
+  if constexpr (std::is_same_v<T, double>) return "float64";
+  if constexpr (std::is_same_v<T, int64_t*>) return "int64*";
+  if constexpr (std::is_same_v<T, double*> || std::is_same_v<T, const double*>) return "float64*";
+  if constexpr (std::is_same_v<T, const char*>) return "void*";
+}
+
+// The types of an entry's result, and of its parameters after the engine.
+template <class Result, class Engine, class... Parameters>
+py::tuple types_of(Result (* /*function*/)(Engine*, Parameters...) noexcept) {
+  constexpr std::array names{type_name<Result>(), type_name<Parameters>()...};
+  return std::apply([](auto... name) { return tuple_of(name...); }, names);
+}
+
+// The names and functions of the table, in order.
+constexpr std::tuple kEntries{
+    std::pair{"nearest", &find_nearest},   std::pair{"within", &find_within},
+    std::pair{"take_hits", &take_hits},    std::pair{"insert", &insert_one},
+    std::pair{"erase", &erase_one},        std::pair{"size", &live_count},
+    std::pair{"issued", &issued_count},    std::pair{"dims", &dimension},
+    std::pair{"message", &latest_message}, std::pair{"message_size", &message_size},
+};
+
+const auto kTable = std::apply(
+    [](auto... entry) { return std::array{std::bit_cast<uintptr_t>(entry.second)...}; }, kEntries);
+
+// The types of each entry by its name, and the exception for each failure.
+py::tuple numba_interface() {
+  const py::dict entries, errors;
+  std::apply([&](auto... entry) { ((entries[entry.first] = types_of(entry.second)), ...); },
+             kEntries);
+  for (int64_t failure = -1; failure >= -std::ssize(translations()); --failure) {
+    errors[py::int_(failure)] = py::handle(exception_type(failure));
+  }
+  return tuple_of(entries, errors);
+}
 
 // The addresses of the engine and of the table.
 py::tuple open_to_numba(const TreeEngine& self) {
@@ -127,6 +160,8 @@ py::tuple open_to_numba(const TreeEngine& self) {
 
 }  // namespace
 
-void bind_numba(TreeClass& tree) { tree.def("open_to_numba", open_to_numba); }
+void bind_numba(TreeClass& tree) {
+  tree.def("open_to_numba", open_to_numba).def_static("numba_interface", numba_interface);
+}
 
 }  // namespace pkd::python

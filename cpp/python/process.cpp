@@ -24,14 +24,6 @@ int note_main_thread(void* /*unused*/) {
   return 0;
 }
 
-PyObject* exception_type(Failure failure) {
-  if (failure == kValueError) return PyExc_ValueError;
-  if (failure == kIndexError) return PyExc_IndexError;
-  if (failure == kMemoryError) return PyExc_MemoryError;
-  if (failure == kOverflowError) return PyExc_OverflowError;
-  return PyExc_RuntimeError;
-}
-
 // This replaces pybind11's translation in order to pause the collector. Inside an `except` block,
 // Python makes an exception's object as soon as it is set, which could start a collection.
 void set_python_error(std::exception_ptr thrown) {

@@ -5,7 +5,7 @@ from .._optional import require as _require
 _require("numba", "numba", "pkdtree.numba")
 
 from .._public import publish as _publish
-from . import _overloads  # noqa: F401 (it registers them with Numba)
+from . import _overloads, _prange  # noqa: F401 (they register themselves with Numba)
 from ._functions import delete, insert, k_nearest, nearest, within
 
 __all__ = ["delete", "insert", "k_nearest", "nearest", "within"]

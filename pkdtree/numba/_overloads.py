@@ -10,39 +10,13 @@ from typing import Any
 
 import numpy as np
 from numba import TypingError, types
-from numba.extending import overload, overload_attribute, register_jitable
+from numba.extending import overload, overload_attribute
 
 from . import _functions as public
-from . import _table as engine
-from ._table import borrow, has_failed, make_message, on_stack
+from ._table import borrow, checked, engine, on_stack
 from ._types import TREE, TreeType
 
 _REAL = types.Integer | types.Float | types.Boolean
-
-
-@register_jitable
-def _checked(handle: Any, result: int) -> int:
-    """Raises the exception that ERRORS has for a negative result. Numba needs each one named."""
-    if result >= 0:
-        return result
-    message = make_message(engine.failure_text(handle, ()), result, handle[2])
-    if result == -1:
-        raise ValueError(message)
-    if result == -2:
-        raise IndexError(message)
-    if result == -3:
-        raise MemoryError(message)
-    if result == -4:
-        raise OverflowError(message)
-    raise RuntimeError(message)
-
-
-@register_jitable
-def _for_update(handle: Any) -> Any:
-    """After a failure in a prange, an update's arguments may be results that were never written."""
-    if has_failed(handle):
-        raise RuntimeError("an earlier call has failed")  # its exception takes the place of this
-    return handle
 
 
 def _present(kind: Any) -> Any:
@@ -96,7 +70,7 @@ def _compile_nearest(tree: Any, point: Any, p: Any = 2.0) -> Any:
     def nearest(tree: Any, point: Any, p: Any = 2.0) -> Any:
         handle, distance, found = borrow(tree), on_stack(0.0), on_stack(np.int64(0))
         arguments = _coordinates(point), len(point), p, distance, 1, found, 1
-        _checked(handle, engine.nearest(handle, arguments))
+        checked(handle, engine.nearest(handle, arguments))
         return distance[0], found[0]
 
     return nearest
@@ -112,7 +86,7 @@ def _compile_k_nearest(tree: Any, point: Any, distances: Any, ids: Any, p: Any =
     def in_place(tree: Any, point: Any, distances: Any, ids: Any, p: Any = 2.0) -> Any:
         handle = borrow(tree)
         arguments = _coordinates(point), len(point), p, distances, len(distances), ids, len(ids)
-        return _checked(handle, engine.nearest(handle, arguments))
+        return checked(handle, engine.nearest(handle, arguments))
 
     def through_copies(tree: Any, point: Any, distances: Any, ids: Any, p: Any = 2.0) -> Any:
         own_distances, own_ids = np.empty(len(distances)), np.empty(len(ids), np.int64)
@@ -130,7 +104,7 @@ def _compile_within(tree: Any, point: Any, r: Any, p: Any = 2.0) -> Any:
 
     def within(tree: Any, point: Any, r: Any, p: Any = 2.0) -> Any:
         handle = borrow(tree)
-        count = _checked(handle, engine.within(handle, (_coordinates(point), len(point), p, r)))
+        count = checked(handle, engine.within(handle, (_coordinates(point), len(point), p, r)))
         ids = np.empty(count, np.int64)
         engine.take_hits(handle, (ids,))
         return ids
@@ -143,8 +117,8 @@ def _compile_insert(tree: Any, point: Any) -> Any:
     _require_types(tree)
 
     def insert(tree: Any, point: Any) -> Any:
-        handle = _for_update(borrow(tree))
-        return _checked(handle, engine.insert(handle, (_coordinates(point), len(point))))
+        handle = borrow(tree)
+        return checked(handle, engine.insert(handle, (_coordinates(point), len(point))))
 
     return insert
 
@@ -156,8 +130,8 @@ def _compile_delete(tree: Any, id: Any) -> Any:
         raise TypingError(f"id must be an integer, not {id}")
 
     def delete(tree: Any, id: Any) -> Any:
-        handle = _for_update(borrow(tree))
-        return _checked(handle, engine.erase(handle, (id,))) == 1
+        handle = borrow(tree)
+        return checked(handle, engine.erase(handle, (id,))) == 1
 
     return delete
 
