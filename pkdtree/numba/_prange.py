@@ -142,7 +142,8 @@ class _RaiseAfterLoops(Rewrite):
                 continue  # it becomes part of the outer loop's kernel
             (before,), (after,) = loop.entries, loop.exits
             slot = self._add_call(blocks[before], -1, _slot_address)
-            # Numba emits blocks in topological order, so each precedes one that ends an iteration.
+            # A call at the end of each loop's iteration sees every return before it, since Numba
+            # emits blocks in topological order.
             for inner in (each for each in loops if each.body <= loop.body):
                 for label in inner.body & dict(graph.predecessors(inner.header)).keys():
                     self._add_call(blocks[label], -1, _keep_exceptions, slot)
@@ -172,9 +173,8 @@ class _RaiseAfterLoops(Rewrite):
     def _may_fail_on_tree(self, call: Any) -> bool:
         """A function that is given no tree can still get one from an objmode block."""
         kind, signature = self.state.typemap[call.func.name], self.state.calltypes.get(call)
-        if signature is None or not isinstance(
-            kind, types.Dispatcher | types.Function | types.BoundFunction
-        ):
+        compiled = types.Dispatcher | types.Function | types.BoundFunction
+        if signature is None or not isinstance(kind, compiled):
             return False
         try:
             callee = self.state.targetctx.get_function(kind, signature)
