@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
+from ._engine import core
 from ._float_mode import DefaultFloatMode
 from ._types import Floats
 
@@ -69,15 +70,6 @@ def _degrees(value: Any, name: str) -> Floats:
     return np.asarray(array, np.float64)
 
 
-def _sin_cos(degrees: Floats) -> tuple[Floats, Floats]:
-    """Exact at right angles, so that a pole, or 180 and -180, is one point."""
-    degrees = np.fmod(degrees, 360)
-    quarters = np.rint(degrees / 90)
-    rest = np.radians(degrees - 90 * quarters)
-    sin, cos, turn = np.sin(rest), np.cos(rest), quarters.astype(np.int64) % 4
-    return np.choose(turn, [sin, cos, -sin, -cos]), np.choose(turn, [cos, -sin, -cos, sin])
-
-
 def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> Floats:
     """The places in the shape that they came in, with a last axis of length 3."""
     with DefaultFloatMode():
@@ -90,9 +82,5 @@ def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> Floats:
                 f"lat must be between -90 and 90 degrees, but is {north.flat[row]} in row {row}; "
                 "are lat and lon swapped?"
             )
-        (sin_lat, cos_lat), (sin_lon, cos_lon) = _sin_cos(np.clip(north, -90, 90)), _sin_cos(east)
-        vectors = np.empty((*np.broadcast_shapes(north.shape, east.shape), 3))
-        vectors[..., 0] = cos_lat * cos_lon
-        vectors[..., 1] = cos_lat * sin_lon
-        vectors[..., 2] = sin_lat
-    return vectors
+    places = np.ascontiguousarray(np.stack(np.broadcast_arrays(north, east), axis=-1))
+    return core.unit_vectors(places, degrees=True, workers=1)

@@ -111,19 +111,12 @@ class Metric(NamedTuple):
             return self._scaled(points, self.scale)
         if not self.curved:
             return points
-        if self.engine_normalizes:
-            return core.unit_rows(checks.real_array(points, "X", keep_float32=True), workers)
-        wide = checks.finite(np.asarray(points, np.float64), "X")
+        rows = checks.real_array(points, "X", keep_float32=True)
         if self.name == "cosine":
-            largest = np.abs(wide).max(axis=1, keepdims=True)
-            units = np.divide(wide, np.where(largest > 0, largest, 1), order="C")
-            units /= np.maximum(np.sqrt(np.einsum("ij,ij->i", units, units)), 1)[:, None]
-            return units
-        if wide.shape[1] != 2:
+            return core.unit_rows(rows, workers) if self.engine_normalizes else _old_unit_rows(rows)
+        if rows.shape[1] != 2:
             raise ValueError("Haversine distance only valid in 2 dimensions")
-        lat, lon = wide.T
-        width = np.cos(lat)
-        return np.stack([width * np.cos(lon), width * np.sin(lon), np.sin(lat)], axis=1)
+        return core.unit_vectors(rows, degrees=False, workers=workers)
 
     def _scaled(self, points: Coordinates, scale: Floats) -> Coordinates:
         if scale.shape[:1] != points.shape[1:]:
@@ -225,6 +218,15 @@ def parse(name: Any, p: float | None, params: Mapping[str, Any] | None, algorith
         _power_of_two_near(weights ** (1 / power)),
         weights=np.array(weights, np.float64),
     )
+
+
+def _old_unit_rows(points: Coordinates) -> Floats:
+    """For a stored tree without `engine_normalizes`. NumPy adds the squares in its own order."""
+    wide = checks.finite(np.asarray(points, np.float64), "X")
+    largest = np.abs(wide).max(axis=1, keepdims=True)
+    units: Floats = np.divide(wide, np.where(largest > 0, largest, 1), order="C")
+    units /= np.maximum(np.sqrt(np.einsum("ij,ij->i", units, units)), 1)[:, None]
+    return units
 
 
 def _power_of_two_near(factors: Any) -> Floats:

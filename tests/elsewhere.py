@@ -232,11 +232,11 @@ def windows(arguments: list[str]) -> None:
     install()
     python = windows_python(home, wine)
     library = python.with_name(f"python{WINDOWS_PYTHON.replace('.', '')}.dll")
-    # Microsoft's pow, as the wheels and SciPy have. MinGW's rounds by each thread's x87 settings.
-    (home / "pow.def").write_text("LIBRARY ucrtbase.dll\nEXPORTS\npow\n")
-    run("x86_64-w64-mingw32-dlltool", "-d", home / "pow.def", "-l", home / "libpow.a")
+    # Microsoft's functions, as the wheels and NumPy have. MinGW's round by a thread's x87 settings.
+    (home / "math.def").write_text("LIBRARY ucrtbase.dll\nEXPORTS\npow\nsin\ncos\n")
+    run("x86_64-w64-mingw32-dlltool", "-d", home / "math.def", "-l", home / "libmath.a")
     settings = {
-        "CMAKE_CXX_STANDARD_LIBRARIES": str(home / "libpow.a"),
+        "CMAKE_CXX_STANDARD_LIBRARIES": str(home / "libmath.a"),
         "CMAKE_SYSTEM_NAME": "Windows",
         "CMAKE_CXX_COMPILER": MINGW,
         "CMAKE_CROSSCOMPILING_EMULATOR": "env",  # it only has to run this system's Python

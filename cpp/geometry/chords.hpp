@@ -1,8 +1,7 @@
 // Cosine distances and great circles, for points that are stored as unit vectors.
 //
 // Both grow with the chord between two vectors. So any Euclidean search ranks the points rightly,
-// and only radii and the reported distances need converting. A chord cannot tell points near the
-// antipode apart; sphere.hpp has a slower metric that can.
+// and only radii and the reported distances need converting.
 #pragma once
 
 #include <algorithm>
@@ -10,6 +9,7 @@
 #include <cmath>
 #include <numbers>
 
+#include "geometry/angle.hpp"
 #include "geometry/metric.hpp"
 
 namespace pkd {
@@ -30,8 +30,8 @@ class Chords {
 
   [[nodiscard]] double distance(double chord) const {
     if (kind_ == Kind::kPlain) return chord;
+    if (kind_ == Kind::kArc) return angle::from_chord(chord);
     const double half = simd::min(1, chord / 2);
-    if (kind_ == Kind::kArc) return 2 * std::asin(half);
     return least_right_angle_ <= chord && chord <= most_right_angle_ ? 1 : 2 * (half * half);
   }
 
@@ -47,7 +47,7 @@ class Chords {
   struct AsMetric {
     [[nodiscard]] double root(double chord) const { return chords.distance(chord); }
     [[nodiscard]] double reduce(double distance) const {
-      return chords.kind_ == Kind::kArc ? 2 * std::sin(distance / 2) : std::sqrt(2 * distance);
+      return chords.kind_ == Kind::kArc ? angle::to_chord(distance) : std::sqrt(2 * distance);
     }
 
     const Chords& chords;

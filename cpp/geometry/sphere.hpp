@@ -1,12 +1,11 @@
-// Great-circle distances between unit vectors, for GeoTree. chords.hpp has a faster, coarser way.
+// Great-circle distances between unit vectors, for GeoTree; see angle.hpp.
 //
 // The chord stops growing towards the antipode, where it would neither tell points apart nor prune.
 // So the reduced distance is the chord's square over that of the chord to the antipode: the squared
 // tangent of half the angle, which is precise at both ends.
 #pragma once
 
-#include <numbers>
-
+#include "geometry/angle.hpp"
 #include "geometry/metric.hpp"
 
 namespace pkd::inline PKD_ISA {
@@ -21,11 +20,11 @@ class Sphere : public Euclidean<3> {
   }
 
   [[nodiscard]] double reduce(double distance) const {
-    const double tangent = std::tan(std::min(distance / radius_, std::numbers::pi) / 2);
+    const double tangent = angle::to_half_tangent(distance / radius_);
     return kScale * tangent * tangent;
   }
   [[nodiscard]] double root(double reduced) const {
-    return 2 * std::atan(std::sqrt(reduced / kScale)) * radius_;
+    return angle::from_half_tangent(std::sqrt(reduced / kScale)) * radius_;
   }
   void roots(double* reduced, size_t n) const {
     for (size_t i = 0; i < n; ++i) reduced[i] = root(reduced[i]);

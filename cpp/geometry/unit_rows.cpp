@@ -1,5 +1,7 @@
 #include "geometry/unit_rows.hpp"
 
+#include <numbers>
+
 #include "base/parallel_algorithms.hpp"
 #include "geometry/metric.hpp"
 
@@ -25,6 +27,25 @@ double largest_magnitude(const T* row, size_t dims) {
   return largest;
 }
 
+struct SinCos {
+  double sin;
+  double cos;
+};
+
+// Stored trees hold the results of the C library's sin and cos. Out of line, the two cannot be
+// fused into its sincos, which may round differently.
+[[gnu::noinline]] double lone_sin(double radians) { return std::sin(radians); }
+
+SinCos of_radians(double radians) { return {lone_sin(radians), std::cos(radians)}; }
+
+SinCos of_degrees(double degrees) {
+  degrees = std::fmod(degrees, 360);
+  const double quarters = std::rint(degrees / 90);
+  const auto [sin, cos] = of_radians((degrees - 90 * quarters) * (std::numbers::pi / 180));
+  const SinCos turned[] = {{sin, cos}, {cos, -sin}, {-sin, -cos}, {-cos, sin}};
+  return turned[int(quarters) & 3];
+}
+
 }  // namespace
 
 Buffer<double> unit_rows(const AnyRows& rows, Workers workers) {
@@ -47,6 +68,26 @@ Buffer<double> unit_rows(const AnyRows& rows, Workers workers) {
                       std::visit([&](auto typed) { convert(typed[i], &units[i * dims]); }, rows);
                   });
   return units;
+}
+
+Buffer<double> unit_vectors(const AnyRows& places, AngleUnit unit, Workers workers) {
+  constexpr size_t kPlacesPerTask = 4096;  // each takes four calls to the C library
+  const size_t n = row_count(places);
+  Buffer<double> vectors(3 * n);
+  const auto convert = [degrees = unit == AngleUnit::kDegrees](const auto* place, double* vector) {
+    const SinCos lat =
+        degrees ? of_degrees(std::clamp<double>(place[0], -90, 90)) : of_radians(place[0]);
+    const SinCos lon = degrees ? of_degrees(place[1]) : of_radians(place[1]);
+    vector[0] = lat.cos * lon.cos;
+    vector[1] = lat.cos * lon.sin;
+    vector[2] = lat.sin;
+  };
+  parallel_blocks(n, kPlacesPerTask, workers.threads(n, kPlacesPerTask),
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    for (size_t i = begin; i < end; ++i)
+                      std::visit([&](auto typed) { convert(typed[i], &vectors[3 * i]); }, places);
+                  });
+  return vectors;
 }
 
 }  // namespace pkd

@@ -1,10 +1,14 @@
-// Passes over arrays that need no tree.
+// Passes over arrays, before and after a search.
 
 #include "geometry/chords.hpp"
 #include "geometry/coordinate_checks.hpp"
 #include "geometry/gather.hpp"
 #include "geometry/unit_rows.hpp"
+#include "geometry/wide_rows.hpp"
 #include "python/bindings.hpp"
+#include "python/tree_engine.hpp"
+#include "search/knn/perpendicular.hpp"
+#include "search/results/hit_rules.hpp"
 
 namespace pkd::python {
 namespace {
@@ -55,6 +59,38 @@ py::array to_unit_rows(const py::array& x, int64_t workers) {
   return to_array(std::move(units), shape_of(x));
 }
 
+py::array to_unit_vectors(const py::array& places, bool degrees, int64_t workers) {
+  Buffer<double> vectors = without_gil([&, rows = as_rows(places, 2)] {
+    require_finite(rows, "X", {workers});
+    return unit_vectors(rows, degrees ? AngleUnit::kDegrees : AngleUnit::kRadians, {workers});
+  });
+  Shape shape = shape_of(places);
+  shape.back() = 3;
+  return to_array(std::move(vectors), shape);
+}
+
+void rank_perpendicular(const TreeEngine& self, const py::array& x, bool own, Chords chords,
+                        Array<double> distances, Array<Id> ids, int64_t workers) {
+  const AnyRows queries = as_rows(x, self.dims());
+  const std::span found(distances.mutable_data(), size_t(distances.size()));
+  self.cpu().read([&, out = ids.mutable_data()](const Tree& tree) {
+    rank_perpendicular_by_id(tree, WideRows(queries, {workers}), own, chords, found, out,
+                             {workers});
+  });
+}
+
+// `distances` is empty if they were not asked for.
+void settle_hits(Array<int64_t> offsets, Array<Id> ids, Array<double> distances,
+                 const py::array& blank, bool sorted_by_cosine, bool own) {
+  const HitsView hits{{offsets.mutable_data(), size_t(offsets.size())},
+                      ids.mutable_data(),
+                      distances.size() ? distances.mutable_data() : nullptr};
+  without_gil([&, blanks = as_span<Id>(blank)] {
+    settle_cosine_hits(hits, blanks, sorted_by_cosine);
+    if (own) drop_own_hits(hits);
+  });
+}
+
 WeightedNorm weighted_norm(double p, const py::array& unscales, const py::array& weights,
                            bool divides) {
   WeightedNorm norm{p, {}, divides};
@@ -79,6 +115,11 @@ void bind_passes(py::module_& module) {
   module.def("take_rows", chosen_rows, "table"_a, "rows"_a, "workers"_a);
   module.def("squared_distances", squares_to_chosen, "points"_a, "queries"_a, "ids"_a);
   module.def("unit_rows", to_unit_rows, "x"_a, "workers"_a);
+  module.def("unit_vectors", to_unit_vectors, "places"_a, "degrees"_a, "workers"_a);
+  module.def("rank_perpendicular_by_id", rank_perpendicular, "tree"_a, "x"_a, "own"_a, "chords"_a,
+             "distances"_a.noconvert(), "ids"_a.noconvert(), "workers"_a);
+  module.def("settle_hits", settle_hits, "offsets"_a.noconvert(), "ids"_a.noconvert(),
+             "distances"_a.noconvert(), "blank"_a, "sorted_by_cosine"_a, "own"_a);
   py::class_<WeightedNorm>(module, "WeightedNorm", py::module_local())
       .def(py::init(&weighted_norm));
   py::class_<Mahalanobis>(module, "Mahalanobis", py::module_local()).def(py::init(&mahalanobis_of));

@@ -5,7 +5,6 @@
 #include "python/query_shapes.hpp"
 #include "python/tree_engine.hpp"
 #include "search/axes/principal_axes.hpp"
-#include "search/knn/perpendicular.hpp"
 #include "search/planner.hpp"
 #include "search/range/kernel_density.hpp"
 #include "search/range/orthogonal.hpp"
@@ -165,16 +164,6 @@ py::tuple axes_of(const TreeEngine& self, const py::object& x, size_t k, double 
                   to_array(std::move(found.axes), {rows, dims, dims}));
 }
 
-void rank_perpendicular(const TreeEngine& self, const py::array& x, bool own, Chords chords,
-                        const py::array& distances, Array<Id> ids, int64_t workers) {
-  const AnyRows queries = as_rows(x, self.dims());
-  self.cpu().read(
-      [&, found = as_span<double>(distances), out = ids.mutable_data()](const Tree& tree) {
-        rank_perpendicular_by_id(tree, WideRows(queries, {workers}), own, chords, found, out,
-                                 {workers});
-      });
-}
-
 py::array leaf_handles(TreeEngine& self, const py::array& x, int64_t workers) {
   const AnyRows queries = as_rows(x, self.dims());
   return to_array(self.machine().call({workers}, [&](pim::KdTree& tree) {
@@ -200,8 +189,6 @@ void bind_queries(TreeClass& tree) {
       .def("log_kernel_sums", kernel_sums, "x"_a, "kernel"_a, "bandwidth"_a, "p"_a, "chords"_a,
            "log_absolute"_a, "relative"_a, "weights"_a, "total_weight"_a, "nearest"_a, "workers"_a)
       .def("principal_axes", axes_of, "x"_a, "k"_a, "r"_a, "workers"_a)
-      .def("rank_perpendicular_by_id", rank_perpendicular, "x"_a, "own"_a, "chords"_a,
-           "distances"_a, "ids"_a.noconvert(), "workers"_a)
       .def("leaf_search", leaf_handles, "x"_a, "workers"_a);
 }
 

@@ -22,9 +22,8 @@ HEADERS = {
     "cfenv": "fegetround fesetround",
     "cfloat": "DBL_EPSILON DBL_MAX DBL_MIN FLT_EPSILON FLT_MAX FLT_MIN",
     "chrono": "chrono chrono_literals",
-    "cmath": """INFINITY NAN asin atan ceil copysign cos exp exp2 fabs floor ilogb isfinite isinf
-        isnan
-        isunordered ldexp log log2 nextafter pow round sin sqrt tan""",
+    "cmath": """INFINITY NAN asin atan ceil copysign cos exp exp2 fabs floor fmod ilogb isfinite
+        isinf isnan isunordered ldexp log log2 nextafter pow rint round sin sqrt tan""",
     "condition_variable": "condition_variable cv_status",
     "cstddef": "nullptr_t ptrdiff_t size_t",
     "cstdint": """INT32_MAX INT64_MAX SIZE_MAX UINT32_MAX UINT64_MAX int8_t int32_t int64_t
@@ -56,8 +55,8 @@ HEADERS = {
     "string_view": "string_view",
     "thread": "this_thread thread",
     "tuple": "tie tuple",
-    "type_traits": """conditional_t integral_constant is_integral_v is_null_pointer_v is_same_v
-        is_void_v remove_cvref_t type_identity_t""",
+    "type_traits": """conditional_t integral_constant is_base_of_v is_integral_v is_null_pointer_v
+        is_same_v is_void_v remove_cvref_t type_identity_t""",
     "unordered_map": "unordered_map",
     "unordered_set": "unordered_set",
     "utility": """as_const exchange forward get in_place in_place_t index_sequence

@@ -88,6 +88,22 @@ def test_rows_of_zeros_are_1_from_every_row_in_spanning_trees(rng, directions, z
     assert_allclose(cophenet(ours), cophenet(expected), atol=1e-14)
 
 
+@pytest.mark.parametrize("own", [False, True])
+def test_rows_at_cosine_distance_1_are_in_order_of_id(rng, own):
+    points = np.zeros((40, 6))
+    points[np.arange(40), rng.integers(6, size=40)] = rng.integers(0, 4, 40)
+    queries = None if own else points
+    table = pairwise_distances(points, points.copy(), metric="cosine").round()
+    if own:
+        np.fill_diagonal(table, np.inf)
+    expected = np.argsort(table, axis=1, kind="stable")[:, : 40 - own]
+    index = NearestNeighbors(metric="cosine").fit(points)
+    assert_array_equal(index.kneighbors(queries, 20)[1], expected[:, :20])
+    distances, ids = index.radius_neighbors(queries, 1, sort_results=True)
+    assert_array_equal(np.stack(ids), expected)
+    assert_array_equal(np.stack(distances), np.take_along_axis(table, expected, axis=1))
+
+
 def test_nothing_but_zeros():
     assert HDBSCAN(3, metric="cosine").fit_predict(np.zeros((9, 2))).tolist() == [-1] * 9
     assert spanning_tree(np.zeros((9, 2)), metric="cosine")[1].tolist() == [1] * 8

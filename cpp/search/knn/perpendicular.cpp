@@ -22,14 +22,29 @@ std::vector<Slot> slots_by_id(const Tree& tree, size_t threads) {
 }  // namespace
 
 void rank_perpendicular_by_id(const Tree& tree, Rows<double> queries, bool own, Chords chords,
-                              std::span<const double> distances, Id* ids, Workers workers) {
+                              std::span<double> distances, Id* ids, Workers workers) {
   constexpr size_t kQueriesPerTask = 16;
-  if (std::ranges::find(distances, 1.0) == distances.end()) return;
+  if (distances.empty()) return;
   const size_t k = distances.size() / queries.size;
+  const auto is_blank = [&](size_t row) {
+    return std::all_of(queries[row], queries[row] + queries.dims, [](double x) { return x == 0; });
+  };
+  bool any_tied = false;
+  for (size_t row = 0; row < queries.size; ++row) {
+    const std::span<double> found = distances.subspan(row * k, k);
+    if (is_blank(row)) {
+      std::ranges::fill(found, 1.0);
+      for (size_t i = 0; i < k; ++i) ids[row * k + i] = Id(own && i >= row ? i + 1 : i);
+    } else {
+      any_tied = any_tied || std::ranges::binary_search(found, 1.0);
+    }
+  }
+  if (!any_tied) return;
   const size_t threads = workers.threads(queries.size, kQueriesPerTask);
   const std::vector<Slot> slots = slots_by_id(tree, threads);
   const Euclidean<0> metric(tree.dims());
   const auto rank_row = [&](size_t row, double* point) {
+    if (is_blank(row)) return;
     const auto tied = std::ranges::equal_range(distances.subspan(row * k, k), 1.0);
     Id* next = ids + (tied.begin() - distances.begin());
     Id* const end = next + tied.size();
