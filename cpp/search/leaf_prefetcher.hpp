@@ -2,6 +2,7 @@
 #pragma once
 
 #include "kdtree/storage.hpp"
+#include "search/planner.hpp"
 
 namespace pkd {
 
@@ -9,11 +10,7 @@ namespace pkd {
 class LeafPrefetcher {
  public:
   explicit LeafPrefetcher(const Storage& storage)
-      : storage_(storage), out_of_cache_(out_of_cache(storage)) {}
-
-  static bool out_of_cache(const Storage& storage) {
-    return storage.size() * storage.dims() > kInCache;
-  }
+      : storage_(storage), out_of_cache_(is_out_of_cache(storage)) {}
 
   [[nodiscard]] bool out_of_cache() const { return out_of_cache_; }
 
@@ -24,8 +21,7 @@ class LeafPrefetcher {
   }
 
  private:
-  static constexpr size_t kRecent = 256;       // leaves, which the second-level cache holds
-  static constexpr size_t kInCache = 200'000;  // coordinates, with their ids about 2 MB
+  static constexpr size_t kRecent = 256;  // leaves, which the second-level cache holds
 
   const Storage& storage_;
   bool out_of_cache_;

@@ -4,7 +4,6 @@
 #include "base/random.hpp"
 #include "kdtree/skeleton.hpp"
 #include "search/knn/packet_search.hpp"
-#include "search/leaf_prefetcher.hpp"
 #include "search/matrix_filter.hpp"
 
 namespace pkd {
@@ -132,7 +131,7 @@ double interleaving_limit(const Request& request) {
   const size_t k = request.demand.most;
   const double limit = k == 1 ? kSparseForOne : kSparseForMany;
   const bool pays = queries >= kLeastInterleaved && k <= kMostInterleavedK &&
-                    LeafPrefetcher::out_of_cache(request.tree->storage()) &&
+                    is_out_of_cache(request.tree->storage()) &&
                     double(queries) * kHomePoints <= limit * double(request.tree->size());
   return overrides.interleave_up_to.value_or(pays ? limit : 0);
 }

@@ -85,6 +85,20 @@ size_t points_ranked_together(size_t dims, size_t kept, size_t queries);
 // then share few points, so each walks alone.
 bool are_far_outside(const Request& request, Chunk queries);
 
+// The coordinates that stay in cache between queries. With their ids they take about 2 MB.
+inline constexpr size_t kCoordinatesInCache = 200'000;
+
+// Whether walks that know their leaves ahead of time should prefetch them.
+inline bool is_out_of_cache(const Storage& storage) {
+  return storage.size() * storage.dims() > kCoordinatesInCache;
+}
+
+// Whether a lone walk should prefetch each wide leaf. It asks only as it starts to read one, and
+// also for those that it has just read, so this pays only once most of them are out of cache.
+inline bool is_mostly_out_of_cache(const Storage& storage) {
+  return storage.size() * storage.dims() > 5 * kCoordinatesInCache;
+}
+
 // The threads that cooperate on one query's walk.
 size_t cooperating_threads(const Request& request);
 

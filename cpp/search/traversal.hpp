@@ -25,6 +25,7 @@
 #include "base/instrumentation.hpp"
 #include "search/home_path.hpp"
 #include "search/leaf_scan.hpp"
+#include "search/planner.hpp"
 
 namespace pkd {
 
@@ -47,7 +48,7 @@ class Traversal {
         metric_(metric),
         mask_(mask),
         slack_(eps > 0 ? std::min(metric.reduce(1 + eps), DBL_MAX) : 1),
-        cold_leaves_(storage.dims() > Home::kDims && storage.size() * storage.dims() > kOutOfCache),
+        cold_leaves_(storage.dims() > Home::kDims && is_mostly_out_of_cache(storage)),
         home_(storage) {}
   Traversal(const Traversal&) = delete;
 
@@ -96,8 +97,7 @@ class Traversal {
   }
 
  private:
-  static constexpr size_t kOutOfCache = 1'000'000;  // coordinates
-  static constexpr size_t kWideLeafBytes = 16384;   // half the first-level cache
+  static constexpr size_t kWideLeafBytes = 16384;  // half the first-level cache
   // Between looks at the clock; a leaf of many dimensions takes longer.
   static constexpr size_t kLeavesPerCheck = Metric::kDims ? 1024 : 128;
   static constexpr size_t kUsualDepth = 64;  // only ties make a tree deeper
