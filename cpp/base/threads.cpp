@@ -69,7 +69,11 @@ size_t process_limit() { return kProcessLimit; }
 #endif
 
 #ifdef __linux__
-// The system's numbers for the threads. It lists a thread for a moment after its function returns.
+// The kernel's numbers for our threads, so that a fork can wait until they are gone. From 3.12 on,
+// Python asks the kernel how many threads there are, and warns of deadlocks if a fork finds more
+// than one. A user who starts a multiprocessing pool after a query would get that warning at
+// random. Joining would not do: OpenMP's threads cannot be joined, and the kernel counts any thread
+// for a moment longer.
 constexpr size_t kMostListed = 1024;
 std::atomic<long> listed[kMostListed];
 std::atomic<size_t> listed_count{0};
