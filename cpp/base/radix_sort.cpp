@@ -1,14 +1,13 @@
 #include "base/radix_sort.hpp"
 
 #include "base/parallel_algorithms.hpp"
-#include "base/sort_steps.hpp"
 
 namespace pkd {
 
 void radix_sort(std::span<Keyed> items, Keyed* spare, size_t bits, size_t threads) {
   const size_t n = items.size();
   if (n < kLeastRadixSort || bits == 0) {
-    std::ranges::stable_sort(items, counting(sort_steps), &Keyed::key);
+    std::ranges::stable_sort(items, {}, &Keyed::key);
     return;
   }
   const size_t passes = ceil_div(bits, radix_digit_bits(n));
@@ -22,7 +21,6 @@ void radix_sort(std::span<Keyed> items, Keyed* spare, size_t bits, size_t thread
   Keyed* to = spare;
   for (size_t shift = 0; shift < bits; shift += width) {
     const auto each_item = [&](const auto& f) {
-      sort_steps += n;
       parallel_blocks(n, chunk, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
         size_t* mine = &next[begin / chunk * digits];
         const size_t down = shift;

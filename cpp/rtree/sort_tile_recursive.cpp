@@ -7,7 +7,6 @@
 
 #include "base/parallel_algorithms.hpp"
 #include "base/radix_sort.hpp"
-#include "base/sort_steps.hpp"
 
 namespace pkd {
 namespace {
@@ -52,9 +51,7 @@ struct Slicer {
   // would leave every kind of row on both sides.
   void sort_by_center(std::span<Keyed> items) const {
     for (Keyed& item : items) item.key = std::bit_cast<uint64_t>(center(item));
-    uint64_t steps = 0;
     const auto before = [&](const Keyed& a, const Keyed& b) {
-      ++steps;
       const auto [mine, theirs] =
           std::pair(std::bit_cast<double>(a.key), std::bit_cast<double>(b.key));
       if (mine != theirs) return mine < theirs;
@@ -63,7 +60,6 @@ struct Slicer {
       return x == end ? a.index < b.index : *x < *y;
     };
     if (!std::ranges::is_sorted(items, before)) std::ranges::sort(items, before);
-    sort_steps += steps;
   }
 
   // Returns false if the centres are all the same.

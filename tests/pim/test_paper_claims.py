@@ -77,7 +77,7 @@ def test_any_number_and_width_of_hot_spots_stays_balanced(modules, n):
         assert cost.pim_work >= 0.8 * pushed.pim_work
 
 
-@pytest.mark.parametrize(("modules", "n", "most"), [(64, 100_000, 16), (256, 300_000, 14)])
+@pytest.mark.parametrize(("modules", "n", "most"), [(64, 100_000, 14), (256, 300_000, 13)])
 def test_what_a_hot_spot_costs_the_host(modules, n, most):
     """The centre is the dearest place: the top splits meet there, so searches climb to the root."""
     machine, batch = pim.Machine(modules), modules * int(np.log2(modules)) ** 2

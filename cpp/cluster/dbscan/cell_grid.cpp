@@ -7,7 +7,6 @@
 #include "base/instrumentation.hpp"
 #include "base/parallel_algorithms.hpp"
 #include "base/radix_sort.hpp"
-#include "base/sort_steps.hpp"
 
 namespace pkd {
 namespace {
@@ -44,7 +43,7 @@ class Strips {
   uint64_t number_by_sorting() {
     std::vector<std::pair<double, size_t>> sorted(points_.size);
     for (size_t i = 0; i < sorted.size(); ++i) sorted[i] = {at(i), i};
-    std::ranges::sort(sorted, counting(sort_steps));
+    std::ranges::sort(sorted);
     numbers_.resize(sorted.size());
     uint64_t number = 2;
     double start = lowest_;
@@ -80,13 +79,13 @@ void Grid::fill(Rows<T> points, double eps, size_t threads) {
   const Strips<T> columns(points, 0, eps, threads);
   const Strips<T> rows(points, 1, eps, threads);
   row_bits_ = size_t(std::bit_width(rows.last + 3));
+  key_bits_ = row_bits_ + size_t(std::bit_width(columns.last));
   const Buffer<Keyed> items(n);
   parallel_blocks(n, kGridBlock, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
     Trace::note_points(end - begin);
     for (size_t i = begin; i < end; ++i) items[i] = {columns.of(i) << row_bits_ | rows.of(i), i};
   });
-  radix_sort({items.data(), n}, Buffer<Keyed>(n).data(),
-             row_bits_ + size_t(std::bit_width(columns.last)), threads);
+  radix_sort({items.data(), n}, Buffer<Keyed>(n).data(), key_bits_, threads);
 
   const auto opens_cell = [&](size_t i) { return i == 0 || items[i].key != items[i - 1].key; };
   std::vector<size_t> opened(ceil_div(n, kGridBlock) + 1);

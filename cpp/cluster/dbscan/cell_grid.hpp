@@ -31,6 +31,7 @@ class Grid {
   Grid(const AnyRows& points, double eps, size_t threads);
 
   [[nodiscard]] size_t cells() const { return keys_.size(); }
+  [[nodiscard]] size_t key_bits() const { return key_bits_; }  // of a column and a row together
   [[nodiscard]] size_t begin(size_t cell) const { return starts_[cell]; }
   [[nodiscard]] size_t end(size_t cell) const { return starts_[cell + 1]; }
   [[nodiscard]] PlanePoints points(size_t first, size_t last) const {
@@ -80,6 +81,7 @@ class Grid {
   void fill(Rows<T> points, double eps, size_t threads);
 
   size_t row_bits_ = 0;
+  size_t key_bits_ = 0;
   Buffer<uint64_t> keys_;
   Buffer<size_t> starts_;
 };

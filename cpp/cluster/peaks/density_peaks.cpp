@@ -1,7 +1,6 @@
 #include "cluster/peaks/density_peaks.hpp"
 
 #include "base/parallel_algorithms.hpp"
-#include "base/sort_steps.hpp"
 #include "cluster/labeled_tree.hpp"
 #include "search/driver.hpp"
 #include "search/knn/nearest.hpp"
@@ -128,7 +127,6 @@ Buffer<uint32_t> rank_by_density(std::span<const int64_t> density, size_t thread
   });
   counts_to_places(next.data(), parts, values, threads);
   Buffer<uint32_t> ranks(n);
-  sort_steps += 2 * n + next.size();
   parallel_blocks(n, chunk, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
     uint32_t* mine = &next[begin / chunk * values];
     for (size_t i = begin; i < end; ++i) ranks[i] = mine[most - density[i]]++;

@@ -118,6 +118,7 @@ class PimDbscan {
  public:
   PimDbscan(Memory& memory, Rows<double> points, const DbscanOptions& options)
       : memory_(memory), options_(options), grid_(points, options.eps, 1), core_(points.size) {
+    memory_.add_cpu_work(radix_sort_steps(points.size, grid_.key_bits()));
     distribute();
   }
 
@@ -175,8 +176,8 @@ class PimDbscan {
     const Buffer<double>& minor = wide ? grid_.y : grid_.x;
     for (size_t at = begin; at < end; ++at)
       points.emplace_back(major[at], minor[at], grid_.ids[at]);
-    std::ranges::nth_element(points, points.begin() + ptrdiff_t(points.size() / 2),
-                             counting(memory_.cpu_work()));
+    std::ranges::nth_element(points, points.begin() + ptrdiff_t(points.size() / 2));
+    memory_.add_cpu_work(selection_steps(points.size()));
     for (size_t at = begin; at < end; ++at)
       std::tie(major[at], minor[at], grid_.ids[at]) = points[at - begin];
     divide(cell, begin, (begin + end) / 2, limit);

@@ -21,6 +21,7 @@ DecisionGraph decision_graph(const std::shared_ptr<Machine>& machine, Rows<doubl
 
   // In the priority-search tree a point's id is its rank, then its row.
   const Buffer<uint32_t> ranks = rank_by_density(graph.density.span(), 1);
+  machine->ledger.now().cpu_work += 2 * n;  // a counting sort reads each density twice
   std::vector<Id> priorities(n);
   for (size_t i = 0; i < n; ++i) priorities[i] = Id{ranks[i]} << 32 | Id(i);
   KnnResult nearest =

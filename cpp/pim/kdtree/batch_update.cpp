@@ -50,7 +50,7 @@ void append_to_leaves(Module& module) {
     if (!fits) {
       module.reply.put(handle);
     } else if (leaf.heavy) {
-      std::ranges::sort(ids, counting(module.work));
+      sort_and_charge(ids, module.work);
       add_to_heavy_leaf(module, handle, ids);
     } else {
       module.work += count * (dims + 1);  // only the new words are written
@@ -67,7 +67,7 @@ void remove_from_leaves(Module& module) {
     const Handle handle = module.inbox.get();
     const std::span<const Id> listed = module.inbox.get_all<Id>(module.inbox.get());
     std::vector<Id> doomed(listed.begin(), listed.end());
-    if (doomed.size() <= shape.leaf_size) std::ranges::sort(doomed, counting(module.work));
+    if (doomed.size() <= shape.leaf_size) sort_and_charge(doomed, module.work);
     const LeafRecord& leaf = LeafRecord::in(module.store.find(handle));
     std::vector<Id> ids;
     std::vector<double> rows(leaf.point(0, dims), leaf.point(0, dims) + (leaf.heavy ? dims : 0));
@@ -82,11 +82,11 @@ void remove_from_leaves(Module& module) {
   }
 }
 
-void put_ids(Mail& mail, Handle leaf, Rows<double> points, std::span<const size_t> rows,
-             bool sorted) {
+void put_ids(const Memory& memory, Mail& mail, Handle leaf, Rows<double> points,
+             std::span<const size_t> rows, bool sorted) {
   std::vector<Id> ids;
   for (const size_t row : rows) ids.push_back(points.id(row));
-  if (sorted) sort_ids(ids);
+  if (sorted) sort_ids(memory, ids);
   mail[master_of(leaf)].put(leaf, ids.size());
   mail[master_of(leaf)].put_all(ids.data(), ids.size());
 }
@@ -180,7 +180,7 @@ void BatchUpdate::erase_some(Rows<double> points) {
     const Phase phase = memory_.phase("leaf update");
     Mail mail = memory_.mail();
     for (const auto& [leaf, rows] : by_leaf)
-      put_ids(mail, leaf, points, rows, /*sorted=*/rows.size() > shape_.leaf_size);
+      put_ids(memory_, mail, leaf, points, rows, /*sorted=*/rows.size() > shape_.leaf_size);
     memory_.round(remove_from_leaves, mail);
   }
   rebuild(points, {});
@@ -376,7 +376,7 @@ void BatchUpdate::retire(Replicas& replicas, const std::vector<Handle>& tops) {
         return !std::equal(point, point + shape_.dims, points_[row]);
       });
       if (copies.empty()) continue;
-      put_ids(copies_to_append, handle, points_, copies, /*sorted=*/true);
+      put_ids(memory_, copies_to_append, handle, points_, copies, /*sorted=*/true);
       replicas.note_appended(handle, copies.size());
       refused->second.erase(copies.begin(), copies.end());
     }

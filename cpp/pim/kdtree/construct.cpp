@@ -86,7 +86,7 @@ void extract_heavy_leaves(Memory& memory, const Shape& shape, Anchor& anchor, Re
       rest.add(rows[i], dims, rows.id(i));
       continue;
     }
-    sort_ids(ids);
+    sort_ids(memory, ids);
     const uint64_t serial = ++anchor.serial;
     const Handle handle =
         make_handle(serial, memory.config().subtree ? builder : memory.module_of(serial), true);
@@ -281,11 +281,13 @@ class StagedBuild {
 
 }  // namespace
 
-void sort_ids(std::span<Id> ids) {
+void sort_ids(const Memory& memory, std::span<Id> ids) {
   CheckedVector<Keyed> items(2 * ids.size());
   Word all = 0;
   for (size_t i = 0; i < ids.size(); ++i) all |= items[i].key = Word(ids[i]);
-  radix_sort({items.data(), ids.size()}, items.data() + ids.size(), size_t(std::bit_width(all)), 1);
+  const auto bits = size_t(std::bit_width(all));
+  radix_sort({items.data(), ids.size()}, items.data() + ids.size(), bits, 1);
+  memory.add_cpu_work(radix_sort_steps(ids.size(), bits));
   for (size_t i = 0; i < ids.size(); ++i) ids[i] = Id(items[i].key);
 }
 

@@ -28,8 +28,8 @@ struct BuildJob {
   }
 };
 
-// Sorts on the host, which spares a heavy leaf's module. The sort counts its own steps.
-void sort_ids(std::span<Id> ids);
+// Sorts on the host, which spares a heavy leaf's module.
+void sort_ids(const Memory& memory, std::span<Id> ids);
 
 // Adds a subtree for each job to `replicas`, in one round, and returns the links to them.
 std::vector<Message> construct(Memory& memory, const Shape& shape, Anchor& anchor,

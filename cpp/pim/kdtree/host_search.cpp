@@ -15,8 +15,8 @@ class Nearest {
   // Adds the `budget` nearest nodes that could still matter.
   void take_tasks(size_t budget, Tasks& tasks, uint64_t& work) {
     std::erase_if(frontier_, [&](const Lead& lead) { return lead.distance > bound; });
-    std::ranges::sort(frontier_, counting(work),
-                      [](const Lead& lead) { return std::pair(-lead.distance, lead.task.node); });
+    sort_and_charge(frontier_, work,
+                    [](const Lead& lead) { return std::pair(-lead.distance, lead.task.node); });
     for (; budget > 0 && !frontier_.empty(); --budget, frontier_.pop_back())
       tasks.push_back(frontier_.back().task);
   }
@@ -34,7 +34,7 @@ class Nearest {
       const auto reduced = reply.get<double>();
       best.push_back({metric.root(reduced), id, reduced});
     }
-    std::ranges::inplace_merge(best, best.end() - ptrdiff_t(head.hits), counting(work));
+    merge_and_charge(best, head.hits, work);
     if (best.size() < k) return;
     best.resize(k);
     bound = simd::min(metric.tied(best.back().reduced), bound);
@@ -255,8 +255,8 @@ Hits KdTree::query_radius(Rows<double> queries, const RadiusOptions& options) {
   const bool ranked = options.order == HitOrder::kByDistance;
   Found found = search_balls(
       queries, options, ranked || options.format.distances ? Search::kDistances : Search::kIds);
-  return group_hits(take_hits(found.hits), queries.size, options.format, ranked ? options.most : 0,
-                    &memory_.cpu_work());
+  return group_and_charge(found.hits, queries.size, options.format, ranked ? options.most : 0,
+                          memory_.cpu_work());
 }
 
 Buffer<int64_t> KdTree::count_radius(Rows<double> queries, const RadiusOptions& options) {
@@ -268,7 +268,7 @@ Hits KdTree::query_box(Boxes boxes) { return list_boxes(boxes, shape().period())
 Hits KdTree::list_boxes(Boxes boxes, std::span<const double> period, size_t heavy_ids) {
   const Phase phase = memory_.phase("range search");
   Found found = search_boxes(boxes, period, Search::kIds, heavy_ids);
-  return group_hits(take_hits(found.hits), boxes.size, {}, 0, &memory_.cpu_work());
+  return group_and_charge(found.hits, boxes.size, {}, 0, memory_.cpu_work());
 }
 
 Buffer<int64_t> KdTree::count_box(Boxes boxes) {

@@ -176,7 +176,7 @@ class Explorer {
   }
 
   void keep_nearest() {
-    std::ranges::sort(hits_, counting(module_.work));
+    sort_and_charge(hits_, module_.work);
     sorted_ = std::min<size_t>(hits_.size(), search_.k);
     if (hits_.size() < search_.k) return;
     hits_.resize(search_.k);

@@ -37,10 +37,10 @@ void Sketch::divide(std::span<const double*> points, size_t buckets, size_t dims
     entries[at].bucket = bucket_count++;
     return;
   }
-  memory_.add_cpu_work(points.size());
+  memory_.add_cpu_work(points.size() + selection_steps(points.size()));
   const auto coordinate = [&](const double* point) { return point[axis]; };
   const auto pivot = points.begin() + ptrdiff_t(points.size() * (buckets / 2) / buckets);
-  std::ranges::nth_element(points, pivot, counting(memory_.cpu_work()), coordinate);
+  std::ranges::nth_element(points, pivot, {}, coordinate);
   const double split = coordinate(*pivot) > bounds.lo[axis]
                            ? coordinate(*pivot)
                            : std::nextafter(bounds.lo[axis], INFINITY);

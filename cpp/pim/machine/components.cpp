@@ -17,7 +17,7 @@ std::vector<Edge> read_edges(Reader& reader) {
 }
 
 void make_distinct(std::vector<Edge>& edges, Module& module) {
-  std::ranges::sort(edges, counting(module.work));
+  sort_and_charge(edges, module.work);
   edges.erase(std::unique(edges.begin(), edges.end()), edges.end());
 }
 

@@ -3,8 +3,6 @@
 #include <algorithm>
 #include <stdexcept>
 
-#include "base/sort_steps.hpp"
-
 namespace pkd::pim {
 
 Cost& Ledger::entry(Costs& costs, std::string_view phase) const {
@@ -34,14 +32,12 @@ void Ledger::start_call() {
 }
 
 Phase::Phase(Ledger& ledger, std::string_view name)
-    : ledger_(ledger), outermost_(!ledger.now_), sort_steps_(sort_steps), progress_(name) {
+    : ledger_(ledger), outermost_(!ledger.now_), progress_(name) {
   if (outermost_) ledger.now_ = &ledger.entry(ledger.last_, name);
 }
 
 Phase::~Phase() {
-  if (!outermost_) return;
-  ledger_.now_->cpu_work += sort_steps - sort_steps_;  // the host is this thread
-  ledger_.now_ = nullptr;
+  if (outermost_) ledger_.now_ = nullptr;
 }
 
 }  // namespace pkd::pim

@@ -58,7 +58,6 @@ class Phase {
  private:
   Ledger& ledger_;
   bool outermost_;
-  uint64_t sort_steps_;
   ProgressPhase progress_;
 };
 

@@ -10,9 +10,9 @@
 #include <string>
 
 #include "base/parallel.hpp"
-#include "base/sort_steps.hpp"
 #include "pim/machine/ledger.hpp"
 #include "pim/machine/module_memory.hpp"
+#include "pim/machine/sort_costs.hpp"
 
 namespace pkd::pim {
 

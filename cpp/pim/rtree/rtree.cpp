@@ -120,6 +120,11 @@ class Bounds {
   std::vector<double> corners_;
 };
 
+// Tiling ranks the centres along each axis, so it is charged a radix sort of their ranks for each.
+void charge_tiling(const Memory& memory, size_t boxes, size_t dims) {
+  memory.add_cpu_work(dims * radix_sort_steps(boxes, size_t(std::bit_width(boxes))));
+}
+
 // The headers are the root's box, then each level-1 node's box and the number of its last leaf,
 // plus one.
 void load_broadcast(Memory& memory, Boxes boxes, std::span<const Id> ids, Rows<double> centers) {
@@ -134,6 +139,8 @@ void load_broadcast(Memory& memory, Boxes boxes, std::span<const Id> ids, Rows<d
   const Buffer<size_t> order = str_order(centers, capacity, 1);
   const Buffer<double> leaf_centers = tile_centers(centers, order.span(), capacity, 1);
   const Buffer<size_t> leaf_order = str_order({leaf_centers.data(), leaves, dims}, fanout, 1);
+  charge_tiling(memory, ids.size(), dims);
+  charge_tiling(memory, leaves, dims);
 
   Bounds root(dims);
   Message headers;
@@ -170,12 +177,14 @@ void load_subtrees(Memory& memory, Boxes boxes, std::span<const Id> ids, Rows<do
   const size_t capacity = ceil_div(ids.size(), memory.modules());
   Mail subtrees = memory.mail();
   const Buffer<size_t> order = str_order(centers, capacity, 1);
+  charge_tiling(memory, ids.size(), boxes.dims);
   for (size_t module = 0; module * capacity < ids.size(); ++module) {
     std::vector<Id> mine;
     Bounds bounds(boxes.dims);
     for (const size_t i : tile(order, module, capacity))
       bounds.add(boxes[size_t(mine.emplace_back(ids[i]))]);
     const Packed packed(boxes, mine, 1);
+    charge_tiling(memory, mine.size(), boxes.dims);
     Message& record = subtrees[module];
     put_box(record, bounds.box(), boxes.dims);
     record.put(packed.first_leaf);
@@ -193,7 +202,7 @@ RTree::RTree(std::shared_ptr<Machine> machine, Boxes boxes, bool allow_empty, Wo
   const Buffer<Id> ids = checked_ids(boxes, allow_empty);
   if (ids.size() == 0) return;
   const Buffer<double> centers = centers_of(boxes, ids.span(), 1);
-  memory_.add_cpu_work(ids.size());  // to pack them; the sorts count themselves
+  memory_.add_cpu_work(ids.size());  // to pack them
   (memory_.config().subtree ? load_subtrees : load_broadcast)(memory_, boxes, ids.span(),
                                                               {centers.data(), ids.size(), dims_});
 }
@@ -221,7 +230,7 @@ Hits RTree::query_box(Boxes queries) {
   search(queries, true, [&](size_t query, size_t count, Reader& reply) {
     for (const Id id : reply.get_all<Id>(count)) hits.push_back({query, id});
   });
-  return group_hits(take_hits(hits), queries.size, {}, 0, &memory_.cpu_work());
+  return group_and_charge(hits, queries.size, {}, 0, memory_.cpu_work());
 }
 
 Buffer<int64_t> RTree::count_box(Boxes queries) {
