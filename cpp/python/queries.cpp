@@ -3,7 +3,6 @@
 #include "python/bindings.hpp"
 #include "python/lists.hpp"
 #include "search/axes/principal_axes.hpp"
-#include "search/knn/perpendicular.hpp"
 #include "search/range/kernel_density.hpp"
 
 namespace pkd::python {
@@ -137,15 +136,6 @@ py::tuple axes_of(const TreeEngine& self, py::handle x, py::handle k, py::handle
                   to_array(std::move(found.axes), {rows, dims, dims}));
 }
 
-void rank_perpendicular(const TreeEngine& self, const py::array& x, bool own, Chords chords,
-                        const py::array& distances, Array<Id> ids, int64_t workers) {
-  const AnyRows queries = as_rows(x, self.dims());
-  self.read([&, found = as_span<double>(distances), out = ids.mutable_data()](const Index& index) {
-    rank_perpendicular_by_id(index.tree("cosine"), WideRows(queries, {workers}), own, chords, found,
-                             out, {workers});
-  });
-}
-
 py::array leaf_handles(const TreeEngine& self, py::handle x, py::handle threads) {
   const PointArray queries = self.arguments().queries(x);
   const Workers workers = read_workers(threads);
@@ -165,8 +155,6 @@ void bind_queries(TreeClass& tree) {
       .def("log_kernel_sums", kernel_sums, "x"_a, "kernel"_a, "bandwidth"_a, "p"_a, "chords"_a,
            "log_absolute"_a, "relative"_a, "weights"_a, "total_weight"_a, "nearest"_a, "workers"_a)
       .def("principal_axes", axes_of)
-      .def("rank_perpendicular_by_id", rank_perpendicular, "x"_a, "own"_a, "chords"_a,
-           "distances"_a, "ids"_a.noconvert(), "workers"_a)
       .def("leaf_search", leaf_handles);
 }
 
