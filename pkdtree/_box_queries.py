@@ -6,7 +6,6 @@ from typing import Any, overload
 
 from numpy.typing import ArrayLike
 
-from . import _checks as checks
 from ._engine import core
 from ._hits import Hits
 from ._types import Ints, OnePoint
@@ -52,8 +51,7 @@ class BoxQueries:
         >>> KDTree([[0, 0], [1, 1], [5, 5]]).query_box([4, -np.inf], [5, np.inf])[0]
         array([2])
         """
-        low, high = checks.corners(lo, hi, self.m)
-        return Hits(*self._core.query_box(low, high, checks.workers(workers)))
+        return Hits(*self._core.query_box(lo, hi, workers))
 
     @overload
     def count_box(self, lo: OnePoint, hi: OnePoint, *, workers: int | None = ...) -> int: ...  # type: ignore[overload-overlap]
@@ -90,5 +88,4 @@ class BoxQueries:
         >>> KDTree([[0, 0], [1, 1], [5, 5]]).count_box([0, 0], [1, 1])
         2
         """
-        low, high = checks.corners(lo, hi, self.m)
-        return self._core.count_box(low, high, checks.workers(workers))
+        return self._core.count_box(lo, hi, workers)

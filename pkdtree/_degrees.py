@@ -2,85 +2,56 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks as checks
+from . import _input as inputs
 from ._engine import core
-from ._float_mode import DefaultFloatMode
 from ._types import Floats
 
 _POLE_ROUNDING = 1e-5  # degrees: a step of float32 there, or about a metre
-# These need no conversion, so they may be mere labels, as in a netCDF file.
-_DEGREES = re.compile(r"deg(rees?)?(_?(north|east|N|E))?", re.IGNORECASE)
-_BARE = {float, int, np.float64, np.float32, np.int64}
-
-
-def _unit(value: Any) -> Any:
-    """By astropy's name for it, or that of pint, unyt and xarray. pandas keeps it in the dtype."""
-    for holder in (value, getattr(value, "dtype", None)):
-        for name in ("unit", "units"):
-            if (unit := getattr(holder, name, None)) is not None:
-                return unit
-    return None
-
-
-def _without_units(value: Any, convert: Callable[[Any, Any], Any]) -> Any:
-    """Puts convert(quantity, unit) in place of each quantity, since NumPy would drop the unit."""
-    if type(value) is np.ndarray:
-        return _without_units(value.tolist(), convert) if value.dtype == object else value
-    if isinstance(value, list | tuple):
-        bare = _BARE.issuperset(map(type, value))
-        return value if bare else [_without_units(item, convert) for item in value]
-    if hasattr(type(value), "variable") and _unit(value.data) is not None:
-        value = value.data  # an xarray around a quantity
-    unit = None if type(value) in _BARE else _unit(value)
-    return value if unit is None else convert(value, unit)
+_MOST_LONGITUDE = 720  # a greater one is a code for a missing value, such as -999
+_IN_DEGREES = tuple(inputs.Labels(unit="degree"))
+# What shows that an argument holds the other coordinate: astropy's class, or a netCDF unit's end.
+_SIGNS_OF_A_SWAP = {"lat": ("Longitude", ("east", "E")), "lon": ("Latitude", ("north", "N"))}
 
 
 def plain_length(value: Any, name: str) -> Any:
-    """Refuses a length with a unit: the sphere's radius has none to convert it to."""
+    reason = "GeoTree takes lengths as plain numbers, all in the unit of its radius"
+    return inputs.unitless(value, name, f"{reason} (metres by default)")
 
-    def refuse(quantity: Any, unit: Any) -> None:
-        raise TypeError(
-            f"{name} has the unit '{unit}', but GeoTree takes lengths as plain numbers, all in the "
-            "unit of its radius (metres by default)"
+
+def _degrees(value: Any, name: str, most: float, advice: str) -> Floats:
+    other, endings = _SIGNS_OF_A_SWAP[name]
+    unit = inputs.unit_of(value) or ""
+    if type(value).__name__ == other or (unit.startswith("deg") and unit.endswith(endings)):
+        raise ValueError(f"{name} is labelled as a {other.lower()}; are lat and lon swapped?")
+    array = inputs.read(value, name, "lengths", _IN_DEGREES)[0]
+    if not (within := np.abs(array) <= most).all():
+        row = int(within.argmin())
+        inputs.finite(array, name)
+        raise ValueError(
+            f"{name} must be between -{most:.0f} and {most:.0f} degrees, but is {array.flat[row]} "
+            f"in row {row}; {advice}"
         )
-
-    return _without_units(value, refuse)
-
-
-def _degrees(value: Any, name: str) -> Floats:
-    def convert(quantity: Any, unit: Any) -> Any:
-        if _DEGREES.fullmatch(str(unit)):
-            return getattr(quantity, "magnitude", quantity)
-        try:
-            converted = quantity.to("degree")
-            return converted.magnitude if hasattr(converted, "magnitude") else converted.value
-        except Exception as error:  # each library has error classes of its own
-            raise TypeError(
-                f"{name} has the unit '{unit}', which could not be converted to degrees"
-            ) from error
-
-    array = checks.finite(checks.real_array(_without_units(value, convert), name), name)
-    return np.asarray(array, np.float64)
+    return array
 
 
 def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> Floats:
     """The places in the shape that they came in, with a last axis of length 3."""
-    with DefaultFloatMode():
-        north, east = _degrees(lat, "lat"), _degrees(lon, "lon")
-        if north.shape != east.shape and north.ndim and east.ndim:
-            raise ValueError(f"lat has shape {north.shape} but lon has shape {east.shape}")
-        if (beyond := np.abs(north).ravel() > 90 + _POLE_ROUNDING).any():
-            row = int(beyond.argmax())
+    north = _degrees(lat, "lat", 90 + _POLE_ROUNDING, "are lat and lon swapped?")
+    east = _degrees(lon, "lon", _MOST_LONGITUDE, "does it stand for a missing value?")
+    if north.ndim and east.ndim:
+        along = getattr(lat, "dims", None), getattr(lon, "dims", None)
+        if all(isinstance(dims, tuple) for dims in along) and along[0] != along[1]:
             raise ValueError(
-                f"lat must be between -90 and 90 degrees, but is {north.flat[row]} in row {row}; "
-                "are lat and lon swapped?"
+                f"lat lies along {along[0]} but lon along {along[1]}: for a grid, pass "
+                "*xarray.broadcast(lat, lon)"
             )
-    places = np.ascontiguousarray(np.stack(np.broadcast_arrays(north, east), axis=-1))
+        if north.shape != east.shape:
+            raise ValueError(f"lat has shape {north.shape} but lon has shape {east.shape}")
+    places = np.empty((*(north.shape or east.shape), 2))
+    places[..., 0], places[..., 1] = north, east
     return core.unit_vectors(places, degrees=True, workers=1)

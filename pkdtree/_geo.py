@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import copy
 import math
+import os
 from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks as checks
+from . import _input as inputs
 from ._degrees import plain_length, unit_vectors
 from ._engine import core
 from ._hits import Hits
 from ._kdtree import KDTree
-from ._stored.files import Path, opened, write_atomically
+from ._stored.files import Path, read_image, write_atomically
 from ._types import Floats, Ints
 
 G = TypeVar("G", bound="GeoTree")
@@ -39,7 +40,8 @@ class GeoTree:
     Raises
     ------
     ValueError
-        If a latitude is beyond a pole, or a coordinate is not finite.
+        If a latitude is beyond a pole, a longitude is beyond 720 degrees, a coordinate is not
+        finite, or the labels of ``lat`` and ``lon`` show that they are swapped or do not match.
     TypeError
         If a length has a unit, or an angle has one that cannot be converted.
 
@@ -63,17 +65,19 @@ class GeoTree:
         radius: float = 6371008.8,
         workers: int | None = None,
     ) -> None:
-        length = checks.number(plain_length(radius, "radius"), "radius")
+        length = inputs.number(plain_length(radius, "radius"), "radius")
         if not 0 < length < math.inf:
             raise ValueError(f"radius must be positive and finite, not {radius}")
-        vectors = unit_vectors(lat, lon).reshape(-1, 3)
-        self._adopt(KDTree(vectors, copy_data=True, workers=workers), length)
+        vectors = unit_vectors(lat, lon)
+        self._adopt(KDTree(vectors.reshape(-1, 3), workers=workers), length)
+        if vectors.ndim > 2:
+            self._tree._core.labels = tuple(inputs.Labels(shape=vectors.shape[:-1]))
 
     def _adopt(self, tree: KDTree, radius: float) -> None:
         if tree.m != 3 or tree.boxsize is not None:
             raise ValueError("the stored tree is corrupt: its points are not those of a sphere")
         self._tree, self._radius = tree, radius
-        tree._sphere_radius = radius
+        tree._core.sphere = radius
 
     def __setstate__(self, state: Any) -> None:
         attributes, slots = state if isinstance(state, tuple) else (state, {})
@@ -442,7 +446,7 @@ class GeoTree:
         >>> GeoTree([0, 0, 0], [179, -179, 170]).query_pairs(250_000)
         {(0, 1)}
         """
-        radius = checks.number(plain_length(r, "r"), "r")
+        radius = inputs.number(plain_length(r, "r"), "r")
         return self._tree.query_pairs(radius, output_type=output_type, workers=workers)
 
     def save(self, path: Path, *, workers: int | None = None) -> None:
@@ -469,7 +473,7 @@ class GeoTree:
         --------
         >>> GeoTree([51.5, 48.9], [-0.1, 2.4]).save("cities.pkd")
         """
-        image = self._tree._core.sphere_image(self._radius, checks.workers(workers))
+        image = self._tree._core.sphere_image(inputs.workers(workers))
         write_atomically(path, image.data)
 
     @classmethod
@@ -509,8 +513,7 @@ class GeoTree:
         >>> GeoTree.load("cities.pkd")
         <GeoTree: 2 points on a sphere of radius 6371.0>
         """
-        threads, tree = checks.workers(workers), cls.__new__(cls)
-        with opened(path, mmap) as image:
-            radius, points = core.open_sphere_image(image)
-            tree._adopt(KDTree._from_image(points, mmap, threads), radius)
+        threads, tree = inputs.workers(workers), cls.__new__(cls)
+        engine = core.load_sphere(read_image(path, mmap), bool(mmap), threads, os.fsdecode(path))
+        tree._adopt(KDTree._around(engine), engine.sphere)
         return tree

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _checks as checks
+from . import _input as inputs
 from . import _mahalanobis as mahalanobis
 from ._engine import core
 from ._float_mode import in_default_float_mode
@@ -79,6 +79,11 @@ class Metric(NamedTuple):
         return self.name in _CHORDS
 
     @property
+    def labels(self) -> tuple[Any, ...] | None:
+        """What is known of the points before any are seen."""
+        return tuple(inputs.Labels(unit="radian")) if self.name == "haversine" else None
+
+    @property
     def plain(self) -> bool:
         """Whether this is a Minkowski norm of the points as they are given."""
         return not self.curved and self.scale is None
@@ -98,11 +103,11 @@ class Metric(NamedTuple):
     def chords(self) -> core.Chords:
         return core.Chords(_CHORDS.get(self.name, 0), self.features)
 
-    def period(self, boxsize: Any, m: int) -> Floats | None:
+    def period(self, boxsize: Any, read: core.Arguments) -> Floats | None:
         """The engine's period. A box has no meaning once the points are scaled or on a sphere."""
         if boxsize is not None and not self.plain:
             raise ValueError(f"boxsize needs an unweighted Minkowski metric, not {self.name!r}")
-        return checks.period(boxsize, m)
+        return read.period(boxsize)
 
     @in_default_float_mode
     def embed(self, points: Coordinates, workers: int = -1) -> Coordinates:
@@ -111,11 +116,19 @@ class Metric(NamedTuple):
             return self._scaled(points, self.scale)
         if not self.curved:
             return points
-        rows = checks.real_array(points, "X", keep_float32=True)
+        rows = inputs.real_array(points, "X", keep_float32=True)
         if self.name == "cosine":
             return core.unit_rows(rows, workers) if self.engine_normalizes else _old_unit_rows(rows)
         if rows.shape[1] != 2:
             raise ValueError("Haversine distance only valid in 2 dimensions")
+        # scikit-learn's own tests go as far as a full turn.
+        if (beyond := np.abs(rows[:, 0]) > 2 * math.pi).any():
+            row = int(beyond.argmax())
+            inputs.finite(rows, "X")
+            raise ValueError(
+                f"haversine takes (latitude, longitude) in radians, but row {row} has the latitude "
+                f"{rows[row, 0]}: convert degrees with np.radians"
+            )
         return core.unit_vectors(rows, degrees=False, workers=workers)
 
     def _scaled(self, points: Coordinates, scale: Floats) -> Coordinates:
@@ -130,7 +143,7 @@ class Metric(NamedTuple):
             if self.form is not None:
                 rows = mahalanobis.columns(points, rows, mahalanobis.Form(*self.form))
         if not np.isfinite(rows).all():
-            checks.finite(points, "X")
+            inputs.finite(points, "X")
             raise ValueError(
                 f"floating-point overflow: under {min(_PARAMETERS[self.name])}, a coordinate "
                 "exceeds the range of float64; centre or rescale the points"
@@ -156,7 +169,7 @@ class Metric(NamedTuple):
 
     def reach(self, radius: Any) -> Any:
         """A radius as the tree measures it."""
-        return self.chords.reaches(checks.real_array(radius, "r"), 1) if self.curved else radius
+        return self.chords.reaches(inputs.real_array(radius, "r"), 1) if self.curved else radius
 
     def distances(self, measured: Floats, workers: int) -> Floats:
         """The reverse of `reach`."""
@@ -168,7 +181,7 @@ class Metric(NamedTuple):
 @in_default_float_mode
 def parse(name: Any, p: float | None, params: Mapping[str, Any] | None, algorithm: str) -> Metric:
     """`algorithm` changes no result, but limits the metrics as it does in scikit-learn."""
-    allowed = _ALLOWED[checks.choice(algorithm, "algorithm", *_ALLOWED)]
+    allowed = _ALLOWED[inputs.choice(algorithm, "algorithm", *_ALLOWED)]
     if is_distance_metric(name):
         name, params = _described(name)
     if not isinstance(name, str) or name not in allowed:
@@ -184,10 +197,10 @@ def parse(name: Any, p: float | None, params: Mapping[str, Any] | None, algorith
     given = {key: value for key, value in given.items() if value is not None}
     if unknown := given.keys() - _PARAMETERS.get(name, set()):
         raise UnsupportedError(f"metric {name!r} has no parameter {unknown.pop()!r}")
-    power = _POWERS.get(name) or checks.power(
-        2.0 if p is None else p, is_norm=True, refusal=UnsupportedError
-    )
-    arrays = {key: checks.real_array(value, key) for key, value in given.items()}
+    power = _POWERS.get(name) or inputs.number(2.0 if p is None else p, "p")
+    if power < 1:
+        raise UnsupportedError(f"Only p-norms with 1<=p<=infinity permitted, not p={power}")
+    arrays = {key: inputs.real_array(value, key) for key, value in given.items()}
     if name == "mahalanobis":
         whitening, form = _factorized(arrays)
         return Metric(name, power, whitening, form=tuple(form))
@@ -205,7 +218,7 @@ def parse(name: Any, p: float | None, params: Mapping[str, Any] | None, algorith
         )
     if not arrays:
         return Metric(name, power, engine_normalizes=name == "cosine")
-    weights = checks.finite(arrays["w"], "w")
+    weights = inputs.finite(arrays["w"], "w")
     if weights.ndim != 1:
         raise ValueError(f"w must be one-dimensional, but has shape {weights.shape}")
     if (weights < 0).any():
@@ -222,7 +235,7 @@ def parse(name: Any, p: float | None, params: Mapping[str, Any] | None, algorith
 
 def _old_unit_rows(points: Coordinates) -> Floats:
     """For a stored tree without `engine_normalizes`. NumPy adds the squares in its own order."""
-    wide = checks.finite(np.asarray(points, np.float64), "X")
+    wide = inputs.finite(np.asarray(points, np.float64), "X")
     largest = np.abs(wide).max(axis=1, keepdims=True)
     units: Floats = np.divide(wide, np.where(largest > 0, largest, 1), order="C")
     units /= np.maximum(np.sqrt(np.einsum("ij,ij->i", units, units)), 1)[:, None]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _checks as checks
+from . import _input as inputs
 from ._engine import core
 from ._types import Coordinates, Floats, Ints
 
@@ -84,10 +84,10 @@ class NeighborList:
         return NeighborList, (self.i, self.j, self.shifts, self.distances, self.vectors)
 
 
-def _cutoff(value: ArrayLike, n: int) -> float | Coordinates:
+def _cutoff(value: ArrayLike, n: int, read: core.Arguments) -> float | Coordinates:
     """One distance, or the radii, whose values the engine checks."""
     if type(value) not in (float, int):
-        value = checks.real_array(value, "cutoff")
+        value = read.lengths(value, "cutoff", allow_nan=True)
         if value.shape == (n,):
             return value
         if value.ndim:
@@ -95,12 +95,12 @@ def _cutoff(value: ArrayLike, n: int) -> float | Coordinates:
                 f"cutoff must be one distance, or a radius for each of the {n} points, "
                 f"but has shape {value.shape}"
             )
-    return checks.not_negative(value, "cutoff")
+    return inputs.not_negative(value, "cutoff")
 
 
-def _cell(value: ArrayLike, periodic: NDArray[np.bool_]) -> Coordinates:
+def _cell(value: ArrayLike, periodic: NDArray[np.bool_], read: core.Arguments) -> Coordinates:
     """A matrix of our own, since the vectors are computed from it later."""
-    given, m = checks.real_array(value, "cell"), len(periodic)
+    given, m = read.lengths(value, "cell", allow_nan=True), len(periodic)
     if m > _MOST_CELL_DIMENSIONS:
         raise ValueError(
             f"a cell may have at most {_MOST_CELL_DIMENSIONS} dimensions, but the points have {m}; "
@@ -122,7 +122,7 @@ def _cell(value: ArrayLike, periodic: NDArray[np.bool_]) -> Coordinates:
 def _periodic(value: ArrayLike, m: int, has_cell: bool) -> NDArray[np.bool_]:
     if type(value) is bool:
         return np.array([value] * m)
-    flags = checks.plain_array(value, "periodic")
+    flags = inputs.plain_array(value, "periodic")
     if flags.dtype != bool and not (flags.dtype.kind in "iu" and np.isin(flags, (0, 1)).all()):
         raise TypeError(f"periodic must hold True or False, not {flags.dtype} values")
     if flags.shape not in ((), (m,)):
@@ -199,11 +199,14 @@ def neighbor_list(
     >>> len(pairs), pairs.shifts[0].tolist(), round(float(pairs.distances[0]), 2)
     (12, [-1, 0, 0], 2.55)
     """
-    rows = checks.dataset(points, "points")
+    read = inputs.Arguments()
+    rows = read.dataset(points, "points")
     n, flags = len(rows), _periodic(periodic, rows.shape[1], cell is not None)
-    matrix, threads = None if cell is None else _cell(cell, flags), checks.workers(workers)
+    matrix, threads = None if cell is None else _cell(cell, flags, read), inputs.workers(workers)
     i, j, shifts, distances, copy = core.neighbor_list(
-        rows, _cutoff(cutoff, n), matrix, flags, bool(half), bool(sort), threads
+        rows, _cutoff(cutoff, n, read), matrix, flags, bool(half), bool(sort), threads
     )
+    for array in (i, j, shifts):  # the vectors are computed from them later
+        array.flags.writeable = False
     vectors = functools.partial(core.pair_vectors, copy, matrix, i, j, shifts, threads)
     return NeighborList(i, j, shifts, distances, vectors)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import sys
 import time
-import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,13 +16,6 @@ Callback = Callable[[str, int, int], object]
 _DELAY = 1.0  # seconds of work before a bar appears
 _SAME_JOB = 0.5  # seconds; an estimator makes several calls, with shorter pauses between them
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
-
-
-def is_from_callback(error: BaseException) -> bool:
-    """Whether the user's callback or signal handler raised it, so that it must pass unchanged."""
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    package = frame.f_globals.get("__package__") or ""
-    return package.partition(".")[0] not in (__package__, "contextlib")
 
 
 class _Bar:

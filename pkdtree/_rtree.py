@@ -8,30 +8,16 @@ from typing import Any, Literal, TypeVar, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks as checks
 from ._box_queries import BoxQueries
 from ._engine import core
 from ._hits import Hits
 from ._public import attribute
 from ._stored.files import Path
 from ._stored.index import Stored
-from ._types import Coordinates, Floats, Ints, OnePoint
+from ._types import Floats, Ints, OnePoint
 from .pim._machine import Machine, device_of
 
 R = TypeVar("R", bound="RTree")
-
-
-def _corners(value: ArrayLike, name: str) -> Coordinates:
-    return checks.dataset(checks.real_array(value, name), name)
-
-
-def _high_corners(hi: ArrayLike | None, x: Coordinates) -> Coordinates | None:
-    if hi is None:
-        return None
-    high = checks.real_array(hi, "hi", keep_float32=True)
-    if high.shape != x.shape and not high.size == x.size == 1:
-        raise ValueError(f"x has shape {x.shape} but hi has shape {high.shape}")
-    return high.reshape(x.shape)
 
 
 class RTree(BoxQueries, Stored[core.RTreeEngine]):
@@ -84,10 +70,9 @@ class RTree(BoxQueries, Stored[core.RTreeEngine]):
         workers: int | None = None,
         backend: Machine | None = None,
     ) -> None:
-        low, high = _corners(lo, "lo"), _corners(hi, "hi")
-        if low.shape != high.shape:
-            raise ValueError(f"lo has shape {low.shape} but hi has shape {high.shape}")
-        self._adopt(core.build_rtree(low, high, device_of(backend), checks.workers(workers)))
+        if hi is None:
+            raise TypeError("hi must be the high corners; for rows that hold both, use from_bounds")
+        self._adopt(core.build_rtree(lo, hi, device_of(backend), workers))
 
     @classmethod
     def from_bounds(
@@ -130,12 +115,7 @@ class RTree(BoxQueries, Stored[core.RTreeEngine]):
         >>> RTree.from_bounds([[np.nan] * 4, [0, 0, 1, 1]]).query_box([0, 0], [9, 9])[0]
         array([1])
         """
-        rows = _corners(bounds, "bounds")
-        if rows.shape[1] % 2:
-            raise ValueError(f"bounds must be of shape (n, 2 * m), but has shape {rows.shape}")
-        tree = cls.__new__(cls)
-        tree._adopt(core.build_rtree(rows, None, device_of(backend), checks.workers(workers)))
-        return tree
+        return cls._around(core.build_rtree(bounds, None, device_of(backend), workers))
 
     @classmethod
     def load(cls: type[R], path: Path, *, workers: int | None = None) -> R:
@@ -248,9 +228,7 @@ class RTree(BoxQueries, Stored[core.RTreeEngine]):
         >>> tree.query([4, 0], k=2, hi=[9, 4])
         (array([1., 2.]), array([1, 0]))
         """
-        points, ranks = checks.query_points(x, self.m), checks.neighbors(k)
-        high, upper_bound = _high_corners(hi, points), checks.upper_bound(distance_upper_bound)
-        return self._core.query(points, high, ranks, upper_bound, checks.workers(workers))
+        return self._core.query(x, hi, k, distance_upper_bound, workers)
 
     def query_radius(
         self,
@@ -307,14 +285,7 @@ class RTree(BoxQueries, Stored[core.RTreeEngine]):
         >>> tree.query_radius([4, 0], 1, hi=[9, 4])[0]
         array([1])
         """
-        points = checks.query_points(x, self.m)
-        radii, threads = checks.ball_radii(r, points), checks.workers(workers)
-        high = _high_corners(hi, points)
-        return Hits(
-            *self._core.query_radius(
-                points, high, radii, bool(return_distance), bool(sort), threads
-            )
-        )
+        return Hits(*self._core.query_radius(x, hi, r, bool(return_distance), bool(sort), workers))
 
     def _adopt(self, engine: core.RTreeEngine) -> None:
         self._core = engine

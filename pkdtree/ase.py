@@ -8,7 +8,7 @@ from typing import Any, Literal, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _checks as checks
+from . import _input as inputs
 from ._float_mode import DefaultFloatMode
 from ._neighbor_list import neighbor_list as _neighbor_list
 from ._optional import require
@@ -25,7 +25,7 @@ def _cutoff_table(cutoffs: Mapping[Any, float], elements: NDArray[Any]) -> Float
     table = np.zeros((len(elements), len(elements)))
     for pair, cutoff in cutoffs.items():
         first, second = (elements == numbers.get(element, element) for element in pair)
-        table[np.outer(first, second) | np.outer(second, first)] = checks.number(cutoff, "cutoff")
+        table[np.outer(first, second) | np.outer(second, first)] = inputs.number(cutoff, "cutoff")
     return table
 
 
@@ -136,7 +136,7 @@ def _quantities(
         }
     if "S" in arrays:
         arrays["S"] = arrays["S"].astype(int)
-    return arrays
+    return {letter: np.require(arrays[letter], requirements="W") for letter in letters}
 
 
 def _read_cutoff(cutoff: Any, atoms: Any) -> tuple[Any, Callable[[Ints, Ints], Any]]:
@@ -145,5 +145,5 @@ def _read_cutoff(cutoff: Any, atoms: Any) -> tuple[Any, Callable[[Ints, Ints], A
         elements, kinds = np.unique(atoms.numbers, return_inverse=True)
         table = _cutoff_table(cutoff, elements)
         return table.max(initial=0), lambda i, j: table[kinds[i], kinds[j]]
-    given = checks.real_array(cutoff, "cutoff")
+    given = inputs.real_array(cutoff, "cutoff")
     return np.maximum(given, 0), lambda i, j: given[i] + given[j] if given.ndim else given

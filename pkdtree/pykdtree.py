@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _checks as checks
+from . import _input as inputs
 from . import _kdtree as native
 from ._engine import core
 from ._float_mode import DefaultFloatMode
-from ._progress import is_from_callback
 
 __all__ = ["KDTree"]
 
@@ -61,23 +60,25 @@ class KDTree:
     def __init__(self, data_pts: ArrayLike, leafsize: int = 16) -> None:
         if leafsize < 1:
             raise ValueError("leafsize must be greater than zero")
+        data_pts, labels = inputs.screened(data_pts, "data_pts", "stored points")
         given = np.asarray(data_pts)
         if given.ndim != 2:
             raise ValueError("data_pts array should have exactly 2 dimensions")
         if given.size == 0:
             raise ValueError("data_pts should be non-empty")
-        rows = checks.real_array(given, "data_pts", keep_float32=given.dtype == np.float32)
-        self.data = self.data_pts = rows.ravel()
+        rows = inputs.real_array(given, "data_pts", keep_float32=given.dtype == np.float32)
+        self.data = self.data_pts = rows.flatten()
         (self.n, self.ndim), self.leafsize = rows.shape, leafsize
         self._index = np.uint32 if rows.size < 2**32 - 1 else np.uint64
         self._kept = None
         try:
             self._tree = native.KDTree(rows)
-        except ValueError as error:  # cheaper than looking for NaN; other causes come up again
-            if is_from_callback(error):
-                raise
+        except ValueError:  # cheaper than looking for NaN first
             self._kept = _finite_rows(rows)
+            if len(self._kept) == len(rows):
+                raise
             self._tree = native.KDTree(rows.take(self._kept, 0))
+        self._tree._core.labels = labels
 
     def query(
         self,
@@ -134,6 +135,10 @@ class KDTree:
         (array([4.]), array([1], dtype=uint32))
         """
         bound = math.inf if distance_upper_bound is None else distance_upper_bound
+        if type(bound) is not float:
+            bound = inputs.Arguments(0, self._tree._core.labels).length(
+                bound, "distance_upper_bound", True
+            )
         if k < 1:
             raise ValueError("Number of neighbours must be greater than zero")
         if eps < 0:
@@ -166,7 +171,9 @@ class KDTree:
         return distances, ids
 
     def _rows(self, query_pts: ArrayLike) -> NDArray[Any]:
-        rows = np.asarray(query_pts)
+        rows = np.asarray(
+            inputs.screened(query_pts, "query_pts", "points", self._tree._core.labels)[0]
+        )
         rows = rows[:, None] if rows.ndim == 1 else rows
         if rows.shape[1:] != (self.ndim,):
             raise ValueError("Data and query points must have same dimensions")
@@ -175,24 +182,24 @@ class KDTree:
                 "Type mismatch. query points must be of type float32 "
                 "when data points are of type float32"
             )
-        return checks.real_array(rows, "query_pts", keep_float32=self.data.dtype == np.float32)
+        return inputs.real_array(rows, "query_pts", keep_float32=self.data.dtype == np.float32)
 
     def _allowed(self, mask: ArrayLike | None) -> Any:
         if mask is None:
             return None
         if np.size(mask) != self.n:
             raise ValueError("Mask must have the same size as data points")
-        allowed = np.asarray(mask).ravel() == 0
+        allowed = inputs.plain_array(mask, "mask").ravel() == 0
         return allowed if self._kept is None else allowed[self._kept]
 
     def _search(self, rows: NDArray[Any], k: int, eps: float, bound: float, mask: Any) -> Any:
         """A missing neighbour is ``(inf, n)``. A query that is not finite has none."""
         try:
             distances, ids = self._tree.query(rows, k, eps, 2, bound, mask=mask)
-        except ValueError as error:
-            if is_from_callback(error):
-                raise
+        except ValueError:
             kept = _finite_rows(rows)
+            if len(kept) == len(rows):
+                raise
             found = self._tree.query(rows.take(kept, 0), k, eps, 2, bound, mask=mask)
             shape = len(rows), *found[0].shape[1:]
             distances, ids = np.full(shape, np.inf), np.full(shape, self._tree.n)

@@ -196,9 +196,12 @@ py::array Arguments::lengths(py::handle value, const char* name, bool allow_nan)
 
 Radii Arguments::radii(py::handle value, const PointArray& queries, bool allow_nan) {
   if (plain_number(value)) return {length(value, "r", allow_nan), {}};
+  return {0, radii(value, leading_shape(queries.array), allow_nan)};
+}
+
+py::array Arguments::radii(py::handle value, const Shape& shape, bool allow_nan) {
   const py::array array = lengths(value, "r", allow_nan);
-  const Shape shape = leading_shape(queries.array);
-  return {0, array.size() == 1 || shape_of(array) == shape ? array : broadcast(array, shape, "r")};
+  return array.size() == 1 || shape_of(array) == shape ? array : broadcast(array, shape, "r");
 }
 
 std::vector<double> Arguments::period(py::handle boxsize) {
@@ -363,7 +366,6 @@ void bind_arguments(py::module_& module) {
   using Self = Arguments;
   py::class_<Self>(module, "Arguments", py::module_local())
       .def(py::init<size_t, py::handle>(), "m"_a = 0, "labels"_a = py::none())
-      .def_property_readonly("labels", &Self::labels)
       .def("dataset",
            [](Self& self, py::handle x, const char* name) { return self.dataset(x, name).array; })
       .def("new_points", [](Self& self, py::handle x) { return self.new_points(x).array; })
@@ -376,8 +378,10 @@ void bind_arguments(py::module_& module) {
       .def("length", &Self::length, "value"_a, "name"_a, "allow_nan"_a = false)
       .def("lengths", &Self::lengths, "value"_a, "name"_a, "allow_nan"_a = false)
       .def("radii",
-           [](Self& self, py::handle r, py::handle x) {
-             return copy_to_array<double>(self.radii(r, self.queries(x)));
+           [](Self& self, py::handle r, const py::tuple& lengths) {
+             Shape shape;
+             for (const py::handle length : lengths) shape.push_back(length.cast<py::ssize_t>());
+             return copy_to_array(as_span<double>(self.radii(r, shape)));
            })
       .def("period",
            [](Self& self, py::handle boxsize) -> py::object {

@@ -67,6 +67,8 @@ class Arguments {
   double length(py::handle value, const char* name, bool allow_nan = false);
   py::array lengths(py::handle value, const char* name, bool allow_nan = false);
   Radii radii(py::handle value, const PointArray& queries, bool allow_nan = false);
+  // The same for queries of this shape, without their last axis.
+  py::array radii(py::handle value, const Shape& shape, bool allow_nan = false);
   // Empty for None, or each axis's length: infinite where it does not wrap.
   std::vector<double> period(py::handle boxsize);
 

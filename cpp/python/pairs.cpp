@@ -33,7 +33,7 @@ void require_same_box(const TreeEngine& first, const TreeEngine& second) {
   for (size_t d = 0; d < other.size(); ++d) {
     if (other[d] == kInfinity || (d < own.size() && own[d] == other[d])) continue;
     throw py::value_error("other wraps on axis " + std::to_string(d) +
-                          " as this tree does not; build both trees with the same boxsize");
+                          " at a length that this tree does not: give both the same boxsize");
   }
 }
 

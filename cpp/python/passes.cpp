@@ -71,8 +71,8 @@ void rank_perpendicular(const TreeEngine& self, const py::array& x, bool own, Ch
   const AnyRows queries = as_rows(x, self.dims());
   const std::span found(distances.mutable_data(), size_t(distances.size()));
   self.read([&, out = ids.mutable_data()](const Index& index) {
-    rank_perpendicular_by_id(index.tree("cosine"), WideRows(queries, {workers}), own, chords, found, out,
-                             {workers});
+    rank_perpendicular_by_id(index.tree("cosine"), WideRows(queries, {workers}), own, chords, found,
+                             out, {workers});
   });
 }
 

@@ -150,7 +150,7 @@ class Shared {
 
   // Taking the GIL first is the only public way to be sure of giving it up. A thread without a
   // Python thread state, such as a prange's worker, cannot hold it, and cannot get it during exit.
-  // So its wait has no limit: Numba would need the GIL to raise the exception.
+  // So its wait has no limit.
   template <class Lock>
   void queue_up(FunctionRef<void()> f) const {
     std::optional<GilHeld> acquire;

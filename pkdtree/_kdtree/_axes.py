@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._cached import cached_property
 from .._float_mode import DefaultFloatMode
 from .._types import Floats, Ints
@@ -126,12 +124,5 @@ class AxisQueries(Index):
         >>> shapes.normals[0], shapes.variances[0]
         (array([0., 0., 1.]), array([4., 1., 0.]))
         """
-        if k is None and r is None:
-            raise ValueError("principal_axes needs k, r or both, to say what a neighbourhood is")
-        counts, centroids, variances, axes = self._core.principal_axes(
-            None if x is None else checks.query_points(x, self.m),
-            0 if k is None else checks.positive(k, "k"),
-            math.inf if r is None else checks.number(r, "r"),
-            checks.workers(workers),
-        )
+        counts, centroids, variances, axes = self._core.principal_axes(x, k, r, workers)
         return PrincipalAxes(counts=counts, centroids=centroids, variances=variances, axes=axes)

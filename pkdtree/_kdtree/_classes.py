@@ -69,8 +69,7 @@ class KDTree(cKDTree):
     compact_nodes : bool, default True
         Accepted for compatibility with SciPy. It has no effect.
     copy_data : bool, default False
-        If True, keep no reference to ``data``. Otherwise the attribute ``data`` may be the caller's
-        own array. Queries use the tree's copy in either case.
+        Accepted for compatibility with SciPy. The tree always has its own copy of the points.
     balanced_tree : bool, default True
         Accepted for compatibility with SciPy. It has no effect.
     boxsize : float or array_like of shape (m,), optional

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, SupportsIndex, TypeVar
+from typing import Any, SupportsIndex, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._engine import core
 from .._public import OverridableProperty, attribute
 from .._stored import subclasses
@@ -19,6 +19,7 @@ from .._types import Floats, Ints
 from ..pim._machine import Machine, device_of
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., None])
 Self = TypeVar("Self", bound="Index")
 
 
@@ -58,6 +59,21 @@ def read_only(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
     return array
 
 
+def refusing_other_libraries_options(init: F) -> F:
+    """scikit-learn has a `KDTree` too, whose users should learn where to find ours."""
+
+    @functools.wraps(init)
+    def checked(self: Any, *arguments: Any, **options: Any) -> None:
+        if options and (theirs := options.keys() & {"metric", "leaf_size", "sample_weight"}):
+            raise TypeError(
+                f"pkdtree.KDTree has SciPy's interface, and takes no {min(theirs)!r}: use "
+                "pkdtree.sklearn.KDTree for scikit-learn's, or give a query its Minkowski p"
+            )
+        init(self, *arguments, **options)
+
+    return cast(F, checked)
+
+
 class Index(Stored[core.TreeEngine]):
     """The part of `KDTree` that is not a query.
 
@@ -66,10 +82,9 @@ class Index(Stored[core.TreeEngine]):
 
     _core: core.TreeEngine
     _load_engine = staticmethod(core.load_tree)
-    _own_attributes = frozenset({"_core", "_Index__derived", "_Index__dims", "_sphere_radius"})
-    # A GeoTree sets this on its tree of unit vectors, whose queries then measure great circles.
-    _sphere_radius = 0.0
+    _own_attributes = frozenset({"_core", "_Index__derived", "_Index__dims"})
 
+    @refusing_other_libraries_options
     def __init__(
         self,
         data: ArrayLike,
@@ -83,19 +98,7 @@ class Index(Stored[core.TreeEngine]):
         workers: int | None = None,
         backend: Machine | None = None,
     ) -> None:
-        given = checks.plain_array(checks.as_scipy_reads(data, "data"), "data")
-        points = checks.dataset(given, "data")
-        leaf_size = 0 if leafsize is None else checks.leaf_size(leafsize)
-        if not 0 <= (alpha := checks.number(alpha, "alpha")) <= 0.5:
-            raise ValueError(f"alpha must be between 0 and 0.5, not {alpha}")
-        period, machine = checks.period(boxsize, points.shape[1]), device_of(backend)
-        self._adopt(
-            core.build_tree(points, leaf_size, alpha, period, machine, checks.workers(workers))
-        )
-        # An array that was made just now, from a list say, is not the caller's.
-        callers = points is given and (given is data or given.base is not None)
-        if callers and not copy_data and points.itemsize == 8:
-            self.__derived["data"] = (0, points)
+        self._adopt(core.build_tree(data, leafsize, boxsize, alpha, workers, device_of(backend)))
 
     @classmethod
     def load(
@@ -189,9 +192,7 @@ class Index(Stored[core.TreeEngine]):
     def data(self) -> Floats:
         """The points, as a float64 array of shape ``(n, m)`` in which row ``i`` has id ``i``.
 
-        The row of a deleted point is NaN. Until the first update this is the caller's own array, if
-        that was contiguous float64 and ``copy_data`` was False. Otherwise it is assembled on first
-        use, and is read-only.
+        The row of a deleted point is NaN. The array is assembled on first use, and is read-only.
         """
         return self._until_update("data", lambda: read_only(self._core.points_by_id()))
 
@@ -212,7 +213,7 @@ class Index(Stored[core.TreeEngine]):
         return self._core.ids()
 
     def __corner(self, side: int) -> Floats:
-        corner: Floats = self._core.bounds().reshape(2, -1)[side]
+        corner: Floats = self._core.bounds()[side]
         return np.where(np.isinf(corner), 0.0, corner)
 
     @property
@@ -254,9 +255,7 @@ class Index(Stored[core.TreeEngine]):
         >>> KDTree([[0, 1], [2, 3]]).points([1])
         array([[2., 3.]])
         """
-        wanted = checks.ids(ids, self.n)
-        rows = self._core.points(wanted.ravel(), checks.workers(workers))
-        return rows.reshape(*wanted.shape, self.m)
+        return self._core.points(ids, workers)
 
     def insert(self, points: ArrayLike, *, workers: int | None = None) -> Ints:
         """Add one point or a batch of points.
@@ -290,8 +289,7 @@ class Index(Stored[core.TreeEngine]):
         >>> KDTree([[0, 0]]).insert([[1, 1], [2, 2]])
         array([1, 2])
         """
-        rows = checks.new_points(points, self.m)
-        return self.__updated(self._core.insert(rows, checks.workers(workers)))
+        return self.__updated(self._core.insert(points, workers))
 
     def delete(self, ids: ArrayLike, *, workers: int | None = None) -> int:
         """Remove points by their ids.
@@ -313,6 +311,8 @@ class Index(Stored[core.TreeEngine]):
         ------
         IndexError
             If an id is negative, or is ``n`` or more.
+        ValueError
+            If ``ids`` looks like flags of 0 and 1 that are not boolean.
 
         See Also
         --------
@@ -324,8 +324,7 @@ class Index(Stored[core.TreeEngine]):
         >>> KDTree([[0], [1], [2]]).delete([0, 2, 2])
         2
         """
-        doomed = checks.ids(ids, self.n)
-        return self.__updated(self._core.erase(doomed, checks.workers(workers)))
+        return self.__updated(self._core.erase(ids, workers))
 
     def move(self, ids: ArrayLike, points: ArrayLike, *, workers: int | None = None) -> None:
         """Give points new coordinates, and keep their ids.
@@ -360,16 +359,7 @@ class Index(Stored[core.TreeEngine]):
         >>> int(tree.query([9, 9])[1])
         0
         """
-        if isinstance(ids, set | frozenset):
-            raise TypeError("ids must be in the order of the points, and a set has none")
-        listed, rows = checks.ids(ids, self.n), checks.new_points(points, self.m)
-        if listed.ndim > 1 or listed.size * self.m != rows.size:
-            raise ValueError(
-                f"there must be one id for each of the {rows.size // self.m} points, "
-                f"but ids has shape {listed.shape}"
-            )
-        self._core.move(listed, rows, checks.workers(workers))
-        self.__updated(None)
+        self.__updated(self._core.move(ids, points, workers))
 
     def delete_points(self, points: ArrayLike, *, workers: int | None = None) -> Ints:
         """Remove points by their coordinates.
@@ -404,8 +394,7 @@ class Index(Stored[core.TreeEngine]):
         >>> KDTree([[1, 1], [1, 1]]).delete_points([[1, 1], [7, 7]])
         array([ 0, -1])
         """
-        rows = checks.new_points(points, self.m)
-        return self.__updated(self._core.erase_points(rows, checks.workers(workers)))
+        return self.__updated(self._core.erase_points(points, workers))
 
     def delete_box(self, lo: ArrayLike, hi: ArrayLike, *, workers: int | None = None) -> Ints:
         """Remove every point in one box, including those on its boundary.
@@ -438,10 +427,7 @@ class Index(Stored[core.TreeEngine]):
         >>> KDTree([[0], [1], [2]]).delete_box([1], [np.inf])
         array([1, 2])
         """
-        low, high = checks.corners(lo, hi, self.m)
-        if (count := low.size // self.m) != 1:
-            raise ValueError(f"delete_box takes one box, but lo and hi describe {count}")
-        return self.__updated(self._core.erase_box(low, high, checks.workers(workers)))
+        return self.__updated(self._core.erase_box(lo, hi, workers))
 
     def stats(self) -> Stats:
         """Measure the tree's shape and memory use.

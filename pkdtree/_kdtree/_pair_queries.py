@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, Literal, cast, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .._engine import core
 from .._float_mode import DefaultFloatMode
 from .._optional import require
-from .._types import Coordinates, Floats, Ints
+from .._types import Floats, Ints
 from ._contents import Index
 
 if TYPE_CHECKING:
@@ -23,21 +23,6 @@ if TYPE_CHECKING:
 SparseType = Literal["dok_matrix", "coo_matrix", "dok_array", "coo_array"]
 _RECORD = np.dtype([("i", np.int64), ("j", np.int64), ("v", np.float64)], align=True)
 _SPARSE_TYPES = ("dok_matrix", "coo_matrix", "dok_array", "coo_array")
-
-
-def _weights(value: ArrayLike | None) -> Coordinates | None:
-    if value is None:
-        return None
-    weights = checks.real_array(checks.as_scipy_reads(value, "weights"), "weights")
-    if weights.ndim != 1:
-        raise ValueError(f"weights must be one-dimensional, but have shape {weights.shape}")
-    return weights
-
-
-def _radius(value: float, name: str) -> float:
-    if isinstance(value, float) and value == value:  # NumPy's float64 is one too
-        return value
-    return checks.number(value if type(value) is int else checks.scipy_radii(value), name)
 
 
 @functools.cache
@@ -68,6 +53,8 @@ class PairQueries(Index):
                 f"Trees passed to {method} have different dimensionality: {self.m} and {other.m}"
             )
         engine: core.TreeEngine = other._core
+        if engine is not self._core and (theirs := engine.labels) and (own := self._core.labels):
+            inputs.require_alike(inputs.Labels(*own), inputs.Labels(*theirs))
         return engine
 
     def query_ball_tree(
@@ -115,9 +102,7 @@ class PairQueries(Index):
         [[0, 1], []]
         """
         second = self.__other(other, "query_ball_tree", workers)
-        radius, power = _radius(r, "r"), checks.power(p)
-        checks.not_negative(eps, "eps")
-        return self._core.query_ball_tree(second, radius, power, checks.workers(workers))
+        return self._core.query_ball_tree(second, r, p, eps, workers)
 
     @overload
     def query_pairs(
@@ -197,9 +182,7 @@ class PairQueries(Index):
         {(0, 1)}
         """
         _require_output_type(output_type, "set", "ndarray")
-        radius, power, eps = _radius(r, "r"), checks.power(p), checks.not_negative(eps, "eps")
-        as_set, threads = output_type == "set", checks.workers(workers)
-        return self._core.query_pairs(radius, eps, power, as_set, threads, self._sphere_radius)
+        return self._core.query_pairs(r, p, eps, output_type == "set", workers)
 
     @overload
     def sparse_distance_matrix(
@@ -312,15 +295,11 @@ class PairQueries(Index):
                 "scipy.sparse", "scipy", f"output_type={output_type!r}"
             )
         second = self.__other(other, "sparse_distance_matrix", workers)
-        search = second, _radius(max_distance, "max_distance"), checks.power(p)
-        objects = output_type.startswith("d")
-        threads = checks.workers(workers)
-        columns = (
-            None if output_type == "ndarray" else self._core.pair_columns(*search, objects, threads)
-        )
-        if columns is None:
-            records = self._core.pair_records(*search, objects, threads).view(_RECORD)
-            if output_type == "ndarray":
+        as_records, objects = output_type == "ndarray", output_type.startswith("d")
+        columns = self._core.pair_distances(second, max_distance, p, as_records, objects, workers)
+        if not isinstance(columns, tuple):
+            records = columns.view(_RECORD)
+            if as_records:
                 return records
             columns = records["i"].copy(), records["j"].copy(), records["v"].copy()
         i, j, v = columns
@@ -434,10 +413,9 @@ class PairQueries(Index):
         array([3, 5, 9])
         """
         second = self.__other(other, "count_neighbors", workers)
-        power, threads = checks.power(p), checks.workers(workers)
         if weights is None and (isinstance(r, float) or type(r) is int):
-            return self._core.count_pairs(second, checks.number(r, "r"), power, threads)
-        radii = checks.without_nan(checks.real_array(checks.as_scipy_reads(r, "r"), "r"), "r")
+            return self._core.count_pairs(second, r, p, workers)
+        radii = inputs.Arguments(0, self._core.labels or second.labels).lengths(r, "r")
         if radii.ndim > 1:
             raise ValueError("r must be either a single value or a one-dimensional array of values")
         flat = radii.ravel()
@@ -452,12 +430,12 @@ class PairQueries(Index):
         if len(weights) != 2:
             raise ValueError(f"a tuple of weights must have two items, not {len(weights)}")
         order = np.argsort(flat, kind="stable")
-        own, others = map(_weights, weights)
+        own, others = weights
         counts: NDArray[Any]
         if own is None and others is None:
-            counts = self._core.count_pairs(second, flat[order], power, threads)
+            counts = self._core.count_pairs(second, flat[order], p, workers)
         else:
-            counts = self._core.weigh_pairs(second, flat[order], power, own, others, threads)
+            counts = self._core.weigh_pairs(second, flat[order], p, own, others, workers)
         if cumulative:
             with DefaultFloatMode():
                 counts[order] = np.cumsum(counts)
@@ -467,5 +445,5 @@ class PairQueries(Index):
 
     def _build_weights(self, weights: ArrayLike) -> Floats:
         """The weight below each node, in preorder; SciPy's private name for it."""
-        sums: Floats = self._core.node_weights(_weights(weights))
+        sums: Floats = self._core.node_weights(weights)
         return sums

@@ -8,18 +8,11 @@ from typing import Any, ClassVar, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks as checks
 from .._box_queries import BoxQueries
 from .._engine import core
 from .._hits import Hits
 from .._types import Floats, Ints, OnePoint, Strategy
 from ._contents import Index
-
-# A call for one point takes about 2 µs, so two small costs show. Checking these five arguments
-# would add a seventh, and an argument that is still its default object needs no check. Passing the
-# engine's arguments by keyword would add more than that, so `query` passes them by position.
-_K, _EPS, _P, _BOUND, _STRATEGY = 1, 0.0, 2.0, math.inf, "auto"
-_AUTO = checks.STRATEGIES[_STRATEGY]
 
 
 class PointQueries(Index, BoxQueries):
@@ -117,18 +110,8 @@ class PointQueries(Index, BoxQueries):
         >>> KDTree([[0, 0], [3, 4], [6, 8]]).query([3, 4], k=2)
         (array([0., 5.]), array([1, 0]))
         """
-        wanted = 1 if k is _K else checks.neighbors(k)  # SciPy reports a bad k before a bad x
         return self._core.query(
-            checks.query_points(x, self.m, True),
-            wanted,
-            eps if eps is _EPS else checks.not_negative(eps, "eps"),
-            p if p is _P else checks.power(p, is_norm=True),
-            _BOUND if distance_upper_bound is _BOUND else checks.upper_bound(distance_upper_bound),
-            None if mask is None else checks.mask(mask),
-            _AUTO if strategy is _STRATEGY else checks.strategy(strategy),
-            -1 if workers is None else checks.workers(workers),
-            self._numpy_ids,
-            self._sphere_radius,
+            x, k, eps, p, distance_upper_bound, workers, mask, strategy, self._numpy_ids
         )
 
     def query_self(
@@ -191,16 +174,7 @@ class PointQueries(Index, BoxQueries):
         >>> KDTree([[0], [0], [5]]).query_self(1)[1].tolist()
         [[1], [0], [0]]
         """
-        return self._core.query_self(
-            checks.neighbors(k),
-            eps=checks.not_negative(eps, "eps"),
-            p=checks.power(p, is_norm=True),
-            upper_bound=checks.upper_bound(distance_upper_bound),
-            mask=checks.mask(mask),
-            strategy=checks.strategy(strategy),
-            workers=checks.workers(workers),
-            sphere=self._sphere_radius,
-        )
+        return self._core.query_self(k, eps, p, distance_upper_bound, workers, mask, strategy)
 
     def query_radius(
         self,
@@ -261,19 +235,10 @@ class PointQueries(Index, BoxQueries):
         >>> hits[0], hits[1]
         (array([1, 0, 2]), array([], dtype=int64))
         """
-        points = checks.query_points(x, self.m)
-        found = self._core.query_radius(
-            points,
-            checks.ball_radii(r, points),
-            checks.power(p),
-            bool(return_distance),
-            bool(sort),
-            0 if max_neighbors is None else checks.positive(max_neighbors, "max_neighbors"),
-            None if mask is None else checks.mask(mask),
-            checks.workers(workers),
-            self._sphere_radius,
+        offsets, ids, distances, n = self._core.query_radius(
+            x, r, p, bool(return_distance), bool(sort), max_neighbors, mask, workers
         )
-        return Hits(*found)
+        return Hits(offsets, ids, distances, n)
 
     @overload
     def query_ball_point(  # type: ignore[overload-overlap]
@@ -376,10 +341,4 @@ class PointQueries(Index, BoxQueries):
         >>> KDTree([[0], [1], [5]]).query_ball_point([2], 2)
         [0, 1]
         """
-        points = checks.query_points(x, self.m, True)
-        radii = checks.ball_radii(r, points, True)
-        if eps is not _EPS:
-            checks.not_negative(eps, "eps")
-        search = self._core.radius_counts if return_length else self._core.radius_lists
-        power = p if p is _P else checks.power(p)
-        return search(points, radii, power, -1 if workers is None else checks.workers(workers))
+        return self._core.query_ball_point(x, r, p, eps, workers, bool(return_length))

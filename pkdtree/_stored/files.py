@@ -16,8 +16,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import _checks as checks
-from .._progress import is_from_callback
+from .. import _input as inputs
 
 Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
@@ -149,26 +148,14 @@ def write_atomically(path: Path, content: memoryview) -> None:
     sync_folder(replace_file(path, content))
 
 
-def _read(path: Path, mapped: bool) -> NDArray[np.uint8]:
+def read_image(path: Path, mapped: bool) -> NDArray[np.uint8]:
     with open(os.fspath(path), "rb") as file:
         if mapped and os.fstat(file.fileno()).st_size:
             view = mmap_module.mmap(file.fileno(), 0, access=mmap_module.ACCESS_READ)
             return np.frombuffer(view, np.uint8)
-        return np.fromfile(file, np.uint8)
+        return aligned(np.fromfile(file, np.uint8))
 
 
 def aligned(image: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    image = checks.contiguous(image, np.uint8)
+    image = inputs.contiguous(image, np.uint8)
     return image.copy() if image.ctypes.data % 8 else image
-
-
-@contextlib.contextmanager
-def opened(path: Path, mapped: bool) -> Iterator[NDArray[np.uint8]]:
-    """Gives a file's image, and adds the file's name to any complaint about it."""
-    image = aligned(_read(path, mapped))
-    try:
-        yield image
-    except ValueError as error:
-        if is_from_callback(error):
-            raise
-        raise ValueError(f"cannot load {os.fsdecode(path)!r}: {error}") from None

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import copyreg
+import os
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .._engine import core
-from .files import Path, aligned, opened, write_atomically
+from .files import Path, aligned, read_image, write_atomically
 
 E = TypeVar("E", bound="core.TreeEngine | core.RTreeEngine")
 S = TypeVar("S", bound="Stored[Any]")
@@ -21,7 +22,9 @@ class Stored(Generic[E]):
     _own_attributes: ClassVar[frozenset[str]]  # those that _adopt sets, and a pickle leaves out
 
     @staticmethod
-    def _load_engine(image: NDArray[np.uint8], in_place: bool, workers: int, /) -> E:
+    def _load_engine(
+        image: NDArray[np.uint8], in_place: bool, workers: int, source: str | None, /
+    ) -> E:
         raise NotImplementedError
 
     def _adopt(self, engine: E) -> None:
@@ -51,18 +54,17 @@ class Stored(Generic[E]):
         --------
         >>> KDTree([[0, 1], [2, 3]]).save("points.pkd")
         """
-        write_atomically(path, self._core.image(checks.workers(workers)).data)
+        write_atomically(path, self._core.image(inputs.workers(workers)).data)
 
     @classmethod
     def _load(cls: type[S], path: Path, mmap: bool, workers: int | None) -> S:
-        threads = checks.workers(workers)
-        with opened(path, mmap) as image:
-            return cls._from_image(image, mmap, threads)
+        threads, image = inputs.workers(workers), read_image(path, mmap)
+        return cls._around(cls._load_engine(image, bool(mmap), threads, os.fsdecode(path)))
 
     @classmethod
-    def _from_image(cls: type[S], image: NDArray[np.uint8], in_place: bool, threads: int) -> S:
+    def _around(cls: type[S], engine: Any) -> S:
         tree = cls.__new__(cls)
-        tree._adopt(cls._load_engine(image, bool(in_place), threads))
+        tree._adopt(engine)
         return tree
 
     def __getstate__(self) -> Any:
@@ -70,12 +72,14 @@ class Stored(Generic[E]):
         attributes = {k: v for k, v in vars(self).items() if k not in self._own_attributes}
         names = copyreg._slotnames(type(self))  # type: ignore[attr-defined]
         slots = {name: getattr(self, name) for name in names if hasattr(self, name)}
-        return {"image": self._core.image(-1).view(np.uint8), "dict": attributes, "slots": slots}
+        state = {"image": self._core.image(-1).view(np.uint8), "dict": attributes, "slots": slots}
+        return state | {"labels": self._core.labels} if self._core.labels else state
 
     def __setstate__(self, state: Any) -> None:
         if not (isinstance(state, dict) and state.keys() >= {"image", "dict", "slots"}):
             raise ValueError("the pickle is corrupt: it does not hold a tree's state")
-        self._adopt(self._load_engine(aligned(state["image"]), False, -1))
+        self._adopt(self._load_engine(aligned(state["image"]), False, -1, None))
+        self._core.labels = state.get("labels")
         vars(self).update(state["dict"])
         for name, value in state["slots"].items():
             setattr(self, name, value)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .. import _metrics as metrics
 from .._engine import core
 from .._types import Coordinates, Ints
@@ -19,7 +19,7 @@ from ._estimator import DropInClusterer
 def _sample_weights(value: ArrayLike | None, n: int) -> Coordinates:
     if value is None:
         return np.empty(0)
-    weights = checks.sample_weights(value, n)
+    weights = inputs.sample_weights(value, n)
     if not weights.any():
         raise ValueError("sample_weight must hold at least one non-zero weight")
     return weights
@@ -154,23 +154,23 @@ class DBSCAN(DropInClusterer):
         metric = self._engine_metric(parse, X, sample_weight=sample_weight)
         if metric is None:
             return self
-        points = self._samples(X)
+        points, read = self._samples(X, metric.labels)
         metric = metric.fitted(points)
-        eps = checks.above_zero(self.eps, "eps")
-        min_samples = checks.positive(self.min_samples, "min_samples")
-        checks.positive(self.leaf_size, "leaf_size")
+        eps = inputs.above_zero(read.length(self.eps, "eps"), "eps")
+        min_samples = inputs.positive(self.min_samples, "min_samples")
+        inputs.positive(self.leaf_size, "leaf_size")
         metrics.warn_of_two_powers(self.p, self.metric_params)
         weights = _sample_weights(sample_weight, len(points))
         # Rounding, which follows the order of a sum, must not decide whether ten 0.1s make 1.
         needed = min_samples * (1 - 1e-12) if len(weights) else min_samples
-        device, workers = device_of(self.backend), checks.jobs(self.n_jobs)
-        period = metric.period(self.boxsize, points.shape[1])
+        device, workers = device_of(self.backend), inputs.jobs(self.n_jobs)
+        period = metric.period(self.boxsize, read)
         rows, reach = metric.stored(points, workers, apart=eps < 1), float(metric.reach(eps))
         labels, cores = core.dbscan(
             rows, reach, not metric.plain, needed, metric.norm, weights, period, device, workers
         )
         self.labels_, self.core_sample_indices_ = labels, cores
-        given = np.asarray(X)
+        given = inputs.plain_array(X, "X")
         table = points if given.dtype == object else np.ascontiguousarray(given)
         self.components_ = core.take_rows(table, cores, workers)
         self._note_features(X, points)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .._engine import core
 from .._stored import migrations
 from ..pim._machine import Machine, device_of
@@ -112,18 +112,18 @@ class DensityPeaks(Clusterer):
         >>> cluster.DensityPeaks(1, min_delta=3).fit([[0], [1], [2], [8], [9]]).centers_
         array([1, 3])
         """
-        points = self._samples(X)
-        d_cut = checks.above_zero(self.d_cut, "d_cut")
-        min_density = checks.number(self.min_density, "min_density")
+        points, read = self._samples(X)
+        d_cut = inputs.above_zero(read.length(self.d_cut, "d_cut"), "d_cut")
+        min_density = inputs.number(self.min_density, "min_density")
         if (self.min_delta is None) == (self.n_clusters is None):
             raise ValueError("give exactly one of min_delta and n_clusters")
-        count = 0 if self.n_clusters is None else checks.positive(self.n_clusters, "n_clusters")
-        min_delta = 0 if count else checks.number(self.min_delta, "min_delta")
+        count = 0 if self.n_clusters is None else inputs.positive(self.n_clusters, "n_clusters")
+        min_delta = 0 if count else read.length(self.min_delta, "min_delta")
         if count > len(points):
             raise ValueError(f"n_samples={len(points)} should be >= n_clusters={count}")
-        workers = checks.jobs(self.n_jobs)
+        workers = inputs.jobs(self.n_jobs)
         device = device_of(self.backend)
-        period = checks.period(self.boxsize, points.shape[1])
+        period = read.period(self.boxsize)
         density, parent, delta = core.decision_graph(points, d_cut, period, device, workers)
         self.centers_ = core.choose_centers(density, delta, min_density, min_delta, count, workers)
         self.labels_ = core.label_peaks(

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
+from .. import _input as inputs
+from .._engine import core
 from .._metrics import Metric, UnsupportedError
 from .._patch import original
 from .._stored import migrations
@@ -90,17 +91,20 @@ class Clusterer(_Estimator):
         """
         return self.fit(X, y, **fit_params).labels_
 
-    def _samples(self, X: ArrayLike, allow_missing: bool = False) -> Coordinates:
-        """Checks X, with scikit-learn's types of error and its wording."""
+    def _samples(
+        self, X: ArrayLike, labels: Any = None, allow_missing: bool = False
+    ) -> tuple[Coordinates, core.Arguments]:
+        """Checks X, with scikit-learn's errors. Also returns the reader of lengths in its unit."""
         if is_sparse(X):
             raise TypeError(_SPARSE)
-        array = checks.plain_array(checks.without_mask(X, "X", "scikit-learn"), "X")
+        X, labels = inputs.screened(X, "X", "stored points", labels)
+        array = inputs.plain_array(X, "X")
         if array.dtype.kind == "c":
             raise ValueError("Complex data not supported in X")
         if allow_missing and array.dtype == object:
             missing = [item is None or type(item).__name__ == "NAType" for item in array.flat]
             array = np.where(np.reshape(missing, array.shape), np.nan, array)
-        points = checks.real_array(array, "X", keep_float32=self.backend is None)
+        points = inputs.real_array(array, "X", keep_float32=self.backend is None)
         if points.ndim != 2:
             raise ValueError(
                 f"Expected a 2D array for X, but it has shape {points.shape}. Reshape your data "
@@ -111,15 +115,13 @@ class Clusterer(_Estimator):
                 raise ValueError(
                     f"X has 0 {what}(s) (shape={points.shape}) while a minimum of 1 is required."
                 )
-        return checks.dataset(points, "X")
+        read = inputs.Arguments(0, labels)
+        return read.dataset(points, "X"), read
 
     def _note_features(self, X: ArrayLike, points: Coordinates) -> None:
         self.n_features_in_ = points.shape[1]
         vars(self).pop("feature_names_in_", None)
-        # The columns of an Arrow table are its data, and not their names.
-        arrow = hasattr(type(X), "column_names")
-        names = list(getattr(X, "column_names" if arrow else "columns", ()))
-        if names and all(isinstance(name, str) for name in names):
+        if names := inputs.with_columns(X, "X", inputs.Labels()).columns:
             self.feature_names_in_ = np.array(names, object)
 
 
@@ -157,6 +159,7 @@ class DropInClusterer(Clusterer):
             raise type(refusal)(
                 f"{refusal}. For scikit-learn to take over, `pip install 'pkdtree[sklearn]'`."
             ) from error
+        X = inputs.screened(X, "X", "stored points")[0]
         names = inspect.signature(namesake).parameters
         fitted = namesake(**{name: getattr(self, name) for name in names if hasattr(self, name)})
         results = vars(fitted.fit(X, **fit_params))

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .. import _metrics as metrics
 from .._engine import core
 from .._types import Coordinates, Floats, Ints
@@ -212,9 +212,9 @@ class HDBSCAN(DropInClusterer):
         >>> cluster.HDBSCAN(2).fit([[0], [1], [3], [20], [21]]).dbscan_clustering(1.5, 2)
         array([ 0,  0, -1,  1,  1])
         """
-        height = checks.number(cut_distance, "cut_distance")
-        size = min(max(checks.integer(min_cluster_size, "min_cluster_size"), 0), checks.HUGE)
-        found = core.cut_dendrogram(self._dendrogram(), height, size, checks.jobs(self.n_jobs))
+        height = _height(cut_distance, "cut_distance")
+        size = min(max(inputs.integer(min_cluster_size, "min_cluster_size"), 0), inputs.HUGE)
+        found = core.cut_dendrogram(self._dendrogram(), height, size, inputs.jobs(self.n_jobs))
         labels = self.labels_.astype(np.int64)
         finite = labels > _INFINITE
         # scikit-learn's own tree has a leaf for every row, and ours only for the finite ones.
@@ -235,35 +235,35 @@ class HDBSCAN(DropInClusterer):
 
     def _selection(self) -> dict[str, Any]:
         """The checked parameters that choose clusters, under the engine's names."""
-        least = checks.positive(self.min_cluster_size, "min_cluster_size")
+        least = inputs.positive(self.min_cluster_size, "min_cluster_size")
         if least < 2:
             raise ValueError(f"min_cluster_size must be at least 2, not {least}")
-        most = checks.HUGE if self.max_cluster_size is None else self.max_cluster_size
-        epsilon = checks.not_negative(self.cluster_selection_epsilon, "cluster_selection_epsilon")
+        most = inputs.HUGE if self.max_cluster_size is None else self.max_cluster_size
+        epsilon = _height(self.cluster_selection_epsilon, "cluster_selection_epsilon")
         method = self.cluster_selection_method
         return {
             "min_cluster_size": least,
-            "max_cluster_size": checks.positive(most, "max_cluster_size"),
-            "epsilon": epsilon,
-            "leaves": checks.choice(method, "cluster_selection_method", "eom", "leaf") == "leaf",
+            "max_cluster_size": inputs.positive(most, "max_cluster_size"),
+            "epsilon": inputs.not_negative(epsilon, "cluster_selection_epsilon"),
+            "leaves": inputs.choice(method, "cluster_selection_method", "eom", "leaf") == "leaf",
             "allow_single_cluster": _flag(self.allow_single_cluster, "allow_single_cluster"),
         }
 
     def _fit_in_engine(self, X: ArrayLike, metric: metrics.Metric, selection: Any) -> None:
-        checks.positive(self.leaf_size, "leaf_size")
+        inputs.positive(self.leaf_size, "leaf_size")
         if self.copy != "warn":  # type: ignore[comparison-overlap]  # scikit-learn 1.9's default
             _flag(self.copy, "copy")
         if self.store_centers is not None:
-            checks.choice(self.store_centers, "store_centers", "centroid", "medoid", "both")
-        workers = checks.jobs(self.n_jobs)
-        given = self._samples(X, allow_missing=True)
+            inputs.choice(self.store_centers, "store_centers", "centroid", "medoid", "both")
+        workers = inputs.jobs(self.n_jobs)
+        given, read = self._samples(X, metric.labels, allow_missing=True)
         finite = None if np.isfinite(given).all() else np.isfinite(given).all(axis=1)
         points = given if finite is None else given[finite]
         if len(points) < 2:
             raise ValueError(
                 f"n_samples={len(points)} while HDBSCAN requires more than one finite sample"
             )
-        space = Space.of(points, metric, self.boxsize, workers)
+        space = Space.of(points, metric, metric.period(self.boxsize, read), workers)
         merges = self._link(space)
         labels, probabilities = core.select_clusters(_words(merges), selection, workers)
         if self.store_centers is not None:
@@ -276,7 +276,7 @@ class HDBSCAN(DropInClusterer):
 
     def _link(self, space: Space) -> NDArray[np.void]:
         min_samples = self.min_cluster_size if self.min_samples is None else self.min_samples
-        alpha = checks.above_zero(self.alpha, "alpha")
+        alpha = inputs.above_zero(self.alpha, "alpha")
         if alpha == np.inf:
             raise ValueError("alpha must be finite")
         # scikit-learn's brute force, its only way for cosine, divides core distances by alpha too.
@@ -309,6 +309,11 @@ class HDBSCAN(DropInClusterer):
         """A row of (parent, size, birth, death, selected) for each cluster, and of (last cluster,
         lambda on leaving it) for each point."""
         return core.condensed_tree(self._dendrogram(), core.Selection(**self._fitted_selection))
+
+
+def _height(value: Any, name: str) -> float:
+    reason = "HDBSCAN takes it as a plain number, in the unit of X"
+    return inputs.number(inputs.unitless(value, name, reason), name)
 
 
 def _with_other_rows(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .. import _metrics as metrics
 from .._engine import core
 from .._types import Coordinates, Floats, Ints
@@ -29,15 +29,14 @@ class Space(NamedTuple):
 
     @classmethod
     def of(
-        cls, points: Coordinates, metric: metrics.Metric, boxsize: ArrayLike | None, workers: int
+        cls, points: Coordinates, metric: metrics.Metric, period: Floats | None, workers: int
     ) -> Space:
-        period = metric.period(boxsize, points.shape[1])
         metric = metric.fitted(points)
         return cls(metric, metric.stored(points, workers), period, metric.blank(points), workers)
 
     def _core_rank(self, min_samples: int) -> int:
         """Checks ``min_samples``: the rank of the neighbour that gives a core distance."""
-        count = checks.positive(min_samples, "min_samples")
+        count = inputs.positive(min_samples, "min_samples")
         if count > len(self.rows):
             raise ValueError(
                 f"min_samples ({count}) must be at most the number of samples in X "
@@ -69,12 +68,14 @@ class Space(NamedTuple):
 def _space(
     X: ArrayLike, metric: Any, p: float | None, boxsize: ArrayLike | None, n_jobs: int | None
 ) -> Space:
-    points = checks.dataset(X, "X")
+    if p is not None and metric == "euclidean":
+        metric = "minkowski"
+    parsed = metrics.parse(metric, p, None, "auto")
+    read = inputs.Arguments(0, parsed.labels)
+    points = read.dataset(X, "X")
     if len(points) == 0:
         raise ValueError(f"X must hold at least one point, but has shape {points.shape}")
-    if p is not None and metric == "euclidean":  # the default gives way to a power that is given
-        metric = "minkowski"
-    return Space.of(points, metrics.parse(metric, p, None, "auto"), boxsize, checks.jobs(n_jobs))
+    return Space.of(points, parsed, parsed.period(boxsize, read), inputs.jobs(n_jobs))
 
 
 def spanning_tree(

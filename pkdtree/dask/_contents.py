@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
+from .. import _input as inputs
+from .._engine import core
 from .._stored.files import Path, sync_folder
 from .._types import Ints
 from . import _folder as folders
@@ -52,6 +53,16 @@ def _holders(held: routing.Held, ids: Any) -> dict[int, int]:
     return {slot: count for slot, pair in held.items() if (count := Partition(*pair).holds(ids))}
 
 
+def _read(value: Any, name: str, kind: Any, labels: Any) -> tuple[Any, Any]:
+    """A Dask array or a plain one, and the labels. The workers check a Dask array's blocks."""
+    array = as_array(value)
+    if not isinstance(array, da.Array):
+        return inputs.read(value, name, kind, labels)
+    if value is not array and array.ndim == 2:
+        labels = tuple(inputs.with_columns(value, name, inputs.Labels(*labels or ())))
+    return array, labels
+
+
 class Contents:
     def __init__(
         self,
@@ -60,12 +71,10 @@ class Contents:
         client: Client | None = None,
         partitions: int | None = None,
     ) -> None:
-        points = as_array(dask_array)
-        if not isinstance(points, da.Array):
-            points = checks.real_array(points, "dask_array", keep_float32=True)
+        points, self._labels = _read(dask_array, "dask_array", "stored points", None)
         if points.ndim != 2 or points.shape[1] == 0:
             raise ValueError(f"dask_array must be of shape (n, m), but has shape {points.shape}")
-        wanted = None if partitions is None else checks.positive(partitions, "partitions")
+        wanted = None if partitions is None else inputs.positive(partitions, "partitions")
         self._open(client)
         try:
             self._build(points, wanted or self._link.count_workers())
@@ -154,6 +163,7 @@ class Contents:
         saved = folders.read_manifest(folder)
         tree = cls.__new__(cls)
         tree._open(client)
+        tree._labels = None
         try:
             tree._m, tree._n, tree._wanted = saved["m"], saved["n"], saved["wanted"]
             tree._skeleton = Skeleton({slot: (axis, split) for slot, axis, split in saved["cuts"]})
@@ -340,9 +350,15 @@ class Contents:
         >>> pkdtree.dask.KDTree(np.eye(3)).insert([5, 5, 5])
         array([3])
         """
-        threads, points = checks.workers(workers), as_array(points)
+        threads = inputs.workers(workers)
+        points, labels = _read(points, "points", "stored points", self._labels)
         lazy = isinstance(points, da.Array)
-        rows = self._rows(points, "points")[0] if lazy else checks.batch(points, self._m)
+        if lazy:
+            rows = self._rows(points, "points")[0]
+        else:
+            rows = inputs.real_array(self._reader().new_points(points), "points").reshape(
+                -1, self._m
+            )
         with self._lock:
             self._require_open()
             batches = self._link.batches(rows, "points")
@@ -357,6 +373,7 @@ class Contents:
                 for slot, mine in parcels.items()
             }
             self._commit(changes, self._n + count)
+            self._labels = self._labels or labels
             return (da if lazy else np).arange(self._n - count, self._n, dtype=np.int64)
 
     def delete(self, ids: ArrayLike, *, workers: int | None = None) -> int:
@@ -392,10 +409,10 @@ class Contents:
         >>> pkdtree.dask.KDTree(np.eye(3)).delete([0, 0, 2])
         2
         """
-        link, threads = self._link, checks.workers(workers)
+        link, threads = self._link, inputs.workers(workers)
         with self._lock:
             self._require_open()
-            doomed = np.unique(checks.ids(ids, self._n))
+            doomed = np.unique(self._reader().doomed_ids(ids, self._n))
             if len(doomed) and not 0 <= doomed[0] <= doomed[-1] < self._n:
                 raise IndexError(f"ids are out of range for a tree that has issued {self._n} ids")
             link.count_workers()
@@ -417,6 +434,9 @@ class Contents:
             )
             return sum(counts.values())
 
+    def _reader(self) -> core.Arguments:
+        return inputs.Arguments(self._m, self._labels)
+
     def _require_open(self) -> None:
         if not self._versions:
             raise RuntimeError("this tree was closed")
@@ -430,9 +450,10 @@ class Contents:
         return {slot: (self._versions[slot].layer, self._versions[slot].changes) for slot in slots}
 
     def _rows(self, x: Any, name: str) -> tuple[Any, tuple[int, ...]]:
-        x = as_array(x)
+        x = _read(x, name, "points", self._labels)[0]
         if not isinstance(x, da.Array):
-            return checks.queries(x, self._m)
+            x = self._reader().queries(x)
+            return x.reshape(-1, self._m), x.shape[:-1]
         x = self._link.sized(x)
         if x.shape[-1:] != (self._m,):
             raise ValueError(

@@ -47,7 +47,7 @@ class Layer:
     @classmethod
     def of(cls, m: int, *pieces: Piece) -> Layer:
         ids, points = _joined(m, pieces)
-        return cls(KDTree(points, copy_data=True), ids)
+        return cls(KDTree(points), ids)
 
     def __sizeof__(self) -> int:
         """Tells the scheduler to move tasks here, rather than this to them."""
@@ -130,9 +130,7 @@ class Partition:
     def insert(self, *pieces: Piece, workers: int | None = None) -> Changes:
         old = self._changes
         ids, points = _joined(self._m, [old.added.points(slice(None)), *pieces])
-        return Changes(
-            Layer(KDTree(points, copy_data=True, workers=workers), ids), old.kept, old.gone
-        )
+        return Changes(Layer(KDTree(points, workers=workers), ids), old.kept, old.gone)
 
     def _live_rows(self, ids: Ids) -> Ints:
         rows, kept = self._layer.find(ids), self._changes.kept

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .._engine import core
 from .._hits import rows_of
 from .._rtree import RTree
@@ -84,7 +84,9 @@ def survey(block: Any, name: str, samples: int) -> Survey:
     if np.ma.is_masked(block):
         row = np.ma.getmaskarray(block).any(axis=1).argmax()
         return Survey(len(block), ("has masked entries", row))
-    points = checks.real_array(block, name, keep_float32=True)
+    points = inputs.real_array(block, name, keep_float32=True)
+    if name in ("dask_array", "points") and block.dtype.kind in "iu":
+        inputs.read(block, name, "stored points")  # refuses what float64 would spoil
     corners = name == "lo and hi"
     good = points == points if corners else np.isfinite(points)
     if not good.all():
@@ -94,7 +96,7 @@ def survey(block: Any, name: str, samples: int) -> Survey:
 
 
 def _rows(blocks: Blocks) -> Coordinates:
-    arrays = [checks.real_array(block, "x", keep_float32=True) for block, _ in blocks]
+    arrays = [inputs.real_array(block, "x", keep_float32=True) for block, _ in blocks]
     if [core.checksum(array) for array in arrays] != [checksum for _, checksum in blocks]:
         raise RuntimeError(
             "Dask had to compute a block of points again, and it came out differently: its source "

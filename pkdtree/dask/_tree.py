@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .._hits import Hits
 from .._types import Floats, Ints
 from . import _merging as merging
@@ -129,9 +129,10 @@ class KDTree(Contents):
         >>> pkdtree.dask.KDTree(np.eye(3)).query([0, 0, 2], k=2)[1]
         array([2, 0])
         """
-        (k, ranks), p = checks.ranks(k), checks.power(p, is_norm=True)
-        bound = checks.number(distance_upper_bound, "distance_upper_bound")
-        options = {"p": p, "distance_upper_bound": bound, "workers": checks.workers(workers)}
+        read = self._reader()
+        (k, ranks), p = read.ranks(k), inputs.power(p, is_norm=True)
+        bound = read.length(distance_upper_bound, "distance_upper_bound")
+        options = {"p": p, "distance_upper_bound": bound, "workers": inputs.workers(workers)}
         rows, shape = self._rows(x, "x")
         with self._lock:
             link, atlas = self._link, self._atlas()
@@ -209,13 +210,13 @@ class KDTree(Contents):
         >>> pkdtree.dask.KDTree(np.eye(3)).query_radius([0, 0, 2], 1)[0]
         array([2])
         """
-        p = checks.power(p)
+        p = inputs.power(p)
         rows, shape = self._rows(x, "x")
-        radii = np.broadcast_to(checks.radii(r, shape).ravel(), len(rows))
+        radii = np.broadcast_to(self._reader().radii(r, shape), len(rows))
         options = {
             "p": p,
             "return_distance": return_distance or sort,
-            "workers": checks.workers(workers),
+            "workers": inputs.workers(workers),
         }
         with self._lock:
             link, atlas = self._link, self._atlas()
@@ -340,14 +341,15 @@ class KDTree(Contents):
     def _ask_boxes(
         self, lo: Any, hi: Any, method: Any, workers: int | None
     ) -> tuple[list[Batch], list[list[Any]], bool]:
-        atlas, threads, lo, hi = self._atlas(), checks.workers(workers), as_array(lo), as_array(hi)
-        if lazy := isinstance(lo, da.Array) or isinstance(hi, da.Array):
-            sides = [
-                self._rows(da.asarray(side), name)[0] for side, name in ((lo, "lo"), (hi, "hi"))
-            ]
+        atlas, threads = self._atlas(), inputs.workers(workers)
+        if lazy := any(isinstance(as_array(side), da.Array) for side in (lo, hi)):
+            sides = [da.asarray(self._rows(lo, "lo")[0]), da.asarray(self._rows(hi, "hi")[0])]
             corners = da.concatenate(da.broadcast_arrays(*sides), axis=1)
         else:
-            corners = np.hstack(checks.boxes(lo, hi, self._m)[:2])
+            read = self._reader()
+            low, high = read.corners(lo, hi)
+            sides = [read.lengths(low, "lo"), read.lengths(high, "hi")]
+            corners = np.hstack([side.reshape(-1, self._m) for side in sides])
         batches = self._link.batches(corners, "lo and hi")
         routes = [
             self._link.submit(b.worker, routing.route_boxes, b.sources, atlas) for b in batches

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .._kdtree import cKDTree
 from .._types import Floats, Ints
 
@@ -21,7 +21,7 @@ def _require_tree(tree: object) -> None:
 
 def _one_point(tree: cKDTree, point: ArrayLike) -> Any:
     _require_tree(tree)
-    array = checks.real_array(point, "point")
+    array = inputs.real_array(inputs.read(point, "point", "points", tree._core.labels)[0], "point")
     if array.ndim != 1:
         raise TypeError(f"point must be a 1-D array or a tuple, but has shape {array.shape}")
     if len(array) != tree.m:
@@ -153,7 +153,9 @@ def within(tree: cKDTree, point: ArrayLike, r: float, p: float = 2.0) -> Ints:
     >>> pkdtree.numba.within(KDTree([[0], [1], [5]]), (2,), 2)
     array([0, 1])
     """
-    hits = cKDTree.query_radius(tree, _one_point(tree, point), checks.number(r, "r"), p=p)
+    hits = cKDTree.query_radius(
+        tree, _one_point(tree, point), inputs.Arguments(0, tree._core.labels).length(r, "r"), p=p
+    )
     return np.sort(hits.indices)
 
 

@@ -6,7 +6,6 @@ from typing import Protocol
 
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._engine import core
 from .._types import Ints
 
@@ -15,9 +14,6 @@ class _Tree(Protocol):
     """A kd-tree. Its package imports this one, so its class cannot be named here."""
 
     _core: core.TreeEngine
-
-    @property
-    def m(self) -> int: ...
 
 
 def leaf_search(tree: _Tree, queries: ArrayLike, *, workers: int | None = None) -> Ints:
@@ -61,5 +57,4 @@ def leaf_search(tree: _Tree, queries: ArrayLike, *, workers: int | None = None) 
     engine = getattr(tree, "_core", None)
     if not (isinstance(engine, core.TreeEngine) and engine.on_machine()):
         raise TypeError("leaf_search needs a KDTree that was built with backend=pim.Machine(...)")
-    rows, shape = checks.queries(queries, tree.m)
-    return engine.leaf_search(rows, checks.workers(workers)).reshape(shape)
+    return engine.leaf_search(queries, workers)

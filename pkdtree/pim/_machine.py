@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Literal, NoReturn
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .._engine import core
 from .._types import Ints
 from ._cost import Cost, sum_of_phases
@@ -82,28 +82,28 @@ class Machine:
         host_bytes: int | None = None,
         seed: int = 0,
     ) -> None:
-        modules = checks.positive(modules, "modules")
+        modules = inputs.positive(modules, "modules")
         if modules > _MAX_MODULES:
             raise ValueError(f"modules must be at most {_MAX_MODULES}, not {modules}")
         groups = (
-            _ALL_GROUPS if cached_groups is None else checks.integer(cached_groups, "cached_groups")
+            _ALL_GROUPS if cached_groups is None else inputs.integer(cached_groups, "cached_groups")
         )
         if groups < 0:
             raise ValueError(f"cached_groups must not be negative, but is {groups}")
         usual = _HOST_BYTES * modules
-        room = usual if host_bytes is None else checks.integer(host_bytes, "host_bytes")
+        room = usual if host_bytes is None else inputs.integer(host_bytes, "host_bytes")
         if room < 0:
             raise ValueError(f"host_bytes must not be negative, but is {room}")
         self._core = core.Machine(
             modules,
-            checks.positive(module_bytes, "module_bytes") // 8,
-            checks.choice(placement, "placement", "hash", "subtree") == "subtree",
+            inputs.positive(module_bytes, "module_bytes") // 8,
+            inputs.choice(placement, "placement", "hash", "subtree") == "subtree",
             min(groups, _ALL_GROUPS),
             bool(push_pull),
-            checks.choice(counters, "counters", "approximate", "exact") == "exact",
-            checks.positive(chunk, "chunk"),
-            min(room, checks.HUGE) // 8,
-            checks.integer(seed, "seed") % 2**64,
+            inputs.choice(counters, "counters", "approximate", "exact") == "exact",
+            inputs.positive(chunk, "chunk"),
+            min(room, inputs.HUGE) // 8,
+            inputs.integer(seed, "seed") % 2**64,
         )
         self._settings: dict[str, Any] = {
             "modules": modules,

@@ -8,6 +8,9 @@ from sklearn import neighbors
 from sklearn.utils import validation
 from sklearn.utils.validation import _check_sample_weight
 
+from .. import _input as inputs
+from .._types import Floats
+from . import _search as search
 from ._failures import unchanged_on_failure
 from ._trees import BallTree, KDTree
 
@@ -84,12 +87,39 @@ class KernelDensity(neighbors.KernelDensity):
         kind = (
             KDTree if self._choose_algorithm(self.algorithm, self.metric) == "kd_tree" else BallTree
         )
+        X, labels = search.screened_fit(X, self.metric)
         points = validation.validate_data(self, X, dtype=np.float64, order="C")
         if sample_weight is not None:
+            sample_weight = inputs.screened(sample_weight, "sample_weight", "lengths")[0]
             sample_weight = _check_sample_weight(sample_weight, points, ensure_non_negative=True)
         params = self.metric_params or {}
         self.tree_ = kind(points, self.leaf_size, self.metric, sample_weight, **params)
+        self.tree_._remember(labels)
         n, m = points.shape
         size = {"scott": n, "silverman": n * (m + 2) / 4}.get(self.bandwidth)
         self.bandwidth_ = self.bandwidth if size is None else size ** (-1 / (m + 4))
         return self
+
+    def score_samples(self, X: ArrayLike) -> Floats:
+        """Compute the logarithm of the fitted density at each point.
+
+        Parameters
+        ----------
+        X : array_like of shape (q, m)
+            The points.
+
+        Returns
+        -------
+        ndarray of float64, shape (q,)
+            The logarithms of the densities.
+
+        See Also
+        --------
+        fit : Index the points.
+
+        Examples
+        --------
+        >>> pkdtree.sklearn.KernelDensity().fit([[0]]).score_samples([[0]]).round(2)
+        array([-0.92])
+        """
+        return np.asarray(super().score_samples(search.screened_query(X, vars(self).get("tree_"))))

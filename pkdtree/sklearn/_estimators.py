@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn import neighbors
+from sklearn.utils.metaestimators import available_if
 
 from ._failures import unchanged_on_failure
 from ._neighbors import KSearch, RadiusSearch
@@ -318,6 +319,32 @@ class LocalOutlierFactor(KSearch, neighbors.LocalOutlierFactor):
         """
         super().fit(X, y)
         return self
+
+    @available_if(neighbors.LocalOutlierFactor._check_novelty_score_samples)  # type: ignore[untyped-decorator]
+    def score_samples(self, X: ArrayLike) -> NDArray[Any]:
+        """Compute the negative local outlier factor of new points. It needs ``novelty=True``.
+
+        Parameters
+        ----------
+        X : array_like of shape (q, m)
+            The points.
+
+        Returns
+        -------
+        ndarray, shape (q,)
+            The scores, which are the lower the more abnormal a point is.
+
+        See Also
+        --------
+        fit : Index the points, and score each of them.
+
+        Examples
+        --------
+        >>> model = pkdtree.sklearn.LocalOutlierFactor(1, novelty=True).fit([[0], [1]])
+        >>> model.score_samples([[4]]).round()
+        array([-3.])
+        """
+        return np.asarray(super().score_samples(self._screened(X)))
 
     def _local_reachability_density(self, distances: Any, ids: Any) -> Any:
         # Gathering from a copy of the last column, which fits in cache, is several times faster.

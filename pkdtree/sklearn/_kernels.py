@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .._kdtree import KDTree
 from .._metrics import Metric
 from .._types import Coordinates, Floats
@@ -48,12 +48,12 @@ def log_density(
     rtol: float,
 ) -> Floats:
     """The logarithm of each point's sum of the normalised kernel, within ``atol + rtol * sum``."""
-    rows = checks.real_array(metric.embed(points), "X")
+    rows = inputs.real_array(metric.embed(points), "X")
     # The engine scales each sum by the kernel at the nearest point that has weight.
     mask = None if weights is None else weights > 0
     nearest = metric.distances(tree.query(rows, p=metric.norm, mask=mask)[0], -1)
     log_integral = _log_integral(kernel, h, points.shape[1])
-    sums = tree._core.log_kernel_sums(
+    sums: Floats = tree._core.log_kernel_sums(
         rows,
         kernel=KERNELS.index(kernel),
         bandwidth=h,

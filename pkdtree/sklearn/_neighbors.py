@@ -18,7 +18,7 @@ from sklearn.neighbors import KDTree as TheirKDTree
 from sklearn.neighbors._base import NeighborsBase
 from sklearn.utils import validation
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .. import _metrics as metrics
 from .._stored import migrations
 from .._types import Floats, Ints
@@ -64,18 +64,25 @@ class Accelerated(_Estimator):
             self.n_features_in_ = self._fit_X.shape[1]
             self.__dict__.pop("feature_names_in_", None)
             return self
+        X, labels = search.screened_fit(X, self.metric)
+        if isinstance(y, np.ndarray):
+            y = inputs.plain_array(y, "y").copy()
         try:
             metric = metrics.parse(self.metric, self.p, self.metric_params, self.algorithm)
         except metrics.UnsupportedError:
             return super()._fit(X, y)
         if self.__sklearn_tags__().target_tags.required:
-            points, y = validation.validate_data(self, X, y, multi_output=True, **_AS_POINTS)
+            points, y = validation.validate_data(
+                self, X, y, multi_output=True, copy=True, **_AS_POINTS
+            )
         else:
-            points = validation.validate_data(self, X, **_AS_POINTS)
+            points = validation.validate_data(self, X, copy=True, **_AS_POINTS)
         # scikit-learn reports a wrong width for "haversine" at a time that depends on `algorithm`.
         if sparse.issparse(points) or (metric.name == "haversine" and points.shape[1] != 2):
             return super()._fit(X, y)
-        return super()._fit(BallTree._of(points, metric, checks.jobs(self.n_jobs)), y)
+        tree = BallTree._of(points, metric, inputs.jobs(self.n_jobs))
+        tree._remember(labels)
+        return super()._fit(tree, y)
 
     def _reindexed(self, tree: Any) -> Any:
         """Our tree in place of scikit-learn's, which shows its metric only in its pickled state."""
@@ -84,7 +91,7 @@ class Accelerated(_Estimator):
             metric = metrics.parse(distance, None, None, "ball_tree")
         except metrics.UnsupportedError:
             return tree
-        return BallTree._of(np.asarray(tree.data), metric, checks.jobs(self.n_jobs))
+        return BallTree._of(np.array(tree.data), metric, inputs.jobs(self.n_jobs))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrations.neighbors_estimator(state, BallTree))
@@ -94,11 +101,14 @@ class Accelerated(_Estimator):
             validation.check_is_fitted(self, "_tree")
         return self.accelerated_
 
+    def _screened(self, X: Any) -> Any:
+        return search.screened_query(X, vars(self).get("_tree"))
+
     def _queries(self, X: ArrayLike | None) -> Any:
         features = self._fit_X.shape[1]
         if X is None or (search.is_plain(X, features) and not hasattr(self, "feature_names_in_")):
             return X
-        points = validation.validate_data(self, X, reset=False, **_AS_POINTS)
+        points = validation.validate_data(self, self._screened(X), reset=False, **_AS_POINTS)
         # scikit-learn cannot count the features of some containers, such as a polars column.
         if points.shape[1] != features:
             raise ValueError(f"X has {points.shape[1]} features, but {features} were fitted")
@@ -175,7 +185,7 @@ class KSearch(Accelerated):
         (array([[1., 3.]]), array([[2, 1]]))
         """
         if not self._uses_engine():
-            return super().kneighbors(X, n_neighbors, return_distance)
+            return super().kneighbors(self._screened(X), n_neighbors, return_distance)
         if n_neighbors is None:
             n_neighbors = self.n_neighbors
         elif n_neighbors <= 0:
@@ -185,7 +195,7 @@ class KSearch(Accelerated):
                 f"n_neighbors does not take {type(n_neighbors)} value, enter integer value"
             )
         points = self._queries(X)
-        k, n = checks.positive(n_neighbors, "n_neighbors"), self.n_samples_fit_
+        k, n = inputs.positive(n_neighbors, "n_neighbors"), self.n_samples_fit_
         if k + (points is None) > n:
             raise ValueError(
                 f"Expected n_neighbors {'<' if points is None else '<='} n_samples_fit, but "
@@ -193,7 +203,7 @@ class KSearch(Accelerated):
                 f"n_samples = {n if points is None else len(points)}"
             )
         tree = self._tree
-        found = search.nearest(tree._tree, tree._metric, points, k, checks.jobs(self.n_jobs))
+        found = search.nearest(tree._tree, tree._metric, points, k, inputs.jobs(self.n_jobs))
         return found if return_distance else found[1]
 
     def kneighbors_graph(
@@ -228,7 +238,7 @@ class KSearch(Accelerated):
         array([[0., 1.]])
         """
         if not self._uses_engine() or mode not in _MODES:
-            return super().kneighbors_graph(X, n_neighbors, mode)
+            return super().kneighbors_graph(self._screened(X), n_neighbors, mode)
         distances, ids = self.kneighbors(X, n_neighbors)
         offsets = np.arange(0, ids.size + 1, ids.shape[1])
         values = distances.ravel() if mode == "distance" else None
@@ -312,7 +322,9 @@ class RadiusSearch(Accelerated):
         array([2, 1])
         """
         if not self._uses_engine():
-            return super().radius_neighbors(X, radius, return_distance, sort_results)
+            return super().radius_neighbors(
+                self._screened(X), radius, return_distance, sort_results
+            )
         if sort_results and not return_distance:
             raise ValueError("return_distance must be True if sort_results is True.")
         offsets, ids, distances = self._within(X, radius, return_distance, sort_results)
@@ -354,7 +366,7 @@ class RadiusSearch(Accelerated):
         2
         """
         if not self._uses_engine() or mode not in _MODES:
-            return super().radius_neighbors_graph(X, radius, mode, sort_results)
+            return super().radius_neighbors_graph(self._screened(X), radius, mode, sort_results)
         found = self._within(X, radius, mode == "distance", sort_results)
         return _graph(*found, self.n_samples_fit_)
 
@@ -363,8 +375,8 @@ class RadiusSearch(Accelerated):
     ) -> tuple[Any, Any, Any]:
         points, radius = self._queries(X), self.radius if radius is None else radius
         if not isinstance(radius, int | float) or radius != radius:
-            radius = checks.scipy_radii(radius)
-        options = bool(distances), bool(sort), checks.jobs(self.n_jobs)
+            radius = search.radii(self._tree._lengths(radius, "radius"))
+        options = bool(distances), bool(sort), inputs.jobs(self.n_jobs)
         return search.within(self._tree._tree, self._tree._metric, points, radius, *options)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _input as inputs
 from .._engine import core
 from .._hits import Hits
 from .._kdtree import KDTree
@@ -22,6 +23,25 @@ def is_plain(X: object, features: int) -> bool:
         and len(X) > 0
         and bool(np.isfinite(X).all())
     )
+
+
+def screened_fit(X: Any, metric: Any) -> tuple[Any, Any]:
+    """The points to fit, ready for scikit-learn's checks, and their labels."""
+    if metric == "precomputed":  # its columns are other points, and not axes
+        return inputs.screened(X, "X", "points")[0], None
+    known = Metric("haversine", 2).labels if metric == "haversine" else None
+    return inputs.screened(X, "X", "stored points", known)
+
+
+def screened_query(X: Any, tree: Any) -> Any:
+    """The queries of an estimator, whose own checks see to the names of the columns."""
+    labels = inputs.Labels(*getattr(tree, "_labels", None) or ())
+    return inputs.screened(X, "X", "points", labels._replace(columns=None))[0]
+
+
+def radii(given: Coordinates) -> Coordinates:
+    """As in scikit-learn, a radius of NaN holds nothing."""
+    return np.where(np.isnan(given), -1.0, given)
 
 
 def _queries(tree: KDTree, metric: Metric, points: Coordinates | None, workers: int) -> Coordinates:

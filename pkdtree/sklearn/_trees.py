@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn import neighbors
 from sklearn.utils import check_array
 
-from .. import _checks as checks
+from .. import _input as inputs
 from .. import _kdtree as native
 from .. import _metrics as metrics
 from .._cached import cached_property
@@ -47,6 +47,7 @@ class Tree:
     sample_weight: Any = None
     sum_weight: float = 0.0
     accelerated_: bool = True
+    _labels: Any = None  # how the points were labelled
 
     def __init__(
         self,
@@ -56,13 +57,15 @@ class Tree:
         sample_weight: ArrayLike | None = None,
         **kwargs: Any,
     ) -> None:
-        self.data = _view_with_own_base(check_array(data, dtype=np.float64, order="C"))
+        data, labels = search.screened_fit(data, metric)
+        self.data = _view_with_own_base(check_array(data, dtype=np.float64, order="C", copy=True))
+        self._remember(labels)
         if leaf_size < 1:
             raise ValueError("leaf_size must be greater than or equal to 1")
         self._arguments = {"leaf_size": leaf_size, "metric": metric, **kwargs}
         self.sum_weight, weights = float(len(self.data)), None
         if sample_weight is not None:
-            weights = checks.sample_weights(sample_weight, len(self.data))
+            weights = inputs.sample_weights(sample_weight, len(self.data))
             self.sample_weight, self.sum_weight = weights.copy(), float(weights.sum())
         try:
             parsed = metrics.parse(metric, None, kwargs, self._algorithm)
@@ -82,12 +85,20 @@ class Tree:
         tree._index(metric, workers)
         return tree
 
+    def _remember(self, labels: Any) -> None:
+        if labels is not None:
+            self._labels = labels
+
+    def _lengths(self, value: ArrayLike, name: str) -> Coordinates:
+        return inputs.Arguments(0, self._labels).lengths(value, name, allow_nan=True)
+
+    def _screened(self, X: Any) -> Any:
+        return inputs.screened(X, "X", "points", self._labels)[0]
+
     def _index(self, metric: metrics.Metric, workers: int) -> None:
         metric = metric.fitted(self.data)
         self._fields: tuple[Any, ...] = tuple(metric)  # a pickle then names no private class
-        self._tree = native.KDTree(
-            metric.stored(self.data, workers), copy_data=True, workers=workers
-        )
+        self._tree = native.KDTree(metric.stored(self.data, workers), workers=workers)
 
     @property
     def _metric(self) -> metrics.Metric:
@@ -121,7 +132,7 @@ class Tree:
     def _queries(self, X: ArrayLike) -> Any:
         if search.is_plain(X, self.data.shape[1]):
             return X
-        points = check_array(X, dtype=np.float64, order="C")
+        points = check_array(self._screened(X), dtype=np.float64, order="C")
         if points.shape[1] != self.data.shape[1]:
             raise ValueError("query data dimension must match training data dimension")
         return points
@@ -214,7 +225,7 @@ class Tree:
         """
         if not self.accelerated_:
             return self._original.query(
-                X, k, return_distance, dualtree, breadth_first, sort_results
+                self._screened(X), k, return_distance, dualtree, breadth_first, sort_results
             )
         points = self._queries(X)
         if k > len(self.data):
@@ -222,7 +233,7 @@ class Tree:
         if k == 0:
             found: Any = np.empty((len(points), 0)), np.empty((len(points), 0), np.int64)
         else:
-            found = search.nearest(self._tree, self._metric, points, checks.positive(k, "k"), -1)
+            found = search.nearest(self._tree, self._metric, points, inputs.positive(k, "k"), -1)
         return found if return_distance else found[1]
 
     @overload
@@ -308,12 +319,14 @@ class Tree:
         array([2, 0])
         """
         if not self.accelerated_:
-            return self._original.query_radius(X, r, return_distance, count_only, sort_results)
+            return self._original.query_radius(
+                self._screened(X), r, return_distance, count_only, sort_results
+            )
         if count_only and return_distance:
             raise ValueError("count_only and return_distance cannot both be true")
         if sort_results and not return_distance:
             raise ValueError("return_distance must be True if sort_results is True")
-        points, radii, metric = self._queries(X), checks.scipy_radii(r), self._metric
+        points, radii, metric = self._queries(X), search.radii(self._lengths(r, "r")), self._metric
         if radii.shape not in ((), (1,), (len(points),)):
             raise ValueError("r must be broadcastable to X.shape")
         if count_only:
@@ -352,8 +365,8 @@ class Tree:
         array([3, 4])
         """
         if not self.accelerated_:
-            return np.asarray(self._original.two_point_correlation(X, r, dualtree))
-        metric, radii = self._metric, np.atleast_1d(checks.real_array(r, "r"))
+            return np.asarray(self._original.two_point_correlation(self._screened(X), r, dualtree))
+        metric, radii = self._metric, np.atleast_1d(self._lengths(r, "r"))
         others = native.KDTree(metric.embed(self._queries(X)))
         if radii.ndim != 1:
             raise ValueError("r must be a 1-dimensional array")
@@ -412,12 +425,12 @@ class Tree:
         """
         if not self.accelerated_:
             options = h, kernel, atol, rtol, breadth_first, return_log
-            return np.asarray(self._original.kernel_density(X, *options))
+            return np.asarray(self._original.kernel_density(self._screened(X), *options))
         if kernel not in kernels.KERNELS:
             raise ValueError(f"kernel = '{kernel}' not recognized")
         h, errors = (
-            checks.above_zero(h, "h"),
-            (checks.number(atol, "atol"), checks.number(rtol, "rtol")),
+            inputs.above_zero(self._lengths(h, "h"), "h"),
+            (inputs.number(atol, "atol"), inputs.number(rtol, "rtol")),
         )
         logs = kernels.log_density(
             self._tree, self._metric, self.sample_weight, self._queries(X), kernel, h, *errors

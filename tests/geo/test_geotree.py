@@ -166,7 +166,9 @@ def test_files_of_another_kind_or_with_damage_are_refused(tmp_path):
             path.write_bytes(damaged)
             with pytest.raises(ValueError, match="cannot load"):
                 GeoTree.load(path)
-    path.write_bytes(KDTree([[0, 0]])._core.sphere_image(1.0, 1))
+    flat = KDTree([[0, 0]])._core
+    flat.sphere = 1.0
+    path.write_bytes(flat.sphere_image(1))
     with pytest.raises(ValueError, match="not those of a sphere"):
         GeoTree.load(path)
 

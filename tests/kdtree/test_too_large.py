@@ -71,5 +71,7 @@ def test_a_result_that_fits_only_without_its_buffers_is_not_refused():
     print(len(tree.query_pairs(0.089, output_type="ndarray", workers=2)))
     print((tree.count_neighbors(tree, 0.089) - n) // 2)
     """
-    found, expected = map(int, ref.run_python(PRELUDE + code, "", 10**5).split())
+    # A thread that first allocates after the limit is set would take 64 MB of it for an arena.
+    output = ref.run_python(PRELUDE + code, "", 10**5, MALLOC_ARENA_MAX="1")
+    found, expected = map(int, output.split())
     assert found == expected > 0.78 * CAP / 16

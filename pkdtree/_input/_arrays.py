@@ -1,0 +1,146 @@
+"""Turns what a caller passes into contiguous arrays of real numbers, and loses nothing silently."""
+
+from __future__ import annotations
+
+import datetime
+import itertools
+import reprlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._float_mode import DefaultFloatMode
+from .._types import Coordinates
+from ._labels import Labels, in_unit, unit_of
+
+_LONGEST_QUOTE = 200  # characters of another library's message
+_BARE = {float, int, bool, np.float64, np.float32, np.int64, np.int32, np.bool_}
+_NESTED = {list, tuple}
+
+
+def _first_row(bad: NDArray[np.bool_]) -> int:
+    """The row of the first True; in a 1-D array, its position."""
+    return int(np.argmax(bad)) // (bad.shape[-1] if bad.ndim > 1 else 1)
+
+
+def refuse_unreadable(value: Any, name: str, row: int | None = None) -> None:
+    """Refuses records, and entries that NumPy's or astropy's mask hides."""
+    if fields := getattr(getattr(value, "dtype", None), "names", None):
+        raise TypeError(
+            f"{name} has the named fields {reprlib.repr(fields)}: stack those that you mean, as in "
+            f"np.column_stack([{name}[field] for field in fields])"
+        )
+    if isinstance(value, np.ndarray) and np.any(mask := getattr(value, "mask", False)):
+        raise ValueError(
+            f"{name} has masked entries (first in row "
+            f"{_first_row(np.asarray(mask)) if row is None else row}): drop or fill them"
+        )
+
+
+def _is_bare(items: Any) -> bool:
+    """Whether a list holds only numbers or plain rows. It spares a call for each."""
+    types = set(map(type, items))
+    if types and types <= _NESTED:
+        types = set(map(type, itertools.chain.from_iterable(items)))
+    return types <= _BARE or (types == {np.ndarray} and getattr(items[0], "dtype", "O") != "O")
+
+
+def bare(value: Any, name: str, labels: Labels, row: int | None = None) -> tuple[Any, Labels]:
+    """Deals with the masks and units that NumPy would drop, at any depth of a list."""
+    if type(value) in _BARE:
+        return value, labels
+    if type(value) is np.ndarray and value.dtype == object and value.ndim:
+        if _is_bare(value.ravel()):
+            return value, labels
+        items, labels = bare(value.tolist(), name, labels, row)
+        return (value if labels.unit is None else items), labels
+    if isinstance(value, list | tuple):
+        if _is_bare(value):
+            return value, labels
+        items = []
+        for at, given in enumerate(value):
+            item, labels = bare(given, name, labels, at if row is None else row)
+            items.append(item)
+        return items, labels
+    if isinstance(value, datetime.date | datetime.timedelta):
+        if hasattr(value, "to_numpy"):  # pandas has nanoseconds
+            return value.to_numpy(), labels
+        return np.timedelta64(value) if isinstance(value, datetime.timedelta) else value, labels
+    if hasattr(type(value), "variable") and unit_of(value.data) is not None:
+        value = value.data  # an xarray around a quantity
+    refuse_unreadable(value, name, row)
+    is_time = getattr(getattr(value, "dtype", None), "kind", "f") in ("m", "M")
+    unit = None if is_time else unit_of(value)
+    return (value, labels) if unit is None else in_unit(value, unit, name, labels)
+
+
+def as_array(value: Any, name: str) -> NDArray[Any]:
+    """For a value that is already `bare`."""
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} is not a rectangular array: {str(error)[:_LONGEST_QUOTE]}"
+        ) from None
+    refuse_unreadable(array, name)  # a variable in a file shows its mask only once it is read
+    if array.dtype == object and array.ndim == 0:
+        _refuse_container(array.item(), name)
+    return np.asarray(array)
+
+
+def plain_array(value: ArrayLike, name: str) -> NDArray[Any]:
+    """For an input that has no unit to agree with."""
+    return value if type(value) is np.ndarray else as_array(bare(value, name, Labels())[0], name)
+
+
+def _refuse_container(value: object, name: str) -> None:
+    """NumPy takes these for one object, and not for the numbers in them."""
+    kind = type(value).__name__
+    if hasattr(value, "toarray"):
+        raise TypeError(f"{name} is a sparse {kind}, which is not supported: use {name}.toarray()")
+    if isinstance(value, Iterable):
+        cure = f"list({name}.values())" if isinstance(value, Mapping) else f"list({name})"
+        raise TypeError(
+            f"{name} is a {kind}, which has no rows: pass a list or an array, such as {cure}"
+        )
+
+
+def contiguous(array: NDArray[Any], dtype: type[np.generic]) -> NDArray[Any]:
+    with DefaultFloatMode():  # a conversion may round, or meet a denormal number
+        result = np.asarray(array, dtype=dtype, order="C")
+    return result if result.flags.aligned else result.copy()
+
+
+def real_array(value: ArrayLike, name: str, *, keep_float32: bool = False) -> Coordinates:
+    """A contiguous float64 array, or float32 where that is allowed and loses nothing."""
+    array = plain_array(value, name)
+    kind = array.dtype.kind
+    wanted = np.float32 if keep_float32 and kind == "f" and array.itemsize <= 4 else np.float64
+    if array.dtype == wanted and array.flags.carray:
+        return array
+    refuse_unreadable(array, name)
+    if kind == "c":
+        raise TypeError(f"pkdtree does not work with complex data: {name} is {array.dtype}")
+    if kind == "O":
+        for at, item in enumerate(array.flat):
+            if not hasattr(item, "__float__") or isinstance(item, str | bytes | np.complexfloating):
+                row = at // (array.shape[-1] if array.ndim else 1)
+                raise TypeError(
+                    f"the {name} argument must be real, and a string or a gap is no number: "
+                    f"row {row} holds {reprlib.repr(item)}"
+                )
+    elif kind not in "fiub" and not np.can_cast(array.dtype, np.float64):  # as bfloat16 can
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+    try:
+        return contiguous(array, wanted)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise TypeError(f"{name} must hold real numbers: {error}") from None
+
+
+def finite(array: Coordinates, name: str) -> Coordinates:
+    bad = ~np.isfinite(array)
+    if bad.any():
+        raise ValueError(f"{name} must be finite (first in row {_first_row(bad)})")
+    return array
