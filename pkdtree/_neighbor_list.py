@@ -25,7 +25,8 @@ class NeighborList:
     Attributes
     ----------
     i, j : ndarray of int64, shape (pairs,)
-        The rows of the two points. The values of ``i`` are in ascending order.
+        The rows of the two points. The values of ``i`` are in ascending order. Both arrays are
+        read-only, as is ``shifts``.
     shifts : ndarray of int32, shape (pairs, m)
         How many of each of the cell's vectors carry point ``j`` to the image that is near ``i``.
     distances : ndarray of float64, shape (pairs,)

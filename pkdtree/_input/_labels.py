@@ -37,7 +37,9 @@ def _column_names(value: Any) -> tuple[str, ...] | None:
     elif hasattr(type(value), "coords"):  # xarray
         last = value.dims[-1] if isinstance(getattr(value, "dims", 0), tuple) and value.dims else ""
         names = value.coords[last].values if last and last in value.coords else ()
-    elif hasattr(type(value), "iloc") and value.ndim == 1:  # one row of a pandas frame
+    elif (
+        hasattr(type(value), "iloc") and getattr(value, "ndim", 2) == 1
+    ):  # one row of a pandas frame
         names = value.index
     else:
         names = getattr(value, "columns", ())
@@ -98,7 +100,7 @@ def in_unit(quantity: Any, unit: str, name: str, labels: Labels) -> tuple[Any, L
         except Exception as error:  # each library has error classes of its own
             raise TypeError(_mismatch(name, unit, labels.unit)) from error
     for attribute in ("magnitude", "value"):  # pint's, and that of astropy and unyt
-        if hasattr(type(quantity), attribute):
+        if hasattr(quantity, attribute) and not hasattr(type(quantity), "coords"):
             return getattr(quantity, attribute), labels
     return quantity, labels
 

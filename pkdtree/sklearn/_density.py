@@ -122,4 +122,5 @@ class KernelDensity(neighbors.KernelDensity):
         >>> pkdtree.sklearn.KernelDensity().fit([[0]]).score_samples([[0]]).round(2)
         array([-0.92])
         """
-        return np.asarray(super().score_samples(search.screened_query(X, vars(self).get("tree_"))))
+        X = search.screened_query(X, vars(self).get("tree_"), hasattr(self, "feature_names_in_"))
+        return np.asarray(super().score_samples(X))

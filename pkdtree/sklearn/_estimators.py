@@ -12,6 +12,7 @@ from sklearn.utils.metaestimators import available_if
 
 from ._failures import unchanged_on_failure
 from ._neighbors import KSearch, RadiusSearch
+from ._search import screened_query
 
 _LEAST_MEAN_REACH = 1e-10  # scikit-learn's, which keeps the density of equal points finite
 
@@ -344,7 +345,7 @@ class LocalOutlierFactor(KSearch, neighbors.LocalOutlierFactor):
         >>> model.score_samples([[4]]).round()
         array([-3.])
         """
-        return np.asarray(super().score_samples(self._screened(X)))
+        return np.asarray(super().score_samples(screened_query(X, vars(self).get("_tree"))))
 
     def _local_reachability_density(self, distances: Any, ids: Any) -> Any:
         # Gathering from a copy of the last column, which fits in cache, is several times faster.

@@ -102,7 +102,7 @@ class Accelerated(_Estimator):
         return self.accelerated_
 
     def _screened(self, X: Any) -> Any:
-        return search.screened_query(X, vars(self).get("_tree"))
+        return search.screened_query(X, vars(self).get("_tree"), hasattr(self, "feature_names_in_"))
 
     def _queries(self, X: ArrayLike | None) -> Any:
         features = self._fit_X.shape[1]

@@ -33,10 +33,12 @@ def screened_fit(X: Any, metric: Any) -> tuple[Any, Any]:
     return inputs.screened(X, "X", "stored points", known)
 
 
-def screened_query(X: Any, tree: Any) -> Any:
-    """The queries of an estimator, whose own checks see to the names of the columns."""
+def screened_query(X: Any, tree: Any, has_names: bool = False) -> Any:
+    """The queries of an estimator. If it `has_names`, it checks a frame's columns itself."""
     labels = inputs.Labels(*getattr(tree, "_labels", None) or ())
-    return inputs.screened(X, "X", "points", labels._replace(columns=None))[0]
+    if has_names and hasattr(X, "columns"):
+        labels = labels._replace(columns=None)
+    return inputs.screened(X, "X", "points", labels)[0]
 
 
 def radii(given: Coordinates) -> Coordinates:

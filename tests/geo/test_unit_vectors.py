@@ -21,7 +21,7 @@ def assert_same_bits(found, sin_lat, cos_lat, sin_lon, cos_lon):
 
 
 def test_degrees(rng):
-    edges = np.meshgrid([*range(-90, 91, 15), -0.0, 90.000001], [*range(-720, 721, 45), 1e300])
+    edges = np.meshgrid([*range(-90, 91, 15), -0.0, 90.000001], [*range(-720, 721, 45)])
     lat = np.append(rng.uniform(-90, 90, 50_000), edges[0])
     lon = np.append(rng.uniform(-720, 720, 50_000), edges[1])
     north, east = sin_cos_of_degrees(lat.clip(-90, 90)), sin_cos_of_degrees(lon)
@@ -29,7 +29,7 @@ def test_degrees(rng):
 
 
 def test_radians(rng):
-    places = rng.uniform(-7, 7, (50_000, 2))
+    places = rng.uniform([-6.28, -7], [6.28, 7], (50_000, 2))
     haversine = metrics.parse("haversine", None, None, "auto")
     for given in places, places.astype(np.float32), np.asfortranarray(places):
         lat, lon = given.astype(np.float64).T

@@ -175,16 +175,17 @@ def test_vectors_are_those_of_the_points_and_cell_at_the_call():
         assert type(twin) is NeighborList
         assert columns(twin).tolist() == [[0, 1, -1], [1, 0, 1]]
         assert (twin.distances.tolist(), twin.vectors.tolist()) == ([2, 2], [[-2], [2]])
-    spoilt.j[0] = -1
-    with pytest.raises(IndexError, match="i or j has been changed"):
-        _ = spoilt.vectors
+    for array in (spoilt.i, spoilt.j, spoilt.shifts):
+        with pytest.raises(ValueError, match="read-only"):
+            array += 1
+    assert spoilt.vectors.tolist() == [[-2], [2]]
 
 
 @pytest.mark.parametrize(
     ("change", "error", "words"),
     [
         ({"points": [[0, 0], [np.nan, 0]]}, ValueError, r"points must be finite.*row 1"),
-        ({"points": [[1j, 0]]}, TypeError, "neighbor_list does not work with complex"),
+        ({"points": [[1j, 0]]}, TypeError, "does not work with complex data: points"),
         ({"points": [0, 0]}, ValueError, "points must be of shape"),
         ({"points": [[0, 0], [3e9, 0]]}, ValueError, "shifts of point 1 would not fit"),
         ({"points": [[0, 0], [1e300, 0]]}, ValueError, "too far from it"),
