@@ -356,12 +356,22 @@ class Team {
     if (members_ >= wanted) return;
     const size_t started = start_threads(
         wanted - members_, members_, [](uint64_t generation) { team().serve(generation); },
+        [](uint64_t generation, size_t count) { team().do_without(generation, count); },
         generation_);
     members_ += started;
     if (members_ < wanted) retry_at_ = Clock::now() + kRetryAfter;
     spins_ = may_spin(members_ + 1);
     keep_spare_pages(members_ > 0);  // only a member would release them again
     work_done.threads_started += started;
+  }
+
+  // For members that were counted as starting, and that the system has refused since.
+  void do_without(uint64_t generation, size_t count) {
+    const Lock lock(mutex_);
+    if (generation != generation_) return;
+    members_ -= count;
+    retry_at_ = Clock::now() + kRetryAfter;
+    spins_ = may_spin(members_ + 1);
   }
 
   void dismiss() {
@@ -377,7 +387,7 @@ class Team {
   Loop* open_ = nullptr;  // the loops whose owners are still taking tasks, oldest first
   size_t calls_ = 0;
   size_t asked_ = 0;    // the members that those calls may use
-  size_t members_ = 0;  // with those that are starting, or that OpenMP's region went without
+  size_t members_ = 0;  // with those that are starting, or that OpenMP's settings have withheld
   size_t arrived_ = 0;
   Clock::time_point retry_at_;
   size_t busy_ = 0;  // members that are in a loop

@@ -224,21 +224,29 @@ void await_opening() {
 // been granted. Until it has them, we must not take their place: neither with another region's
 // threads nor, under a limit on size, with the caller's allocations.
 size_t start_region(size_t count, size_t running, void (*serve)(uint64_t),
-                    uint64_t argument) noexcept {
+                    void (*refused)(uint64_t, size_t), uint64_t argument) noexcept {
   const int idle = omp_get_proc_bind() == omp_proc_bind_false ? 0 : 1;
   if (idle) count = std::max(count, default_threads() - 1);
   await_opening();
   const size_t size = std::min(count + size_t(idle), threads_that_fit(running));
   if (size == 0) return 0;
+  const auto serving = [idle](size_t threads) {
+    return std::max<size_t>(1, threads - size_t(idle));
+  };
   opening = true;
   const bool started = start_thread([=] {
     std::mutex mutex;
     std::condition_variable one_left;
     int left = 0;
-#pragma omp parallel num_threads(1 + int(threads_granted(size - 1)))
+    const size_t granted = 1 + threads_granted(size - 1);
+#pragma omp parallel num_threads(int(granted))
     {
-      if (omp_get_thread_num() == 0) opening = false;
-      if (omp_get_thread_num() > 0) list_this_thread();
+      if (omp_get_thread_num() == 0) {
+        opening = false;
+        if (granted < size) refused(argument, serving(size) - serving(granted));
+      } else {
+        list_this_thread();
+      }
       // Under a limit or OMP_DYNAMIC, the region may have no other thread.
       if (omp_get_thread_num() >= idle || omp_get_num_threads() == 1) serve(argument);
       std::unique_lock lock(mutex);
@@ -249,7 +257,7 @@ size_t start_region(size_t count, size_t running, void (*serve)(uint64_t),
   });
   if (!started) opening = false;
   if (has_size_limit()) await_opening();
-  return started ? std::max<size_t>(1, size - size_t(idle)) : 0;
+  return started ? serving(size) : 0;
 }
 #endif
 
@@ -296,9 +304,10 @@ void relax_cpu() {
 }
 
 size_t start_threads(size_t count, size_t running, void (*serve)(uint64_t),
+                     [[maybe_unused]] void (*refused)(uint64_t, size_t),
                      uint64_t argument) noexcept {
 #ifdef _OPENMP
-  if (!forked) return start_region(count, running, serve, argument);
+  if (!forked) return start_region(count, running, serve, refused, argument);
 #endif
   count = std::min(count, threads_that_fit(running));
   size_t started = 0;

@@ -26,9 +26,10 @@ void relax_cpu();
 // Starts about `count` threads that each call serve(argument), beside the `running` ones of earlier
 // calls. It does not wait for them to serve. They are fewer if the system refuses some, or if they
 // would take too much of a limit on memory. Returns the most that they will be, which is 0 only if
-// there are none. Only one thread at a time may call it.
+// there are none. If the system then refuses some of those, one of the rest first calls
+// refused(argument, how many). Only one thread at a time may call it.
 size_t start_threads(size_t count, size_t running, void (*serve)(uint64_t),
-                     uint64_t argument) noexcept;
+                     void (*refused)(uint64_t, size_t), uint64_t argument) noexcept;
 // Once all those threads have been told to return, waits a short while for them to be gone.
 void await_end_of_threads() noexcept;
 // To be called in the child after a fork, which has none of those threads.

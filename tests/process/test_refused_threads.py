@@ -36,9 +36,12 @@ def counted_threads(shared_library):
     return shared_library(ref.SUPPORT / "counted_threads.cpp")
 
 
-@pytest.mark.skipif(
+AS_ROOT = pytest.mark.skipif(
     sys.platform != "linux" or os.geteuid() != 0, reason="becomes a user with no other process"
 )
+
+
+@AS_ROOT
 @pytest.mark.parametrize("bind", ["false", "true"])
 @pytest.mark.parametrize("steps", [[16], [2, 3, 4, 9, 16]], ids=["at once", "in steps"])
 @pytest.mark.parametrize("spare", [0, 1, 5])
@@ -56,6 +59,23 @@ def test_a_limit_on_processes(counted_threads, spare, steps, bind):
     team, refusals, loops = run(code, LD_PRELOAD=counted_threads, OMP_PROC_BIND=bind)
     assert team == spare
     assert refusals < 20 < loops / 2
+
+
+@AS_ROOT
+def test_a_busy_process_asks_again_for_the_threads_that_it_was_refused(counted_threads):
+    code = """
+        refused = ctypes.CDLL(os.environ["LD_PRELOAD"]).threads_refused
+        os.setuid(2**30 + os.getpid())
+        resource.setrlimit(resource.RLIMIT_NPROC, (2, 100))
+        while not refused():
+            work(8)
+        resource.setrlimit(resource.RLIMIT_NPROC, (100, 100))
+        while team() < 7:
+            work(8)
+            time.sleep(0.2)  # too short for the team to end
+        print(team())
+    """
+    assert run(code, LD_PRELOAD=counted_threads)[0] >= 7
 
 
 @pytest.mark.parametrize(("limit", "field"), [("RLIMIT_AS", 0), ("RLIMIT_DATA", 5)])
