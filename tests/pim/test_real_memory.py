@@ -55,10 +55,10 @@ CALLS = [
 OTHER_MACHINES = [(1, "hash"), (4096, "hash"), (4, "subtree")]
 
 
-def run_capped(call, modules=64, placement="hash"):
+def run_capped(call, modules=64, placement="hash", threads=2):
     """The result's length or the error, and how far the resident memory rose."""
     # A thread's own arena would reserve addresses before the cap is set, and fill them unseen.
-    environment = {"OMP_NUM_THREADS": "2", "MALLOC_ARENA_MAX": "1"}
+    environment = {"OMP_NUM_THREADS": str(threads), "MALLOC_ARENA_MAX": "1"}
     return ref.run_python(CAPPED, call, modules, placement, **environment).splitlines()
 
 
@@ -92,7 +92,25 @@ def test_a_result_that_cannot_fit_is_refused_with_a_size(call, modules, placemen
     ],
 )
 def test_a_tree_that_cannot_fit_is_refused_with_a_size(call):
-    check_refusal(*run_capped(call))
+    # On more threads, the peak depends on how they are scheduled.
+    check_refusal(*run_capped(call, threads=1))
+
+
+def test_an_update_that_the_system_refuses_says_why():
+    """The room is too little for the simulator's own check to be reached."""
+    code = """
+        import resource
+        tree = pkdtree.KDTree(rng.random((1000, 2)), backend=pkdtree.pim.Machine(64))
+        points = np.full((2_000_000, 2), 0.5)
+        used = resource.getpagesize() * int(open("/proc/self/statm").read().split()[0])
+        resource.setrlimit(resource.RLIMIT_AS, (used + 30_000_000,) * 2)
+        try:
+            tree.insert(points)
+        except MemoryError as error:
+            print(len(tree), error)
+    """
+    printed = ref.run_python(code, OMP_NUM_THREADS="1")
+    assert re.fullmatch("1000 the simulation needs .*more memory than is available", printed)
 
 
 @pytest.mark.parametrize("index", ["tree", "boxes"])

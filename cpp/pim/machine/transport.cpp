@@ -1,8 +1,30 @@
 #include "pim/machine/transport.hpp"
 
+#include <new>
+#include <typeinfo>
+
 #include "base/random.hpp"
 
 namespace pkd::pim {
+namespace {
+
+struct ShortOfMemory : std::bad_alloc {
+  [[nodiscard]] const char* what() const noexcept override {
+    return "the simulation needs more memory than is available";
+  }
+};
+
+// An ordinary container's bad_alloc says nothing but its own name.
+void explaining_shortage(FunctionRef<void()> work) {
+  try {
+    work();
+  } catch (const std::bad_alloc& error) {
+    if (typeid(error) == typeid(std::bad_alloc)) throw ShortOfMemory();
+    throw;
+  }
+}
+
+}  // namespace
 
 ModuleOverflow::ModuleOverflow(size_t module, const char* memory, size_t needed_words,
                                size_t held_words)
@@ -80,7 +102,7 @@ Message Memory::run_on_host(Program program, Store& store, const Message& inbox)
 
 void Memory::transact(FunctionRef<void()> change) {
   try {
-    change();
+    explaining_shortage(change);
   } catch (...) {
     for (size_t module = 0; module < modules(); ++module) {
       stores_[module].roll_back();
