@@ -43,10 +43,13 @@ PRELUDE = """
                 sys.exit()  # unlike os._exit, this frees what is left
             assert os.waitpid(child, 0)[1] == 0
 
-        def release():
-            released.set()
+        def join():
             for thread in threads:
                 thread.join()
+
+        def release():  # not for a child, which may have inherited the event's lock as held
+            released.set()
+            join()
 
         def use(tree):
             assert tree.query(points[:500], workers=2)[1].tolist() == list(range(500))
@@ -83,7 +86,7 @@ def test_a_child_uses_a_tree_that_was_being_searched_and_waited_for(tmp_path, ma
             threads.clear()
             for _ in range(4):
                 start(lambda: tree.delete(tree.insert(points[:9])))
-            release()
+            join()
             use(tree)
         in_child(use_from_many_threads)
         in_child(lambda: globals().pop("tree"))
@@ -221,3 +224,23 @@ def test_a_child_reads_a_lazy_attribute_that_its_parent_was_computing():
         release()
     """
     assert run(code) == ["1 1"]
+
+
+def test_a_child_refuses_to_wait_for_an_import_that_its_parent_had_begun(tmp_path):
+    (tmp_path / "slow.py").write_text("import __main__\n__main__.hold()")
+    (tmp_path / "quick.py").touch()
+    code = """
+        from pkdtree._optional import require
+        sys.path.insert(0, sys.argv[1])
+        def load(*modules):
+            for module in modules:
+                print_refusals(lambda: print(require(module, "extra", "a feature").__name__))
+        start(require, "slow", "extra", "a feature")
+        assert inside.wait(60)
+        in_child(lambda: load("slow", "numpy"))
+        release()
+        in_child(lambda: load("slow", "quick"))
+    """
+    refusal, *loaded = run(code, tmp_path)
+    assert "cannot import slow, since this process was forked" in refusal
+    assert loaded == ["numpy", "slow", "quick"]
