@@ -19,6 +19,9 @@ from numpy.typing import NDArray
 from .. import _checks as checks
 from .._progress import is_from_callback
 
+if sys.platform == "darwin":
+    import fcntl
+
 Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
 
@@ -75,17 +78,23 @@ def _for_another_group(mode: int, acl: bytes) -> tuple[int, bytes]:
 
 def _copy_access(old: os.stat_result, acl: bytes, descriptor: int) -> None:
     """As much as the process and the disk allow. No step opens the file wider than the old one."""
-    # The group comes first and alone, since changing it needs no privilege.
-    for user, group in (-1, old.st_gid), (old.st_uid, -1):
-        with contextlib.suppress(OSError):
-            os.fchown(descriptor, user, group)
+    with contextlib.suppress(OSError):
+        os.fchown(descriptor, -1, old.st_gid)
     mode = stat.S_IMODE(old.st_mode)
     if os.fstat(descriptor).st_gid != old.st_gid:
         mode, acl = _for_another_group(mode, acl)
-    _write_acl(descriptor, acl)
-    # The mode comes last, since it would switch on an inherited ACL, and chown clears some bits.
+    try:
+        _write_acl(descriptor, acl)
+    except OSError:  # For one, it may name a user whom this user namespace lacks.
+        mode &= stat.S_IRWXU
+    # The mode follows the ACL, since it would switch on an inherited one.
     with contextlib.suppress(OSError):
-        os.fchmod(descriptor, mode)
+        os.fchmod(descriptor, mode & ~(stat.S_ISUID | stat.S_ISGID))
+    # A process that may give a file away need not have the right to change it afterwards.
+    with contextlib.suppress(OSError):
+        os.fchown(descriptor, old.st_uid, -1)
+    with contextlib.suppress(OSError):
+        os.fchmod(descriptor, mode)  # for the set-id bits, which chown would have cleared
 
 
 def _create_like(old_path: str, path: str, flags: int) -> int:
@@ -105,13 +114,20 @@ def _create_like(old_path: str, path: str, flags: int) -> int:
     return descriptor
 
 
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # Its fsync leaves the data in the drive's cache.
+        with _ignoring(errno.EINVAL, errno.ENOTSUP, errno.ENOTTY, errno.ENODEV):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
 def sync_folder(folder: str) -> None:
     """Makes the names in a folder last through a power cut."""
     # Windows opens no folder, others only one that may be listed, and some disks cannot sync one.
     with _ignoring(errno.EACCES, errno.EINVAL, errno.ENOTSUP):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _sync(descriptor)
         finally:
             os.close(descriptor)
 
@@ -131,7 +147,7 @@ def replace_file(path: Path, content: memoryview) -> str:
         with open(temporary, "xb", opener=functools.partial(_create_like, target)) as file:
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         os.replace(temporary, target)
     except OSError as error:
         reason = error.strerror or str(error)

@@ -7,6 +7,7 @@ import pickle
 import stat
 import struct
 import sys
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -17,6 +18,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from pkdtree import KDTree, cKDTree
+from pkdtree._stored import files
 
 MAPPED = pytest.mark.parametrize("mmap", [False, True])
 
@@ -323,6 +325,52 @@ def test_nobody_gains_access_at_any_step_of_a_save(
 
 
 @ROOT_ON_LINUX
+@pytest.mark.parametrize("has_acl", [False, True])
+def test_a_process_may_give_files_away_but_not_change_those_of_others(saved, monkeypatch, has_acl):
+    def for_the_owner_only(function):
+        def checked(descriptor, *arguments):
+            if os.fstat(descriptor).st_uid != os.geteuid():
+                raise PermissionError(errno.EPERM, "Operation not permitted")
+            function(descriptor, *arguments)
+
+        return checked
+
+    saved.parent.chmod(0o755)
+    os.chown(saved, 1234, OLD_GROUP)
+    set_acl(saved, "access", 6, 0, 4, 6, 0) if has_acl else saved.chmod(0o640)
+    before = access_to(saved)
+    for name in "fchmod", "setxattr", "removexattr":
+        monkeypatch.setattr(os, name, for_the_owner_only(getattr(os, name)))
+    KDTree([[0]]).save(saved)
+    assert (len(KDTree.load(saved)), saved.stat().st_uid) == (1, 1234)
+    assert access_to(saved) == before != set()
+
+
+@ROOT_ON_LINUX
+def test_the_set_id_bits_outlast_the_change_of_owner(saved):
+    os.chown(saved, 1234, OLD_GROUP)
+    saved.chmod(0o6750)
+    KDTree([[0]]).save(saved)
+    assert stat.S_IMODE(saved.stat().st_mode) == 0o6750
+
+
+@ROOT_ON_LINUX
+@pytest.mark.parametrize("default_acl", [False, True])
+def test_only_the_owner_keeps_access_if_the_acl_cannot_be_written(saved, monkeypatch, default_acl):
+    def refuse(*_):
+        raise OSError(errno.EINVAL, "Invalid argument")
+
+    saved.parent.chmod(0o755)
+    set_acl(saved, "access", 0, 0, 6, 6, 4)  # the mode alone would let the named user read
+    if default_acl:
+        set_acl(saved.parent, "default", 6, 6, 6, 6, 4)
+    monkeypatch.setattr(os, "setxattr", refuse)
+    KDTree([[0]]).save(saved)
+    assert (len(KDTree.load(saved)), stat.S_IMODE(saved.stat().st_mode)) == (1, 0o600)
+    assert access_to(saved) == set()
+
+
+@ROOT_ON_LINUX
 def test_a_new_file_gets_the_default_access_of_its_folder(tmp_path):
     tmp_path.chmod(0o755)
     set_acl(tmp_path, "default", 6, 0, 4, 6, 0)
@@ -357,3 +405,21 @@ def test_a_disk_may_lack_the_syncing_of_folders_but_may_not_fail_at_it(saved, mo
     number = errno.EIO
     with pytest.raises(OSError, match=os.strerror(errno.EIO)):
         KDTree([[0]]).save(saved)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot sync a folder")
+def test_macos_empties_the_drives_cache_if_the_disk_can(saved, monkeypatch):
+    def control(descriptor, command):
+        asked.append((command, stat.S_ISDIR(os.fstat(descriptor).st_mode)))
+        raise OSError(number, os.strerror(number))
+
+    asked, fcntl = [], SimpleNamespace(fcntl=control, F_FULLFSYNC=51)
+    monkeypatch.setattr(files, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(files, "fcntl", fcntl, raising=False)
+    number = errno.ENOTSUP
+    KDTree([[0]]).save(saved)
+    assert asked == [(51, False), (51, True)]
+    number = errno.EIO
+    with pytest.raises(OSError, match=os.strerror(errno.EIO)):
+        KDTree([[0], [1]]).save(saved)
+    assert len(KDTree.load(saved)) == 1
