@@ -1,6 +1,8 @@
 #include "python/arguments.hpp"
 
 #include <cmath>
+#include <cstdlib>
+#include <iterator>
 
 #include "base/parallel_algorithms.hpp"
 #include "python/bindings.hpp"

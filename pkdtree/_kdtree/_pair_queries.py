@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import sys
 import warnings
 from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
@@ -291,9 +290,7 @@ class PairQueries(Index):
             output_type = cast("SparseType", _default_sparse_type())
         _require_output_type(output_type, "dict", "ndarray", *_SPARSE_TYPES)
         if output_type in _SPARSE_TYPES:
-            sparse = sys.modules.get("scipy.sparse") or require(
-                "scipy.sparse", "scipy", f"output_type={output_type!r}"
-            )
+            sparse = require("scipy.sparse", "scipy", f"output_type={output_type!r}")
         second = self.__other(other, "sparse_distance_matrix", workers)
         as_records, objects = output_type == "ndarray", output_type.startswith("d")
         columns = self._core.pair_distances(second, max_distance, p, as_records, objects, workers)

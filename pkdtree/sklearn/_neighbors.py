@@ -72,15 +72,14 @@ class Accelerated(_Estimator):
         except metrics.UnsupportedError:
             return super()._fit(X, y)
         if self.__sklearn_tags__().target_tags.required:
-            points, y = validation.validate_data(
-                self, X, y, multi_output=True, copy=True, **_AS_POINTS
-            )
+            points, y = validation.validate_data(self, X, y, multi_output=True, **_AS_POINTS)
         else:
-            points = validation.validate_data(self, X, copy=True, **_AS_POINTS)
+            points = validation.validate_data(self, X, **_AS_POINTS)
         # scikit-learn reports a wrong width for "haversine" at a time that depends on `algorithm`.
         if sparse.issparse(points) or (metric.name == "haversine" and points.shape[1] != 2):
             return super()._fit(X, y)
         tree = BallTree._of(points, metric, inputs.jobs(self.n_jobs))
+        tree.data = points.copy()  # only now, when the build has freed its memory
         tree._remember(labels)
         return super()._fit(tree, y)
 

@@ -133,8 +133,9 @@ def test_eps_wider_than_a_blob_takes_linear_memory(m):
         peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024
         points = rng.normal(size=(12, 15_000, int(sys.argv[1])))
         points += 1000 * np.arange(12)[:, None, None]
+        model = pkdtree.cluster.DBSCAN(7)  # this imports scikit-learn
         before = peak()
-        labels = pkdtree.cluster.DBSCAN(7).fit_predict(points.reshape(180_000, -1))
+        labels = model.fit_predict(points.reshape(180_000, -1))
         print((labels == np.repeat(np.arange(12), 15_000)).all(), peak() - before < 100e6)
     """
     assert ref.run_python(code, m) == "True True"

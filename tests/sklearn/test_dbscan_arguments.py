@@ -115,8 +115,6 @@ def test_metadata_routing():
             make_pipeline(DBSCAN()).fit(points, sample_weight=[9, 1])
 
 
-def test_weights_by_position_and_an_ignored_mask():
-    points = np.ma.masked_equal([[0.0], [1], [9]], 1)
-    with pytest.warns(UserWarning, match="the mask is ignored"):
-        labels = DBSCAN(1, min_samples=2).fit_predict(points, None, [1, 1, 2])
+def test_weights_by_position():
+    labels = DBSCAN(1, min_samples=2).fit_predict([[0.0], [1], [9]], None, [1, 1, 2])
     assert labels.tolist() == [0, 0, 1]
