@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ _POLE_ROUNDING = 1e-5  # degrees: a step of float32 there, or about a metre
 _MOST_LONGITUDE = 720  # a greater one is a code for a missing value, such as -999
 _IN_DEGREES = tuple(inputs.Labels(unit="degree"))
 # What shows that an argument holds the other coordinate: astropy's class, or a netCDF unit's end.
-_SIGNS_OF_A_SWAP = {"lat": ("Longitude", ("east", "E")), "lon": ("Latitude", ("north", "N"))}
+_SIGNS_OF_A_SWAP = {"lat": ("Longitude", "_?(east|e)"), "lon": ("Latitude", "_?(north|n)")}
 
 
 def plain_length(value: Any, name: str) -> Any:
@@ -24,9 +25,9 @@ def plain_length(value: Any, name: str) -> Any:
 
 
 def _degrees(value: Any, name: str, most: float, advice: str) -> Floats:
-    other, endings = _SIGNS_OF_A_SWAP[name]
-    unit = inputs.unit_of(value) or ""
-    if type(value).__name__ == other or (unit.startswith("deg") and unit.endswith(endings)):
+    other, ending = _SIGNS_OF_A_SWAP[name]
+    unit = (inputs.unit_of(value) or "").lower()
+    if type(value).__name__ == other or re.fullmatch(f"degrees?{ending}", unit):
         raise ValueError(f"{name} is labelled as a {other.lower()}; are lat and lon swapped?")
     array = inputs.read(value, name, "lengths", _IN_DEGREES)[0]
     if not (within := np.abs(array) <= most).all():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import os
 from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
@@ -15,7 +14,8 @@ from ._degrees import plain_length, unit_vectors
 from ._engine import core
 from ._hits import Hits
 from ._kdtree import KDTree
-from ._stored.files import Path, read_image, write_atomically
+from ._stored.files import Path
+from ._stored.index import load_engine, save_engine
 from ._types import Floats, Ints
 
 G = TypeVar("G", bound="GeoTree")
@@ -473,8 +473,8 @@ class GeoTree:
         --------
         >>> GeoTree([51.5, 48.9], [-0.1, 2.4]).save("cities.pkd")
         """
-        image = self._tree._core.sphere_image(inputs.workers(workers))
-        write_atomically(path, image.data)
+        engine = self._tree._core
+        save_engine(path, engine.sphere_image, engine.labels, workers)
 
     @classmethod
     def load(cls: type[G], path: Path, *, mmap: bool = False, workers: int | None = None) -> G:
@@ -513,7 +513,6 @@ class GeoTree:
         >>> GeoTree.load("cities.pkd")
         <GeoTree: 2 points on a sphere of radius 6371.0>
         """
-        threads, tree = inputs.workers(workers), cls.__new__(cls)
-        engine = core.load_sphere(read_image(path, mmap), bool(mmap), threads, os.fsdecode(path))
+        tree, engine = cls.__new__(cls), load_engine(path, core.load_sphere, mmap, workers)
         tree._adopt(KDTree._around(engine), engine.sphere)
         return tree

@@ -67,7 +67,7 @@ def patch() -> contextlib.AbstractContextManager[Any]:
                 continue
             try:
                 ours = importlib.import_module(our_module)
-            except ImportError as error:
+            except (ImportError, AttributeError) as error:
                 # Only our estimators depend on their library's version and its private names.
                 warnings.warn(f"scikit-learn is not patched: {error}", stacklevel=2)
                 left_alone.add(library)

@@ -255,8 +255,9 @@ py::array Arguments::doomed_ids(py::handle value, Id issued) {
   return array;
 }
 
-SearchOptions Arguments::search(py::handle p, py::handle mask, bool needs_norm) {
+SearchOptions Arguments::search(py::handle p, py::handle mask, bool needs_norm) & {
   SearchOptions options{.norm = read_norm(p, dims_, needs_norm)};
+  options.sphere = sphere_;
   if (mask.is_none()) return options;
   const bool plain = is_plain<bool>(mask) && py::reinterpret_borrow<py::array>(mask).ndim() == 1;
   mask_ = plain ? py::reinterpret_borrow<py::object>(mask) : converted(mask, "mask", "mask");
@@ -265,7 +266,7 @@ SearchOptions Arguments::search(py::handle p, py::handle mask, bool needs_norm) 
   return options;
 }
 
-KnnOptions Arguments::nearest(const SearchOptions& search, py::handle k, py::handle upper_bound) {
+KnnOptions Arguments::nearest(const SearchOptions& search, py::handle k, py::handle upper_bound) & {
   KnnOptions options{search};
   options.upper_bound = length(upper_bound, "distance_upper_bound");
   if (plain_integer(k)) {
@@ -303,11 +304,10 @@ size_t read_positive(py::handle value, const char* name) {
 
 size_t read_leaf_size(py::handle value) {
   if (value.is_none()) return 0;
-  if (!plain_number(value) && read_reals(value, "leafsize").ndim() > 0)
-    refuse(PyExc_TypeError, "leafsize must be an integer, not %.60R", value);
+  const bool whole = PyIndex_Check(value.ptr()) || read_reals(value, "leafsize").ndim() > 0;
   const double size =
-      std::clamp(read_number(value, "leafsize"), 0.0, double(Settings::kMaxLeafSize));
-  return at_least_one(int64_t(size), "leafsize");
+      whole ? double(read_integer(value, "leafsize")) : read_number(value, "leafsize");
+  return at_least_one(int64_t(std::clamp(size, -1e18, double(Settings::kMaxLeafSize))), "leafsize");
 }
 
 Workers read_workers(py::handle value) {

@@ -35,9 +35,10 @@ void require_same_shape(const PointArray& a, const char* a_name, const PointArra
 
 // One radius for all the queries, or one for each.
 struct Radii {
-  operator std::span<const double>() const {
+  operator std::span<const double>() const& {
     return each ? as_span<double>(each) : std::span(&one, 1);
   }
+  operator std::span<const double>() const&& = delete;  // it would dangle
 
   double one;
   py::object each;
@@ -47,9 +48,13 @@ struct Radii {
 // unit, must agree with the tree's and with one another's.
 class Arguments {
  public:
-  // For a tree of `size` points in `dims` dimensions.
-  explicit Arguments(size_t dims = 0, py::handle labels = Py_None, size_t size = 0)
-      : dims_(dims), size_(size), labels_(py::reinterpret_borrow<py::object>(labels)) {}
+  // For a tree of `size` points in `dims` dimensions, on a sphere of this radius unless it is 0.
+  explicit Arguments(size_t dims = 0, py::handle labels = Py_None, size_t size = 0,
+                     double sphere = 0)
+      : dims_(dims),
+        size_(size),
+        sphere_(sphere),
+        labels_(py::reinterpret_borrow<py::object>(labels)) {}
 
   // Those of the tree, or else of the first argument that had any.
   [[nodiscard]] const py::object& labels() const { return labels_; }
@@ -78,8 +83,8 @@ class Arguments {
   py::array doomed_ids(py::handle value, Id issued);
 
   // These return options that point into arrays which this keeps.
-  SearchOptions search(py::handle p, py::handle mask, bool needs_norm = false);
-  KnnOptions nearest(const SearchOptions& search, py::handle k, py::handle upper_bound);
+  SearchOptions search(py::handle p, py::handle mask, bool needs_norm = false) &;
+  KnnOptions nearest(const SearchOptions& search, py::handle k, py::handle upper_bound) &;
 
  private:
   py::array converted(py::handle value, const char* name, const char* kind);
@@ -88,6 +93,7 @@ class Arguments {
 
   size_t dims_;
   size_t size_;
+  double sphere_;
   py::object labels_;
   py::object mask_;
   py::object ranks_;

@@ -8,13 +8,11 @@
 namespace pkd::python {
 namespace {
 
-KnnOptions nearest_options(const TreeEngine& self, Arguments& read, py::handle k, py::handle eps,
-                           py::handle p, py::handle upper_bound, py::handle mask,
-                           py::handle strategy) {
+KnnOptions nearest_options(Arguments& read, py::handle k, py::handle eps, py::handle p,
+                           py::handle upper_bound, py::handle mask, py::handle strategy) {
   KnnOptions options = read.nearest(read.search(p, mask, /*needs_norm=*/true), k, upper_bound);
   options.eps = read_not_negative(eps, "eps");
   options.strategy = read_strategy(strategy);
-  options.sphere = self.sphere;
   return options;
 }
 
@@ -29,7 +27,7 @@ py::tuple query(const TreeEngine& self, py::handle x, py::handle k, py::handle e
                 bool numpy_id) {
   Arguments read = self.arguments();
   const PointArray queries = read.queries(x);
-  const KnnOptions options = nearest_options(self, read, k, eps, p, upper_bound, mask, strategy);
+  const KnnOptions options = nearest_options(read, k, eps, p, upper_bound, mask, strategy);
   const Workers workers = read_workers(threads);
   return nearest_result(queries, options, numpy_id, [&](double* distances, Id* ids) {
     self.read(
@@ -42,7 +40,7 @@ py::tuple query_self(const TreeEngine& self, py::handle k, py::handle eps, py::h
                      py::handle upper_bound, py::handle threads, py::handle mask,
                      py::handle strategy) {
   Arguments read = self.arguments();
-  const KnnOptions options = nearest_options(self, read, k, eps, p, upper_bound, mask, strategy);
+  const KnnOptions options = nearest_options(read, k, eps, p, upper_bound, mask, strategy);
   const Workers workers = read_workers(threads);
   KnnResult found = self.read([&](const Index& index) { return index.knn_self(options, workers); });
   const Shape shape{py::ssize_t(found.ids.size() / options.columns()),
@@ -60,7 +58,6 @@ py::tuple radius_hits(const TreeEngine& self, py::handle x, py::handle r, py::ha
   RadiusOptions options{read.search(p, mask), radii, sort ? HitOrder::kByDistance : HitOrder::kAny};
   if (!max_neighbors.is_none()) options.most = read_positive(max_neighbors, "max_neighbors");
   options.format.distances = return_distance;
-  options.sphere = self.sphere;
   const Workers workers = read_workers(threads);
   Hits hits = self.read(
       [&](const Index& index) { return index.query_radius(queries.rows, options, workers); },

@@ -47,7 +47,7 @@ class Shared {
     if (!labels.is_none() && labels_.compare_exchange_strong(none, labels.ptr())) labels.inc_ref();
   }
   // The reader for the arguments of one call.
-  [[nodiscard]] Arguments arguments() const { return Arguments(dims_, labels(), size_); }
+  [[nodiscard]] Arguments arguments() const { return Arguments(dims_, labels(), size_, sphere); }
 
   // Returns f(index). Other reads may run meanwhile, except on a machine.
   template <class F>

@@ -20,7 +20,7 @@ py::array insert(TreeEngine& self, py::handle given, py::handle threads) {
         parallel_each(count, workers.threads(count, kStreamGrain),
                       [=](size_t i) { out[i] = first + Id(i); });
       },
-      count);
+      count == 1 ? 1 : kLongWork);
   self.remember(read.labels());
   return ids;
 }

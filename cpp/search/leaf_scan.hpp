@@ -262,6 +262,8 @@ PKD_INLINE void scan_leaf(const Storage& storage, const Node& node, const Metric
     if (mask) block.hide(mask);
     const auto found = size_t(node.is_heavy() ? std::popcount(block.near) : 0);
     if (!take(block)) return;
+    if (base % (64 * Block::kCapacity) == 16 * Block::kCapacity) [[unlikely]]
+      Interrupt::check();  // a heavy leaf may have millions of points
     needs.copies -= std::min(needs.copies, found);
     if (node.is_heavy() && needs.copies == 0) return;
   }

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import datetime
 import itertools
+import numbers
 import reprlib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -13,11 +15,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._float_mode import DefaultFloatMode
 from .._types import Coordinates
-from ._labels import Labels, in_unit, unit_of
+from ._labels import Labels, in_unit, is_xarray, unit_of
 
 _LONGEST_QUOTE = 200  # characters of another library's message
-_BARE = {float, int, bool, np.float64, np.float32, np.int64, np.int32, np.bool_}
-_NESTED = {list, tuple}
+_SCALARS = (numbers.Number, np.generic, str, type(None))
+_SEQUENCES = (list, tuple, collections.deque)
+_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+_MIXED = (
+    "{} has times beside other values, or in a time zone: convert them to numbers, in the unit "
+    "that you mean"
+)
 
 
 def _first_row(bad: NDArray[np.bool_]) -> int:
@@ -32,7 +39,8 @@ def refuse_unreadable(value: Any, name: str, row: int | None = None) -> None:
             f"{name} has the named fields {reprlib.repr(fields)}: stack those that you mean, as in "
             f"np.column_stack([{name}[field] for field in fields])"
         )
-    if isinstance(value, np.ndarray) and np.any(mask := getattr(value, "mask", False)):
+    mask = getattr(value, "mask", False) if isinstance(value, np.ndarray) else False
+    if not callable(mask) and np.any(mask):
         raise ValueError(
             f"{name} has masked entries (first in row "
             f"{_first_row(np.asarray(mask)) if row is None else row}): drop or fill them"
@@ -40,40 +48,54 @@ def refuse_unreadable(value: Any, name: str, row: int | None = None) -> None:
 
 
 def _is_bare(items: Any) -> bool:
-    """Whether a list holds only numbers or plain rows. It spares a call for each."""
-    types = set(map(type, items))
-    if types and types <= _NESTED:
-        types = set(map(type, itertools.chain.from_iterable(items)))
-    return types <= _BARE or (types == {np.ndarray} and getattr(items[0], "dtype", "O") != "O")
+    """Whether a list holds only numbers or plain rows. That spares a call for each."""
+    for _ in range(4):  # a list may hold itself
+        types = set(map(type, items))
+        if types == {np.ndarray}:
+            return bool(items[0].dtype != object)
+        if not types or not all(issubclass(kind, _SEQUENCES) for kind in types):
+            return all(issubclass(kind, _SCALARS) for kind in types)
+        items = list(itertools.chain.from_iterable(items))
+    return False
 
 
-def bare(value: Any, name: str, labels: Labels, row: int | None = None) -> tuple[Any, Labels]:
+def _numpy_time(value: Any) -> Any:
+    if getattr(value, "tzinfo", None):
+        return value
+    if hasattr(value, "to_numpy"):  # pandas has nanoseconds
+        return value.to_numpy()
+    return np.timedelta64(value) if isinstance(value, datetime.timedelta) else np.datetime64(value)
+
+
+def bare(
+    value: Any, name: str, labels: Labels, is_length: bool = False, row: int | None = None
+) -> tuple[Any, Labels]:
     """Deals with the masks and units that NumPy would drop, at any depth of a list."""
-    if type(value) in _BARE:
+    if isinstance(value, _SCALARS):
         return value, labels
     if type(value) is np.ndarray and value.dtype == object and value.ndim:
         if _is_bare(value.ravel()):
             return value, labels
-        items, labels = bare(value.tolist(), name, labels, row)
+        items, labels = bare(value.tolist(), name, labels, is_length, row)
         return (value if labels.unit is None else items), labels
-    if isinstance(value, list | tuple):
+    if isinstance(value, _SEQUENCES):
         if _is_bare(value):
             return value, labels
         items = []
         for at, given in enumerate(value):
-            item, labels = bare(given, name, labels, at if row is None else row)
+            item, labels = bare(given, name, labels, is_length, at if row is None else row)
             items.append(item)
         return items, labels
-    if isinstance(value, datetime.date | datetime.timedelta):
-        if hasattr(value, "to_numpy"):  # pandas has nanoseconds
-            return value.to_numpy(), labels
-        return np.timedelta64(value) if isinstance(value, datetime.timedelta) else value, labels
-    if hasattr(type(value), "variable") and unit_of(value.data) is not None:
-        value = value.data  # an xarray around a quantity
+    if isinstance(value, _TIMES):
+        return _numpy_time(value), labels
+    if hasattr(type(value), "__dask_graph__") and hasattr(value, "npartitions"):
+        value = value.compute()  # only its blocks show a mask or a unit
+    if is_xarray(value) and unit_of(value.data) is not None:
+        value = value.data  # it is wrapped around a quantity
     refuse_unreadable(value, name, row)
     is_time = getattr(getattr(value, "dtype", None), "kind", "f") in ("m", "M")
     unit = None if is_time else unit_of(value)
-    return (value, labels) if unit is None else in_unit(value, unit, name, labels)
+    return (value, labels) if unit is None else in_unit(value, unit, name, is_length, labels)
 
 
 def as_array(value: Any, name: str) -> NDArray[Any]:
@@ -87,6 +109,10 @@ def as_array(value: Any, name: str) -> NDArray[Any]:
     refuse_unreadable(array, name)  # a variable in a file shows its mask only once it is read
     if array.dtype == object and array.ndim == 0:
         _refuse_container(array.item(), name)
+    # polars turns a column of times into numbers if it stands beside others.
+    types = value.dtypes if hasattr(type(value), "schema") and hasattr(value, "dtypes") else ()
+    if array.dtype.kind not in "mM" and any(getattr(t, "is_temporal", bool)() for t in types):
+        raise TypeError(_MIXED.format(name))
     return np.asarray(array)
 
 
@@ -125,6 +151,8 @@ def real_array(value: ArrayLike, name: str, *, keep_float32: bool = False) -> Co
         raise TypeError(f"pkdtree does not work with complex data: {name} is {array.dtype}")
     if kind == "O":
         for at, item in enumerate(array.flat):
+            if isinstance(item, _TIMES):
+                raise TypeError(_MIXED.format(name))
             if not hasattr(item, "__float__") or isinstance(item, str | bytes | np.complexfloating):
                 row = at // (array.shape[-1] if array.ndim else 1)
                 raise TypeError(

@@ -5,7 +5,9 @@ Other libraries' objects are recognised by the attributes that they document.
 
 from __future__ import annotations
 
+import inspect
 import re
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +20,12 @@ _SPELLINGS = {
     "meter": re.compile(r"m|met(er|re)s?"),
     "kilometer": re.compile(r"km|kilomet(er|re)s?"),
 }
+# A difference of temperatures must not be converted as a temperature is.
+_HAS_OFFSET = re.compile(r"Celsius|Fahrenheit|deg_?[CF]\b|°[CF]")
 _TIMES = ("datetime64[", "timedelta64[")
+
+
+Kept = tuple[Any, ...] | None  # `Labels` as a tree keeps them: None if they say nothing
 
 
 class Labels(NamedTuple):
@@ -29,21 +36,47 @@ class Labels(NamedTuple):
     shape: tuple[int, ...] | None = None  # of a grid of points, which a mask may have too
     extent: tuple[float, ...] | None = None  # the lows and highs, if whole numbers were rounded
 
+    @classmethod
+    def of(cls, kept: Kept) -> Labels:
+        return cls(*kept or ())
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> Labels:
+        plain: list[Any] = [tuple(field) if isinstance(field, list) else field for field in fields]
+        return cls(*plain)
+
+    @property
+    def is_time(self) -> bool:
+        return (self.unit or "").startswith(_TIMES)
+
+    def kept(self) -> Kept:
+        return tuple(self) if any(field is not None for field in self) else None
+
+
+def is_xarray(value: Any) -> bool:
+    """It answers for any attribute that has the name of a coordinate."""
+    return hasattr(type(value), "coords") and hasattr(type(value), "variable")
+
 
 def _column_names(value: Any) -> tuple[str, ...] | None:
     names: Any
-    if hasattr(type(value), "column_names"):  # the columns of an Arrow table are its data
+    if type(value) in (list, tuple):  # rows, each of which may have names
+        return _column_names(value[0]) if value and type(value[0]) not in (list, tuple) else None
+    if isinstance(value, tuple):
+        names = getattr(value, "_fields", ())
+    elif hasattr(type(value), "column_names"):  # the columns of an Arrow table are its data
         names = value.column_names
-    elif hasattr(type(value), "coords"):  # xarray
-        last = value.dims[-1] if isinstance(getattr(value, "dims", 0), tuple) and value.dims else ""
-        names = value.coords[last].values if last and last in value.coords else ()
-    elif (
-        hasattr(type(value), "iloc") and getattr(value, "ndim", 2) == 1
-    ):  # one row of a pandas frame
+    elif is_xarray(value):
+        names = value[value.dims[-1]].values if value.dims else ()
+    elif hasattr(type(value), "iloc") and getattr(value, "ndim", 2) == 1:  # a row of a frame
         names = value.index
     else:
         names = getattr(value, "columns", ())
-    named = len(names) and all(isinstance(name, str) for name in names)
+    named = (
+        isinstance(names, Collection)
+        and len(names)
+        and all(isinstance(name, str) for name in names)
+    )
     return tuple(map(str, names)) if named else None
 
 
@@ -80,28 +113,36 @@ def require_alike(own: Labels, other: Labels) -> None:
 
 def unit_of(value: Any) -> str | None:
     """By astropy's name for it, or that of pint, unyt and xarray."""
-    # pandas keeps a unit in the dtype, and would give a column or a row that is named "unit".
-    holder = getattr(value, "dtype", None) if hasattr(type(value), "iloc") else value
+    if hasattr(type(value), "iloc"):  # pandas keeps it in the dtype, and may have a column "unit"
+        value = getattr(value, "dtype", None)
+    elif hasattr(type(value), "attrs"):
+        text = value.attrs.get("units", value.attrs.get("unit"))
+        return text if isinstance(text, str) else None
     for name in ("unit", "units"):
-        unit = getattr(holder, name, None)
-        if unit is not None and not hasattr(type(unit), "coords"):  # nor an xarray coordinate
+        if (unit := getattr(value, name, None)) is not None and not inspect.ismethod(unit):
             return str(unit)
     return None
 
 
-def in_unit(quantity: Any, unit: str, name: str, labels: Labels) -> tuple[Any, Labels]:
+def in_unit(
+    quantity: Any, unit: str, name: str, is_length: bool, labels: Labels
+) -> tuple[Any, Labels]:
     """A quantity's bare numbers, in the unit of the labels. If they have none, they take its."""
     usual = next((word for word, form in _SPELLINGS.items() if form.fullmatch(unit)), unit)
     if labels.unit is None:
         labels = labels._replace(unit=usual)
     elif labels.unit != usual:
+        # The text of a unit such as "1.4771 pc" has lost the digits that a conversion needs.
+        if "." in labels.unit or (is_length and _HAS_OFFSET.search(f"{unit} {labels.unit}")):
+            raise TypeError(_mismatch(name, unit, labels.unit))
         try:
             quantity = quantity.to(labels.unit)
         except Exception as error:  # each library has error classes of its own
             raise TypeError(_mismatch(name, unit, labels.unit)) from error
     for attribute in ("magnitude", "value"):  # pint's, and that of astropy and unyt
-        if hasattr(quantity, attribute) and not hasattr(type(quantity), "coords"):
-            return getattr(quantity, attribute), labels
+        numbers = None if is_xarray(quantity) else getattr(quantity, attribute, None)
+        if numbers is not None and not inspect.ismethod(numbers):
+            return numbers, labels
     return quantity, labels
 
 
@@ -112,31 +153,23 @@ def _mismatch(name: str, unit: object, wanted: str) -> str:
 def count_ticks(
     times: NDArray[Any], name: str, is_length: bool, labels: Labels
 ) -> tuple[NDArray[Any], Labels]:
-    """NumPy's dates or durations as counts of the labels' tick. NaT becomes NaN."""
-    unit = labels.unit or times.dtype.name
-    if unit != times.dtype.name:
-        if not unit.startswith(_TIMES):
-            raise TypeError(_mismatch(name, times.dtype, unit))
-        tick = unit.partition("[")[2]
-        wanted = np.dtype(f"m8[{tick}" if is_length else unit)
-        if times.dtype.kind != wanted.kind or not np.can_cast(times.dtype, wanted, "same_kind"):
-            raise TypeError(_mismatch(name, times.dtype, wanted.name))
-        fine = times.astype(np.promote_types(times.dtype, wanted))
-        if (fine.astype(times.dtype).astype(np.int64) != times.astype(np.int64)).any():
-            raise ValueError(f"{name} is outside the range of {fine.dtype}")
-        times = fine
-        if fine.dtype != wanted:
-            return _fractions(fine, wanted, name), labels
-    counts, missing = times.astype(np.int64), np.isnat(times)
-    return np.where(missing, np.nan, counts) if missing.any() else counts, labels._replace(
-        unit=unit
-    )
-
-
-def _fractions(fine: NDArray[Any], coarse: np.dtype[Any], name: str) -> NDArray[Any]:
-    """Counts a longer tick than the times have, and keeps the remainder."""
-    whole = fine.astype(coarse)
-    start, end = whole.astype(fine.dtype), (whole + 1).astype(fine.dtype)
-    if (end <= start).any():
-        raise TypeError(_mismatch(name, fine.dtype, coarse.name))
-    return np.asarray(whole.astype(np.int64) + (fine - start) / (end - start))
+    """NumPy's dates or durations as counts of the labels' tick."""
+    if is_length and labels.unit is None:
+        raise TypeError(f"{name} is a time, but the points are plain numbers: pass a number")
+    labels = labels._replace(unit=(unit := labels.unit or times.dtype.name))
+    if not labels.is_time:
+        raise TypeError(_mismatch(name, times.dtype, unit))
+    wanted = np.dtype(unit.replace("datetime", "timedelta") if is_length else unit)
+    if times.dtype.kind != wanted.kind or not np.can_cast(times.dtype, wanted, "same_kind"):
+        raise TypeError(_mismatch(name, times.dtype, wanted.name))
+    if np.isnat(times).any():
+        raise ValueError(f"{name} must be finite, but holds NaT")
+    fine = times.astype(np.promote_types(times.dtype, wanted))
+    if (fine.astype(times.dtype).astype(np.int64) != times.astype(np.int64)).any():
+        raise ValueError(f"{name} is outside the range of {fine.dtype}")
+    whole = fine.astype(wanted)
+    counts = whole.astype(np.int64)
+    if fine.dtype != wanted:  # what is left over becomes a fraction of a tick
+        start, end = whole.astype(fine.dtype), (whole + 1).astype(fine.dtype)
+        counts = counts + (fine - start) / (end - start)
+    return np.asarray(counts), labels

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import reprlib
 from collections.abc import Iterator, Set
 from typing import Any, Literal
 
@@ -13,11 +12,11 @@ from numpy.typing import NDArray
 from .._engine import core
 from .._types import Ints
 from ._arrays import as_array, bare, contiguous, plain_array, real_array
-from ._labels import Labels, count_ticks, with_columns
+from ._labels import Kept, Labels, count_ticks, is_xarray, with_columns
+from ._options import integer
 from ._rounding import checked_rounding
 
 Kind = Literal["points", "stored points", "lengths", "integers", "ids", "mask"]
-Kept = tuple[Any, ...] | None  # `Labels` as a tree keeps them: None if they say nothing
 
 
 def read(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[NDArray[Any], Kept]:
@@ -25,62 +24,58 @@ def read(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[NDArray[
 
     Points are float64 or float32, lengths float64, integers int64, ids int64 or bool, a mask bool.
     """
-    labels = Labels(*kept or ())
     if kind == "integers":
         return _integers(value, name), kept
     if kind == "ids":
-        return _ids(value, labels), kept
+        return _ids(value, Labels.of(kept)), kept
     if kind == "mask":
-        return _mask(value, labels), kept
-    if kind != "lengths":
-        labels = with_columns(value, name, labels)
-    value, labels = bare(value, name, labels)
-    given = as_array(value, name)
-    if given.dtype.kind in "mM":
-        given, labels = count_ticks(given, name, kind == "lengths", labels)
-        value = given
-    array = real_array(given, name, keep_float32=kind != "lengths")
-    if kind == "stored points":
-        labels = checked_rounding(value, given, array, name, labels)
-    return array, None if labels == Labels() else tuple(labels)
+        return _mask(value, Labels.of(kept)), kept
+    array, labels = _measures(value, name, kind, Labels.of(kept))
+    return real_array(array, name, keep_float32=kind != "lengths"), labels.kept()
 
 
 def screened(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[Any, Kept]:
-    """`read`, for a drop-in that must go on to check the points as its original does.
+    """`read` for a drop-in, which goes on to check the type and shape as its original does.
 
-    It returns `value` itself unless that has a unit. What is not an array of numbers passes.
+    So the array keeps its type, and None, a sparse matrix or a frame of numbers stays what it is.
     """
-    if type(value) is np.ndarray and value.dtype.kind == "f":
+    if (type(value) is np.ndarray and value.dtype.kind == "f") or value is None:
         return value, kept
-    labels = with_columns(value, name, Labels(*kept or ()))
-    plain, labels = bare(value, name, labels)
-    try:
-        given = np.asanyarray(plain)
-    except (TypeError, ValueError):
+    if hasattr(value, "toarray"):
         return value, kept
-    if given.dtype.kind not in "fiumM":
-        return plain, None if labels == Labels() else tuple(labels)
-    array, kept = read(value, name, kind, kept)
-    return array if given.dtype.kind in "mM" else plain, kept
+    array, labels = _measures(value, name, kind, Labels.of(kept))
+    is_frame = hasattr(value, "columns") and not is_xarray(value)
+    return value if is_frame and not labels.is_time else array, labels.kept()
+
+
+def _measures(value: Any, name: str, kind: Kind, labels: Labels) -> tuple[NDArray[Any], Labels]:
+    """Points or lengths, as an array of any type."""
+    is_length = kind == "lengths"
+    if not is_length:
+        labels = with_columns(value, name, labels)
+    value, labels = bare(value, name, labels, is_length)
+    array = as_array(value, name)
+    if array.dtype.kind in "mM":
+        array, labels = count_ticks(array, name, is_length, labels)
+        value = array
+    return array, checked_rounding(
+        value, array, name, labels
+    ) if kind == "stored points" else labels
 
 
 def unitless(value: Any, name: str, reason: str) -> Any:
     """Refuses a length with a unit, where there is none to convert it to."""
-    if type(value) is not float:
-        unit = bare(value, name, Labels())[1].unit
-        if unit is not None or isinstance(value, np.timedelta64):
-            raise TypeError(f"{name} has the unit '{unit or value.dtype}', but {reason}")
+    if (unit := bare(value, name, Labels())[1].unit) is not None:
+        raise TypeError(f"{name} has the unit '{unit}', but {reason}")
     return value
 
 
 def _integers(value: Any, name: str) -> Ints:
-    """Whole floats count, as in SciPy. Huge numbers are cut, so that they are safe to add to."""
+    """Huge numbers are cut, so that they are safe to add to."""
     array = np.asarray(value, object) if isinstance(value, str) else plain_array(value, name)
-    items = array.ravel().tolist()
-    for item in items:
-        if not (isinstance(item, int) or (isinstance(item, float) and item.is_integer())):
-            raise TypeError(f"{name} must be an integer, not {reprlib.repr(item)}")
-    cut = [min(max(int(item), -core.huge), core.huge) for item in items]
+    if array.dtype.kind in "mM":
+        raise TypeError(f"{name} must be an integer, not {array.dtype}")
+    cut = [min(max(integer(x, name), -core.huge), core.huge) for x in array.ravel().tolist()]
     return np.array(cut, np.int64).reshape(array.shape)
 
 

@@ -17,15 +17,12 @@ _MOST_SHIFT = 1e-9  # of a column's spread
 
 def _whole_column(value: Any, given: NDArray[Any], axis: int) -> NDArray[Any] | None:
     """A column as it came, if it is whole. NumPy has rounded one that stood beside floats."""
-    if given.dtype.kind == "f":
-        if isinstance(value, list | tuple):
-            given = np.array(value, object)
-        elif hasattr(value, "iloc") and given.ndim == 2:
-            given, axis = np.asarray(value.iloc[:, axis])[:, None], 0
-        elif hasattr(value, "columns"):  # polars and Arrow
-            names = getattr(value, "column_names", value.columns)
-            given, axis = np.asarray(value[names[axis]])[:, None], 0
-    column = given.reshape(-1, given.shape[-1])[:, axis]
+    if hasattr(type(value), "columns"):
+        names = getattr(value, "column_names", value.columns)
+        column = np.asarray(value.iloc[:, axis] if hasattr(value, "iloc") else value[names[axis]])
+    else:
+        cells = np.array(value, object) if given.dtype.kind == "f" else given
+        column = cells.reshape(-1, given.shape[-1])[:, axis]
     if column.dtype == object and all(isinstance(x, numbers.Integral) for x in column):
         return column
     return column if column.dtype.kind in "iu" else None
@@ -38,23 +35,30 @@ def _shifts(column: NDArray[Any], rounded: Coordinates) -> NDArray[Any]:
     return np.abs(shifts)
 
 
-def checked_rounding(
-    value: Any, given: NDArray[Any], points: Coordinates, name: str, labels: Labels
-) -> Labels:
-    """`given` is the array that NumPy made of `value`, and `points` the same as floats."""
-    was_float = given.dtype.kind == "f" and not (
-        isinstance(value, list | tuple) or hasattr(value, "columns") or hasattr(value, "iloc")
-    )
-    if was_float or given.itemsize < 8 or points.ndim == 0 or points.size == 0:
+def _large_rows(value: Any, given: NDArray[Any]) -> Coordinates | None:
+    """The points as floats, if they may have been whole and some are too large to be exact."""
+    is_mixed = isinstance(value, list | tuple) or hasattr(type(value), "columns")
+    if given.dtype.kind not in ("iuOf" if is_mixed else "iuO") or given.itemsize < 8:
+        return None
+    try:
+        rows = (given.astype(float) if given.dtype == object else given).reshape(
+            -1, given.shape[-1]
+        )
+        largest = max(float(np.fmax.reduce(rows, None)), -float(np.fmin.reduce(rows, None)))
+    except (TypeError, ValueError, IndexError, OverflowError):
+        return None  # these are no points, as a later check will say
+    return rows.astype(float) if largest >= _EXACT else None
+
+
+def checked_rounding(value: Any, given: NDArray[Any], name: str, labels: Labels) -> Labels:
+    """`given` is the array that NumPy made of `value`."""
+    if (rows := _large_rows(value, given)) is None:
         return labels
-    if not _EXACT <= max(points.max(), -points.min()) < np.inf:
-        return labels
-    rows = points.reshape(-1, points.shape[-1])
-    low, high = rows.min(axis=0), rows.max(axis=0)
+    low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
     if labels.extent and len(labels.extent) == 2 * len(low):
         lows, highs = np.reshape(labels.extent, (2, -1))
         low, high = np.minimum(low, lows), np.maximum(high, highs)
-    for axis in np.flatnonzero(np.maximum(high, -low) >= _EXACT).tolist():
+    for axis in np.flatnonzero((np.abs(rows) >= _EXACT).any(axis=0)).tolist():
         column = _whole_column(value, given, axis)
         if column is None or not (shift := _shifts(column, rows[:, axis]).max()):
             continue
@@ -65,6 +69,6 @@ def checked_rounding(
             raise ValueError(
                 f"column {axis} of {name} holds whole numbers that float64 would round by up to "
                 f"{shift}, which merges or distorts them: subtract an origin, such as the least, "
-                "or convert them to float yourself"
+                "or use a longer tick"
             )
     return labels._replace(extent=(*low.tolist(), *high.tolist()))

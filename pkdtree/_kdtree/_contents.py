@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import functools
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, SupportsIndex, TypeVar, cast
+from typing import Any, NoReturn, SupportsIndex, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,19 +59,12 @@ def read_only(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
     return array
 
 
-def refusing_other_libraries_options(init: F) -> F:
-    """scikit-learn has a `KDTree` too, whose users should learn where to find ours."""
-
-    @functools.wraps(init)
-    def checked(self: Any, *arguments: Any, **options: Any) -> None:
-        if options and (theirs := options.keys() & {"metric", "leaf_size", "sample_weight"}):
-            raise TypeError(
-                f"pkdtree.KDTree has SciPy's interface, and takes no {min(theirs)!r}: use "
-                "pkdtree.sklearn.KDTree for scikit-learn's, or give a query its Minkowski p"
-            )
-        init(self, *arguments, **options)
-
-    return cast(F, checked)
+def without_unknown_options(init: F) -> F:
+    """Leaves ``**unknown`` out of the public signature: it exists only to explain a mistake."""
+    signature = inspect.signature(init)
+    known = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+    init.__signature__ = signature.replace(parameters=known)  # type: ignore[attr-defined]
+    return init
 
 
 class Index(Stored[core.TreeEngine]):
@@ -84,7 +77,7 @@ class Index(Stored[core.TreeEngine]):
     _load_engine = staticmethod(core.load_tree)
     _own_attributes = frozenset({"_core", "_Index__derived", "_Index__dims"})
 
-    @refusing_other_libraries_options
+    @without_unknown_options
     def __init__(
         self,
         data: ArrayLike,
@@ -97,7 +90,13 @@ class Index(Stored[core.TreeEngine]):
         alpha: float = 0.3,
         workers: int | None = None,
         backend: Machine | None = None,
+        **unknown: NoReturn,
     ) -> None:
+        if unknown:
+            raise TypeError(
+                f"pkdtree.KDTree has SciPy's interface, and takes no {min(unknown)!r}: use "
+                "pkdtree.sklearn.KDTree for scikit-learn's, or give a query its Minkowski p"
+            )
         self._adopt(core.build_tree(data, leafsize, boxsize, alpha, workers, device_of(backend)))
 
     @classmethod

@@ -53,7 +53,7 @@ class PairQueries(Index):
             )
         engine: core.TreeEngine = other._core
         if engine is not self._core and (theirs := engine.labels) and (own := self._core.labels):
-            inputs.require_alike(inputs.Labels(*own), inputs.Labels(*theirs))
+            inputs.require_alike(inputs.Labels.of(own), inputs.Labels.of(theirs))
         return engine
 
     def query_ball_tree(

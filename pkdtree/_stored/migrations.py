@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import importlib
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,13 +33,19 @@ def cost(state: State) -> State:
     return {"phases": {}} | state
 
 
-class FormerPair:
-    """The base of `Seconds`, which was a named tuple: its pickles pass the pair to ``__new__``."""
+class _Pair(NamedTuple):
+    transfers: float
+    modules: float
 
-    def __new__(cls, *pair: float, **fields: float) -> Any:
-        seconds = super().__new__(cls)
-        vars(seconds).update(zip(("transfers", "modules"), pair, strict=False))
-        return seconds
+
+class FormerSeconds(_Pair):
+    """What `Cost.seconds` once returned. Pickle protocols 0 and 1 can open it only as a tuple."""
+
+    host: float = 0.0
+
+    @property
+    def total(self) -> float:
+        return self.transfers + self.modules + self.host
 
 
 def density_peaks(state: State) -> State:

@@ -160,6 +160,9 @@ class DropInClusterer(Clusterer):
                 f"{refusal}. For scikit-learn to take over, `pip install 'pkdtree[sklearn]'`."
             ) from error
         X = inputs.screened(X, "X", "stored points")[0]
+        fit_params = {
+            name: inputs.screened(x, name, "lengths")[0] for name, x in fit_params.items()
+        }
         names = inspect.signature(namesake).parameters
         fitted = namesake(**{name: getattr(self, name) for name in names if hasattr(self, name)})
         results = vars(fitted.fit(X, **fit_params))

@@ -53,13 +53,13 @@ def _holders(held: routing.Held, ids: Any) -> dict[int, int]:
     return {slot: count for slot, pair in held.items() if (count := Partition(*pair).holds(ids))}
 
 
-def _read(value: Any, name: str, kind: Any, labels: Any) -> tuple[Any, Any]:
+def _labelled(value: Any, name: str, kind: Any, labels: Any) -> tuple[Any, Any]:
     """A Dask array or a plain one, and the labels. The workers check a Dask array's blocks."""
     array = as_array(value)
     if not isinstance(array, da.Array):
         return inputs.read(value, name, kind, labels)
     if value is not array and array.ndim == 2:
-        labels = tuple(inputs.with_columns(value, name, inputs.Labels(*labels or ())))
+        labels = inputs.with_columns(value, name, inputs.Labels.of(labels)).kept()
     return array, labels
 
 
@@ -71,7 +71,7 @@ class Contents:
         client: Client | None = None,
         partitions: int | None = None,
     ) -> None:
-        points, self._labels = _read(dask_array, "dask_array", "stored points", None)
+        points, self._labels = _labelled(dask_array, "dask_array", "stored points", None)
         if points.ndim != 2 or points.shape[1] == 0:
             raise ValueError(f"dask_array must be of shape (n, m), but has shape {points.shape}")
         wanted = None if partitions is None else inputs.positive(partitions, "partitions")
@@ -163,7 +163,7 @@ class Contents:
         saved = folders.read_manifest(folder)
         tree = cls.__new__(cls)
         tree._open(client)
-        tree._labels = None
+        tree._labels = inputs.Labels.from_json(saved.get("labels", [])).kept()
         try:
             tree._m, tree._n, tree._wanted = saved["m"], saved["n"], saved["wanted"]
             tree._skeleton = Skeleton({slot: (axis, split) for slot, axis, split in saved["cuts"]})
@@ -244,7 +244,8 @@ class Contents:
                         "wanted": self._wanted,
                         "cuts": cuts,
                         "partitions": parts,
-                    },
+                    }
+                    | ({"labels": self._labels} if self._labels else {}),
                 )
             except Exception:
                 folders.remove_partitions(folder, list(names.values()))
@@ -351,7 +352,7 @@ class Contents:
         array([3])
         """
         threads = inputs.workers(workers)
-        points, labels = _read(points, "points", "stored points", self._labels)
+        points, labels = _labelled(points, "points", "stored points", self._labels)
         lazy = isinstance(points, da.Array)
         if lazy:
             rows = self._rows(points, "points")[0]
@@ -450,7 +451,7 @@ class Contents:
         return {slot: (self._versions[slot].layer, self._versions[slot].changes) for slot in slots}
 
     def _rows(self, x: Any, name: str) -> tuple[Any, tuple[int, ...]]:
-        x = _read(x, name, "points", self._labels)[0]
+        x = _labelled(x, name, "points", self._labels)[0]
         if not isinstance(x, da.Array):
             x = self._reader().queries(x)
             return x.reshape(-1, self._m), x.shape[:-1]

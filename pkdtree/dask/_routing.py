@@ -86,7 +86,9 @@ def survey(block: Any, name: str, samples: int) -> Survey:
         return Survey(len(block), ("has masked entries", row))
     points = inputs.real_array(block, name, keep_float32=True)
     if name in ("dask_array", "points") and block.dtype.kind in "iu":
-        inputs.read(block, name, "stored points")  # refuses what float64 would spoil
+        # One block does not show the spread, so this refuses only whole numbers that would merge.
+        everywhere = (-np.inf,) * block.shape[1] + (np.inf,) * block.shape[1]
+        inputs.read(block, name, "stored points", inputs.Labels(extent=everywhere).kept())
     corners = name == "lo and hi"
     good = points == points if corners else np.isfinite(points)
     if not good.all():

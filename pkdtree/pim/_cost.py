@@ -10,10 +10,23 @@ import numpy as np
 
 from .._stored import migrations
 from .._types import Ints
-from ._hardware import UPMEM, Hardware, Seconds
+from ._hardware import UPMEM, Hardware
 
 _LOADING = frozenset({"construction", "density", "grid"})  # the phases that first send the points
 _COUNTS = ("rounds", "communication_time", "pim_time", "cpu_work", "module_words", "module_work")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Seconds:
+    """An estimate of time, as `Cost.seconds` describes it."""
+
+    transfers: float
+    modules: float
+    host: float = 0.0
+
+    @property
+    def total(self) -> float:
+        return self.transfers + self.modules + self.host
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -76,18 +76,7 @@ class Hardware:
     """The source of ``host_seconds``."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Seconds(migrations.FormerPair):
-    """An estimate of time, as `Cost.seconds` describes it."""
-
-    transfers: float
-    modules: float
-    host: float = 0.0
-
-    @property
-    def total(self) -> float:
-        return self.transfers + self.modules + self.host
-
+Seconds = migrations.FormerSeconds  # Older pickles look for it here.
 
 # `python3 dev.py figures pim_seconds` derives these, and prints their errors.
 UPMEM = Hardware(

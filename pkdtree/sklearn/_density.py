@@ -94,7 +94,7 @@ class KernelDensity(neighbors.KernelDensity):
             sample_weight = _check_sample_weight(sample_weight, points, ensure_non_negative=True)
         params = self.metric_params or {}
         self.tree_ = kind(points, self.leaf_size, self.metric, sample_weight, **params)
-        self.tree_._remember(labels)
+        search.remember(self.tree_, labels)
         n, m = points.shape
         size = {"scott": n, "silverman": n * (m + 2) / 4}.get(self.bandwidth)
         self.bandwidth_ = self.bandwidth if size is None else size ** (-1 / (m + 4))
@@ -122,5 +122,6 @@ class KernelDensity(neighbors.KernelDensity):
         >>> pkdtree.sklearn.KernelDensity().fit([[0]]).score_samples([[0]]).round(2)
         array([-0.92])
         """
-        X = search.screened_query(X, vars(self).get("tree_"), hasattr(self, "feature_names_in_"))
+        labels = getattr(vars(self).get("tree_"), "_labels", None)
+        X = search.screened_query(X, labels, hasattr(self, "feature_names_in_"))
         return np.asarray(super().score_samples(X))

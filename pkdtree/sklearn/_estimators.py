@@ -115,7 +115,7 @@ class KNeighborsClassifier(KSearch, neighbors.KNeighborsClassifier):
         array(['b'], dtype='<U1')
         """
         if not self._uses_engine() or self.weights != "uniform" or self.outputs_2d_:
-            return np.asarray(super().predict(X))
+            return np.asarray(super().predict(self._screened(X)))
         # scikit-learn's plain vote would take longer than the search.
         labels = self._y.astype(np.min_scalar_type(len(self.classes_)))
         winners = _commonest(labels.take(self.kneighbors(X, None, False)))
@@ -254,6 +254,15 @@ class RadiusNeighborsRegressor(RadiusSearch, neighbors.RadiusNeighborsRegressor)
     """
 
 
+def _is_for_novelty(estimator: Any) -> bool:
+    if not estimator.novelty:
+        raise AttributeError(
+            "score_samples is not available when novelty=False: the fitted points' scores are in "
+            "negative_outlier_factor_"
+        )
+    return True
+
+
 class LocalOutlierFactor(KSearch, neighbors.LocalOutlierFactor):
     """A drop-in for ``sklearn.neighbors.LocalOutlierFactor``.
 
@@ -321,7 +330,7 @@ class LocalOutlierFactor(KSearch, neighbors.LocalOutlierFactor):
         super().fit(X, y)
         return self
 
-    @available_if(neighbors.LocalOutlierFactor._check_novelty_score_samples)  # type: ignore[untyped-decorator]
+    @available_if(_is_for_novelty)  # type: ignore[untyped-decorator]
     def score_samples(self, X: ArrayLike) -> NDArray[Any]:
         """Compute the negative local outlier factor of new points. It needs ``novelty=True``.
 
@@ -345,7 +354,7 @@ class LocalOutlierFactor(KSearch, neighbors.LocalOutlierFactor):
         >>> model.score_samples([[4]]).round()
         array([-3.])
         """
-        return np.asarray(super().score_samples(screened_query(X, vars(self).get("_tree"))))
+        return np.asarray(super().score_samples(screened_query(X, self._labels)))
 
     def _local_reachability_density(self, distances: Any, ids: Any) -> Any:
         # Gathering from a copy of the last column, which fits in cache, is several times faster.

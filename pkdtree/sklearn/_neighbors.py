@@ -42,6 +42,7 @@ class Accelerated(_Estimator):
     """Goes before one of scikit-learn's estimators among the bases of a class."""
 
     _tree: Any
+    _labels: Any = None  # how the fitted points were labelled
 
     @property
     def accelerated_(self) -> bool:
@@ -50,6 +51,8 @@ class Accelerated(_Estimator):
 
     @unchanged_on_failure
     def _fit(self, X: Any, y: Any = None) -> Any:
+        labels = getattr(X, "_labels", None) if isinstance(X, Accelerated | Tree) else None
+        search.remember(self, labels)
         if isinstance(X, Accelerated):
             validation.check_is_fitted(X)
             # Where scikit-learn has no tree to share, it takes the points and leaves their metric.
@@ -65,12 +68,12 @@ class Accelerated(_Estimator):
             self.__dict__.pop("feature_names_in_", None)
             return self
         X, labels = search.screened_fit(X, self.metric)
-        if isinstance(y, np.ndarray):
-            y = inputs.plain_array(y, "y").copy()
+        search.remember(self, self._labels or labels)
+        y = _copy(inputs.plain_array(y, "y") if isinstance(y, np.ndarray) else y)
         try:
             metric = metrics.parse(self.metric, self.p, self.metric_params, self.algorithm)
         except metrics.UnsupportedError:
-            return super()._fit(X, y)
+            return super()._fit(X if self.metric == "precomputed" else _copy(X), y)
         if self.__sklearn_tags__().target_tags.required:
             points, y = validation.validate_data(self, X, y, multi_output=True, **_AS_POINTS)
         else:
@@ -80,7 +83,6 @@ class Accelerated(_Estimator):
             return super()._fit(X, y)
         tree = BallTree._of(points, metric, inputs.jobs(self.n_jobs))
         tree.data = points.copy()  # only now, when the build has freed its memory
-        tree._remember(labels)
         return super()._fit(tree, y)
 
     def _reindexed(self, tree: Any) -> Any:
@@ -101,7 +103,7 @@ class Accelerated(_Estimator):
         return self.accelerated_
 
     def _screened(self, X: Any) -> Any:
-        return search.screened_query(X, vars(self).get("_tree"), hasattr(self, "feature_names_in_"))
+        return search.screened_query(X, self._labels, hasattr(self, "feature_names_in_"))
 
     def _queries(self, X: ArrayLike | None) -> Any:
         features = self._fit_X.shape[1]
@@ -322,7 +324,7 @@ class RadiusSearch(Accelerated):
         """
         if not self._uses_engine():
             return super().radius_neighbors(
-                self._screened(X), radius, return_distance, sort_results
+                self._screened(X), self._radius(radius), return_distance, sort_results
             )
         if sort_results and not return_distance:
             raise ValueError("return_distance must be True if sort_results is True.")
@@ -365,16 +367,23 @@ class RadiusSearch(Accelerated):
         2
         """
         if not self._uses_engine() or mode not in _MODES:
-            return super().radius_neighbors_graph(self._screened(X), radius, mode, sort_results)
+            return super().radius_neighbors_graph(
+                self._screened(X), self._radius(radius), mode, sort_results
+            )
         found = self._within(X, radius, mode == "distance", sort_results)
         return _graph(*found, self.n_samples_fit_)
+
+    def _radius(self, radius: Any) -> Any:
+        if radius is None or isinstance(radius, int | float):
+            return radius
+        return inputs.Arguments(0, self._labels).lengths(radius, "radius", allow_nan=True)[()]
 
     def _within(
         self, X: ArrayLike | None, radius: Any, distances: bool, sort: bool
     ) -> tuple[Any, Any, Any]:
         points, radius = self._queries(X), self.radius if radius is None else radius
         if not isinstance(radius, int | float) or radius != radius:
-            radius = search.radii(self._tree._lengths(radius, "radius"))
+            radius = search.radii(self._radius(radius))
         options = bool(distances), bool(sort), inputs.jobs(self.n_jobs)
         return search.within(self._tree._tree, self._tree._metric, points, radius, *options)
 
@@ -386,6 +395,10 @@ def _as_their_tree(X: Any) -> Any:
     plain = KDTree.__new__(KDTree)
     vars(plain).update(vars(X))
     return plain
+
+
+def _copy(values: Any) -> Any:
+    return values.copy() if hasattr(values, "copy") else values
 
 
 def _graph(offsets: Any, ids: Any, distances: Any, columns: int) -> Any:

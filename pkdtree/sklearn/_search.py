@@ -29,13 +29,21 @@ def screened_fit(X: Any, metric: Any) -> tuple[Any, Any]:
     """The points to fit, ready for scikit-learn's checks, and their labels."""
     if metric == "precomputed":  # its columns are other points, and not axes
         return inputs.screened(X, "X", "points")[0], None
-    known = Metric("haversine", 2).labels if metric == "haversine" else None
+    name = metric if isinstance(metric, str) else type(metric).__name__.lower()
+    known = Metric("haversine", 2).labels if name.startswith("haversine") else None
     return inputs.screened(X, "X", "stored points", known)
 
 
-def screened_query(X: Any, tree: Any, has_names: bool = False) -> Any:
+def remember(fitted: Any, labels: Any) -> None:
+    """Only an object whose points had labels holds them, and so only its pickle does."""
+    vars(fitted).pop("_labels", None)
+    if labels is not None:
+        fitted._labels = labels
+
+
+def screened_query(X: Any, kept: Any, has_names: bool = False) -> Any:
     """The queries of an estimator. If it `has_names`, it checks a frame's columns itself."""
-    labels = inputs.Labels(*getattr(tree, "_labels", None) or ())
+    labels = inputs.Labels.of(kept)
     if has_names and hasattr(X, "columns"):
         labels = labels._replace(columns=None)
     return inputs.screened(X, "X", "points", labels)[0]

@@ -59,7 +59,7 @@ class Tree:
     ) -> None:
         data, labels = search.screened_fit(data, metric)
         self.data = _view_with_own_base(check_array(data, dtype=np.float64, order="C", copy=True))
-        self._remember(labels)
+        search.remember(self, labels)
         if leaf_size < 1:
             raise ValueError("leaf_size must be greater than or equal to 1")
         self._arguments = {"leaf_size": leaf_size, "metric": metric, **kwargs}
@@ -84,10 +84,6 @@ class Tree:
         tree.data = points
         tree._index(metric, workers)
         return tree
-
-    def _remember(self, labels: Any) -> None:
-        if labels is not None:
-            self._labels = labels
 
     def _lengths(self, value: ArrayLike, name: str) -> Coordinates:
         return inputs.Arguments(0, self._labels).lengths(value, name, allow_nan=True)
@@ -320,7 +316,7 @@ class Tree:
         """
         if not self.accelerated_:
             return self._original.query_radius(
-                self._screened(X), r, return_distance, count_only, sort_results
+                self._screened(X), self._lengths(r, "r"), return_distance, count_only, sort_results
             )
         if count_only and return_distance:
             raise ValueError("count_only and return_distance cannot both be true")
@@ -365,7 +361,11 @@ class Tree:
         array([3, 4])
         """
         if not self.accelerated_:
-            return np.asarray(self._original.two_point_correlation(self._screened(X), r, dualtree))
+            return np.asarray(
+                self._original.two_point_correlation(
+                    self._screened(X), self._lengths(r, "r"), dualtree
+                )
+            )
         metric, radii = self._metric, np.atleast_1d(self._lengths(r, "r"))
         others = native.KDTree(metric.embed(self._queries(X)))
         if radii.ndim != 1:
@@ -424,7 +424,7 @@ class Tree:
         array([0.5])
         """
         if not self.accelerated_:
-            options = h, kernel, atol, rtol, breadth_first, return_log
+            options = self._lengths(h, "h").item(), kernel, atol, rtol, breadth_first, return_log
             return np.asarray(self._original.kernel_density(self._screened(X), *options))
         if kernel not in kernels.KERNELS:
             raise ValueError(f"kernel = '{kernel}' not recognized")

@@ -14,7 +14,7 @@ HEADERS = {
     "algorithm": """all_of any_of binary_search clamp copy copy_n count_if equal fill fill_n find
         inplace_merge is_sorted lower_bound max min min_element minmax mismatch nth_element ranges
         sort swap_ranges transform unique""",
-    "array": "array",
+    "array": "array to_array",
     "atomic": "atomic atomic_thread_fence memory_order_relaxed memory_order_release "
     "memory_order_acquire memory_order_seq_cst",
     "bit": "bit_cast bit_ceil bit_floor bit_width countl_zero countr_zero endian popcount rotl",
@@ -30,11 +30,11 @@ HEADERS = {
         uint8_t uint16_t uint32_t uint64_t uintptr_t""",
     "cstdio": "fclose fflush fopen fread printf puts snprintf",
     "cstdlib": "_Exit abs aligned_alloc free getenv malloc strtoll strtoul",
-    "cstring": "memcmp memcpy memset",
+    "cstring": "memcmp memcpy memset strlen",
     "deque": "deque",
     "exception": "current_exception exception exception_ptr make_exception_ptr rethrow_exception",
     "functional": "bit_or function greater greater_equal identity less mem_fn not_fn plus",
-    "iterator": "back_inserter size",
+    "iterator": "back_inserter size ssize",
     "limits": "numeric_limits",
     "list": "list",
     "map": "map",
@@ -54,13 +54,13 @@ HEADERS = {
     "string": "string to_string",
     "string_view": "string_view",
     "thread": "this_thread thread",
-    "tuple": "tie tuple",
+    "tuple": "apply ignore tie tuple",
     "type_traits": """conditional_t integral_constant is_base_of_v is_integral_v is_null_pointer_v
         is_same_v is_void_v remove_cvref_t type_identity_t""",
     "unordered_map": "unordered_map",
     "unordered_set": "unordered_set",
     "utility": """as_const exchange forward get in_place in_place_t index_sequence
-        make_index_sequence move pair swap""",
+        index_sequence_for make_index_sequence move pair swap""",
     "variant": "get_if monostate variant visit",
     "vector": "erase_if vector",
 }

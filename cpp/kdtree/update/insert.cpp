@@ -155,14 +155,19 @@ Id Tree::insert(Rows<double> points, Workers workers) {
   }
   points.first_id = issued_;
   size_t rebuilt = 0;
+  // Stopping costs nothing before a copy or a rebuild, and an undo after one has begun.
+  if (storage_.arena().wasteful()) Interrupt::check();
   if (storage_.single() && !all_fit_float32(points, workers)) {
+    Interrupt::check();
     Storage wide = storage_.copy(false, workers);
     rebuilt = insert_rows(wide, settings_.balance, points, workers);
     storage_ = std::move(wide);
   } else {
     detach(workers);
-    if (points.size > 1 || !insert_in_place(storage_, settings_.balance, points[0], issued_))
+    if (points.size > 1 || !insert_in_place(storage_, settings_.balance, points[0], issued_)) {
+      Interrupt::check();
       rebuilt = insert_rows(storage_, settings_.balance, points, workers);
+    }
   }
   issued_ += Id(points.size);
   if (directory_ && !directory_->append(points, workers)) directory_.reset();
