@@ -40,11 +40,16 @@ OutOfMemory::OutOfMemory(const char* subject, double bytes) {
                 bytes / 0x1p30);
 }
 
-OutOfMemory::OutOfMemory(const char* subject, double bytes, double share) {
+OutOfMemory::OutOfMemory(const char* subject, double bytes, double share, double estimate) {
+  char whole[80] = "";
+  if (estimate > 0) {
+    std::snprintf(whole, sizeof whole, "; at that rate, all need %.0f bytes (%.2f GiB)", estimate,
+                  estimate / 0x1p30);
+  }
   std::snprintf(message_, sizeof message_,
-                "%s needs %.0f bytes (%.2f GiB), going by %.3g%% of the queries, which alone need "
-                "more memory than is available",
-                subject, bytes, bytes / 0x1p30, 100 * share);
+                "%s needs more than %.0f bytes (%.2f GiB): %.3g%% of the queries alone need that, "
+                "which is more memory than is available%s",
+                subject, bytes, bytes / 0x1p30, 100 * share, whole);
 }
 
 bool fits_in_memory(double bytes) {

@@ -18,8 +18,9 @@ inline constexpr size_t kGatherAhead = 24;
 class OutOfMemory : public std::bad_alloc {
  public:
   OutOfMemory(const char* subject, double bytes);
-  // For bytes that are estimated from a share of a batch's queries, which alone need too much.
-  OutOfMemory(const char* subject, double bytes, double share);
+  // For the bytes of a share of a batch's queries, which alone are too many. `estimate` is for
+  // the whole batch, or 0 if there is no fair one.
+  OutOfMemory(const char* subject, double bytes, double share, double estimate);
   [[nodiscard]] const char* what() const noexcept override { return message_; }
 
  private:

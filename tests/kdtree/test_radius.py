@@ -108,7 +108,8 @@ def test_a_result_that_cannot_fit_is_refused_with_its_size(call):
     """
     words = ref.run_python(code).split()
     assert words[:3] == ["the", "result", "needs"]
-    assert int(words[3]) >= 8 * 10**12
+    assert words[-7:-5] == ["all", "need"]
+    assert int(words[-5]) >= 8 * 10**12
     assert words[-1] == "7"
 
 

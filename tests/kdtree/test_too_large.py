@@ -60,7 +60,7 @@ def test_the_work_follows_the_memory_and_not_the_result(n):
     """
     lines = ref.run_python(PRELUDE + code, json.dumps(CALLS), n).splitlines()
     for call, (message, queries, measured) in zip(CALLS, map(json.loads, lines), strict=True):
-        assert re.search(r"needs \d+ bytes", message), call
+        assert re.search(r"needs (more than )?\d+ bytes", message), call
         # The memory holds CAP / 8 hits at most, and a row has at least 2,000.
         assert queries < 3 * CAP / 8 / 2000, call
         assert measured < 10 * CAP / 8, call
@@ -73,3 +73,17 @@ def test_a_result_that_fits_only_without_its_buffers_is_not_refused():
     """
     found, expected = map(int, ref.run_python(PRELUDE + code, "", 10**5).split())
     assert found == expected > 0.78 * CAP / 16
+
+
+def test_the_size_is_a_lower_bound_however_the_rows_differ():
+    code = """
+    uneven = pkdtree.KDTree(np.vstack([np.zeros((20_000, 3)), rng.random((200_000, 3))]))
+    try:
+        uneven.query_pairs(0, workers=1)
+    except MemoryError as error:
+        print(error)
+    """
+    message = ref.run_python(PRELUDE + code, "", 100)
+    size = int(re.search(r"needs more than (\d+) bytes", message)[1])
+    assert CAP / 2 < size < 16 * (20_000 * 19_999 // 2)
+    assert message.count("bytes") == 1

@@ -125,9 +125,9 @@ Hits query_box(const Tree& tree, Boxes boxes, Workers workers) {
       sink.add(row, searcher.report(boxes[row]), thread);
     });
   };
-  return HitSink::collect(boxes.size, plan.threads, {.small_ids = tree.issued() <= UINT32_MAX},
-                          list,
-                          [&](const RowCounts& counts) { count_into(counts, tree, boxes, plan); });
+  return HitSink::collect(
+      boxes.size, plan.threads, {.small_ids = tree.issued() <= UINT32_MAX}, list,
+      [&](const RowCounts& counts) { count_into(counts, tree, boxes, plan); }, tree.size());
 }
 
 Buffer<int64_t> count_box(const Tree& tree, Boxes boxes, Workers workers) {

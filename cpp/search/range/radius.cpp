@@ -152,11 +152,13 @@ Request request_balls(const Tree& tree, Queries queries, std::span<const double>
 // Counting each pair from both its ends takes whole subtrees, and so finds out far sooner.
 void require_room_for_pairs(const PlannedSearch& search, const RadiusOptions& options, Tags tags,
                             int64_t* scratch) {
-  HitSink::count_within_memory(scratch, search.queries.size(), search.plan.threads,
-                               double(options.format.bytes_per_hit()) / 2,
-                               [&](const RowCounts& counts) {
-                                 count_balls(search, options, {tags.rows}, counts, /*uncounted=*/1);
-                               });
+  HitSink::count_within_memory(
+      scratch, search.queries.size(), search.plan.threads,
+      double(options.format.bytes_per_hit()) / 2,
+      [&](const RowCounts& counts) {
+        count_balls(search, options, {tags.rows}, counts, /*uncounted=*/1);
+      },
+      search.tree->size() - 1);
 }
 
 Hits collect_hits(
@@ -175,7 +177,8 @@ Hits collect_hits(
       must_list ? HitSink::count_by_listing(list, counts)
                 : count_balls(search, options, tags, counts);
     };
-    hits = HitSink::collect(request.queries.size(), search.plan.threads, format, list, count);
+    hits = HitSink::collect(request.queries.size(), search.plan.threads, format, list, count,
+                            search.tree->size());
   });
   return hits;
 }

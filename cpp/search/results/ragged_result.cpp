@@ -50,7 +50,8 @@ void convert(const From* from, size_t count, To* to) {
 
 }  // namespace
 
-Hits HitSink::collect(size_t rows, size_t threads, HitsFormat format, List list, Count count) {
+Hits HitSink::collect(size_t rows, size_t threads, HitsFormat format, List list, Count count,
+                      size_t full_row) {
   require_memory(8 * double(rows));
   Buffer<int64_t> offsets(rows + 1);
   parallel_fill(offsets.data(), offsets.size(), threads, 0);
@@ -60,7 +61,8 @@ Hits HitSink::collect(size_t rows, size_t threads, HitsFormat format, List list,
     list(sink);
   } catch (const OverBudget&) {
     sink.drop_pages();
-    count_within_memory(sink.counts_.counts, rows, threads, double(format.bytes_per_hit()), count);
+    count_within_memory(sink.counts_.counts, rows, threads, double(format.bytes_per_hit()), count,
+                        full_row);
   }
   sink.allocate_result();
   sink.mode_ == Mode::kPlace ? list(sink) : sink.place_pages();
@@ -78,15 +80,17 @@ void HitSink::count_by_listing(List list, const RowCounts& counts) {
 }
 
 void HitSink::count_within_memory(int64_t* counts, size_t rows, size_t threads,
-                                  double bytes_per_hit, Count count) {
+                                  double bytes_per_hit, Count count, size_t full_row) {
   release_spare_pages();
   RunningTotal total(size_t(double(available_memory()) / bytes_per_hit), threads);
   try {
     count({counts, &total});
   } catch (const RunningTotal::Exceeded& so_far) {
-    throw OutOfMemory("the result",
-                      double(so_far.hits) / double(so_far.rows) * double(rows) * bytes_per_hit,
-                      double(so_far.rows) / double(rows));
+    // The first rows may be a dense clump, so they say little of the rest unless they are all full.
+    const bool all_full = so_far.hits == so_far.rows * full_row;
+    throw OutOfMemory("the result", double(so_far.hits) * bytes_per_hit,
+                      double(so_far.rows) / double(rows),
+                      all_full ? double(rows) * double(full_row) * bytes_per_hit : 0);
   }
 }
 

@@ -43,14 +43,16 @@ class HitSink {
   // Writes the number of hits in each row.
   using Count = FunctionRef<void(const RowCounts&)>;
 
-  static Hits collect(size_t rows, size_t threads, HitsFormat format, List list, Count count);
+  // `full_row` is the number of hits in a row that finds every point, if that is known.
+  static Hits collect(size_t rows, size_t threads, HitsFormat format, List list, Count count,
+                      size_t full_row = 0);
   // For a search that has no cheaper way to count its hits than to list them.
   static Hits collect(size_t rows, size_t threads, HitsFormat format, List list);
   // Counts that way. Rows that are not added are left as they were.
   static void count_by_listing(List list, const RowCounts& counts);
   // Runs a count, and throws OutOfMemory as soon as its hits, at so many bytes each, cannot fit.
   static void count_within_memory(int64_t* counts, size_t rows, size_t threads,
-                                  double bytes_per_hit, Count count);
+                                  double bytes_per_hit, Count count, size_t full_row);
 
   void prefetch(size_t row) const { counts_.prefetch(row); }
   void add(size_t row, const HitList& list, size_t thread);
