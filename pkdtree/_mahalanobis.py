@@ -32,7 +32,7 @@ def factorize(inverse_covariance: Floats) -> tuple[Floats, Form]:
     """
     given = np.asarray(inverse_covariance, np.float64)
     # A quadratic form depends only on the symmetric part of its matrix.
-    whitening = np.linalg.cholesky(given / 2 + given.T / 2)
+    whitening = np.asarray(np.linalg.cholesky(given / 2 + given.T / 2), np.float64)
     back, size = np.abs(np.linalg.inv(whitening)), np.abs(whitening)
     # A sum of m products errs by at most this share of the sum of their sizes. `back` bounds a
     # difference by its whitened one, which turns such errors into shares of a distance.

@@ -12,6 +12,7 @@
 #pragma once
 
 #include <cfloat>
+#include <cmath>
 #include <vector>
 
 #include "base/simd.hpp"
@@ -47,18 +48,17 @@ struct Mahalanobis {
   // A bound on that, given one on each gap(axis). at(axis) is at least the coordinate of every
   // point on one side. `sign` is -1 for a lower bound, and 1 for an upper one.
   //
-  // A whitened distance a is off by at most the drift b, and (a +- b)^2 lies within t a^2 + 2 b^2 /
-  // t of a^2 for any t up to 1.
+  // A whitened distance is off by at most the drift, and by the error in proportion to them both.
   template <class Gap, class At>
   PKD_INLINE auto bound(const Gap& gap, const At& at, double sign) const {
-    constexpr double kShare = 0x1p-20;  // that t
     using V = decltype(gap(0));
     V squares{};
     for (size_t axis = 0; axis < features; ++axis) squares += gap(axis) * gap(axis);
-    const auto drift = at(2 * features);
-    const V found = squares * (1 + sign * (2 * error + 2 * kShare)) +
-                    sign * (drift * drift * (4 / kShare) + DBL_MIN);
-    return simd::max(found, V{});
+    using simd::sqrt, std::sqrt;
+    const V whitened = sqrt(simd::max(squares + sign * DBL_MIN, V{}));
+    const auto drift = at(2 * features) * (1 + 2 * error);
+    const V distance = simd::max(whitened * (1 + sign * 2 * error) + sign * drift, V{});
+    return distance * distance;
   }
 
   size_t features;

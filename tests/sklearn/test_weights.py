@@ -147,6 +147,17 @@ def test_mahalanobis_prunes_beside_fill_values(rng):
     assert work["measured"] < 500 * 1000
 
 
+def test_mahalanobis_prunes_in_a_group_far_from_the_origin(rng):
+    points, VI = rng.normal(size=(8000, 3)), np.eye(3) / 2 + 0.5
+    points[4000:] += 1e12
+    index = NearestNeighbors(metric="mahalanobis", metric_params={"VI": VI}).fit(points)
+    with ref.counted() as work:
+        found = index.kneighbors(points[::10])[0]
+    assert work["measured"] < 800 * 600
+    expected = np.sort(cdist(points[::10], points, "mahalanobis", VI=VI))[:, :5]
+    assert_allclose(found, expected, rtol=1e-14)
+
+
 def test_a_matrix_that_is_singular_but_for_rounding_goes_to_scikit_learn():
     assert not BallTree(
         GRID[:, :2], metric="mahalanobis", VI=np.array([[1, 1], [1, 1 + 1e-15]])
