@@ -266,6 +266,9 @@ class HDBSCAN(DropInClusterer):
         space = Space.of(points, metric, self.boxsize, workers)
         merges = self._link(space)
         labels, probabilities = core.select_clusters(_words(merges), selection, workers)
+        if (labels[space.blank] >= 0).any():
+            labels = _without_rows(labels, space.blank, self.min_cluster_size)
+            probabilities = np.where(labels >= 0, probabilities, 0.0)
         if self.store_centers is not None:
             self._store_centers(points, space, labels, probabilities)
         if finite is not None:
@@ -309,6 +312,17 @@ class HDBSCAN(DropInClusterer):
         """A row of (parent, size, birth, death, selected) for each cluster, and of (last cluster,
         lambda on leaving it) for each point."""
         return core.condensed_tree(self._dendrogram(), core.Selection(**self._fitted_selection))
+
+
+def _without_rows(labels: Ints, rows: Ints, min_cluster_size: int) -> Ints:
+    """Makes noise of some rows, and of any cluster that is too small without them."""
+    kept = labels.copy()
+    kept[rows] = -1
+    found, first, sizes = np.unique(kept, return_index=True, return_counts=True)
+    stays = (found >= 0) & ((sizes >= min_cluster_size) | ~np.isin(found, labels[rows]))
+    numbers = np.full(labels.max() + 2, -1, np.int64)  # the last is for noise
+    numbers[kept[np.sort(first[stays])]] = np.arange(stays.sum())
+    return numbers[kept]
 
 
 def _with_other_rows(

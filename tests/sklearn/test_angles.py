@@ -91,3 +91,19 @@ def test_rows_of_zeros_are_1_from_every_row_in_spanning_trees(rng, directions, z
 def test_nothing_but_zeros():
     assert HDBSCAN(3, metric="cosine").fit_predict(np.zeros((9, 2))).tolist() == [-1] * 9
     assert spanning_tree(np.zeros((9, 2)), metric="cosine")[1].tolist() == [1] * 8
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_rows_of_zeros_are_noise_whatever_is_selected(rng, single):
+    opposed = [[0, 0]] * 3 + [[1, 0]] * 3 + [[-1, 0]] * 3
+    found = HDBSCAN(3, 7, metric="cosine").fit_predict(opposed)
+    assert found.tolist() == [-1] * 3 + [0] * 3 + [1] * 3
+    for points in opposed, np.zeros((9, 2)), *rng.integers(-1, 2, (40, 14, 2)):
+        blank = ~np.any(points, axis=1)
+        for min_samples in 2, 7, 9:
+            options = {"allow_single_cluster": single, "store_centers": "both"}
+            model = HDBSCAN(3, min_samples, metric="cosine", **options).fit(points)
+            assert_array_equal(model.labels_[blank], -1)
+            assert_array_equal(model.probabilities_[model.labels_ < 0], 0)
+            in_order = list(dict.fromkeys(model.labels_[model.labels_ >= 0]))
+            assert in_order == list(range(len(model.centroids_)))
