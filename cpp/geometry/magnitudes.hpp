@@ -30,6 +30,8 @@ class FinestCoordinate {
     return known;
   }
 
+  [[nodiscard]] bool is_known() const { return value_.load(std::memory_order_relaxed) != kUnknown; }
+
   void set(double finest) { value_.store(finest, std::memory_order_relaxed); }
   // An unknown bound stays unknown.
   void include(double finest) { set(std::min(value_.load(std::memory_order_relaxed), finest)); }

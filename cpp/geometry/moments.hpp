@@ -3,9 +3,13 @@
 // Sums of squares taken about the origin would cancel at map coordinates. So each point is held as
 // its offset from the first one, each batch is summed about its own mean, and batches are combined
 // by the formula of Chan, Golub and LeVeque. The last bits depend on the order of the points.
+//
+// While all the offsets are tiny they are held in a tiny unit, so that no product underflows.
 #pragma once
 
+#include <algorithm>
 #include <array>
+#include <cmath>
 #include <cstddef>
 
 #include "base/simd.hpp"
@@ -20,9 +24,12 @@ using Symmetric3 = std::array<Point3, 3>;
 
 class Moments {
  public:
+  static constexpr double kTinyUnit = 0x1p-600;
+
   void clear() {
     all_ = {};
     waiting_ = 0;
+    unit_ = kTinyUnit;
   }
 
   [[nodiscard]] size_t count() const { return all_.count + waiting_; }
@@ -32,12 +39,17 @@ class Moments {
     if (++waiting_ == kBatch) settle();
   }
 
-  void add_copies(const Point3& point, size_t copies) { merge({copies, offset(point), {}}); }
+  void add_copies(const Point3& point, size_t copies) {
+    Part part{copies, offset(point), {}};
+    convert(&part.mean, 1);
+    merge(part);
+  }
 
   // Call this after the last point, and before mean() and covariance().
   void settle() {
     if (waiting_ == 0) return;
     Part part{std::exchange(waiting_, 0), {}, {}};
+    convert(batch_, part.count);
     for (size_t n = 0; n < part.count; ++n)
       unrolled<3>([&](auto i) PKD_LAMBDA { part.mean[i] += batch_[n][i]; });
     for (double& sum : part.mean) sum /= double(part.count);
@@ -47,10 +59,14 @@ class Moments {
   }
 
   // Without points these are NaN. The divisor is the count.
-  [[nodiscard]] double mean(size_t i) const { return all_.count ? first_[i] + all_.mean[i] : NAN; }
+  [[nodiscard]] double mean(size_t i) const {
+    return all_.count ? first_[i] + all_.mean[i] * unit_ : NAN;
+  }
+  // In squares of unit(), which is 1 or kTinyUnit.
   [[nodiscard]] double covariance(size_t i, size_t j) const {
     return all_.count ? all_.scatter[i][j] / double(all_.count) : NAN;
   }
+  [[nodiscard]] double unit() const { return unit_; }
 
  private:
   static constexpr size_t kBatch = 256;  // points: they stay in the first-level cache
@@ -76,6 +92,25 @@ class Moments {
     return difference(point, first_);
   }
 
+  // Puts offsets into the unit, which becomes 1 as soon as one of them is not tiny.
+  void convert(Point3* offsets, size_t count) {
+    if (unit_ == 1) return;
+    const auto is_tiny = [](const Point3& x) {
+      return std::fabs(x[0]) + std::fabs(x[1]) + std::fabs(x[2]) < 0x1p-300;
+    };
+    if (std::all_of(offsets, offsets + count, is_tiny)) {
+      for (size_t n = 0; n < count; ++n) {
+        for (double& x : offsets[n]) x /= kTinyUnit;
+      }
+      return;
+    }
+    unit_ = 1;
+    for (size_t i = 0; i < 3; ++i) {
+      all_.mean[i] *= kTinyUnit;
+      for (double& sum : all_.scatter[i]) sum = sum * kTinyUnit * kTinyUnit;
+    }
+  }
+
   PKD_INLINE void merge(const Part& part) {
     if (all_.count == 0) {
       all_ = part;
@@ -93,7 +128,8 @@ class Moments {
 
   Point3 first_{};
   Part all_{};
-  size_t waiting_ = 0;  // points in the batch
+  double unit_ = kTinyUnit;  // of all_
+  size_t waiting_ = 0;       // points in the batch
   Point3 batch_[kBatch];
 };
 

@@ -49,11 +49,16 @@ struct Norm {
     return 2 * std::pow(least_full_sum(dims), 1 / p);
   }
 
+  // A coordinate this far from zero is either equal to another, or a safe distance from it.
+  [[nodiscard]] double least_safe_coordinate(size_t dims) const {
+    return least_safe_distance(dims) * 0x1p53;
+  }
+
   // This norm, which rescales if the queries and the stored points could be too close for it.
   // stored_finest() is asked only if the queries cannot rule that out by themselves.
   template <class Finest>
   [[nodiscard]] Norm guarded(size_t dims, Magnitudes queries, const Finest& stored_finest) const {
-    const double safe = least_safe_distance(dims) * 0x1p53;
+    const double safe = least_safe_coordinate(dims);
     Norm norm = *this;
     if (!rescales && queries.least < safe)
       norm.rescales = queries.finest < safe || stored_finest() < safe;

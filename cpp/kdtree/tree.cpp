@@ -16,7 +16,7 @@ Storage checked_build(const AnyRows& points, const Settings& settings, Workers w
                     points);
 }
 
-// Only a column whose extent holds zero has to be read, so most of a mapped file is not.
+// Only a column whose extent holds zero has to be read.
 double finest_in_leaf(const Storage& storage, const Node& leaf) {
   const Box box = storage.box(leaf);
   double finest = kInfinity;

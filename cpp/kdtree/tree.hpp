@@ -48,6 +48,8 @@ class Tree {
 
   // Lower bounds, for when its points are queries.
   [[nodiscard]] Magnitudes magnitudes() const { return {0, finest()}; }
+  // If not, as after a load, magnitudes() and guard() may have to read every leaf.
+  [[nodiscard]] bool knows_magnitudes() const { return finest_.is_known(); }
   // The norm with which to search it for such queries; see Norm::guarded().
   [[nodiscard]] Norm guard(Norm norm, Magnitudes queries) const {
     if (!settings_.period.empty()) queries.least = 0;  // wrapping can make any coordinate zero

@@ -4,6 +4,7 @@
 
 #include "kdtree/build.hpp"
 #include "kdtree/kept_rows.hpp"
+#include "search/underflow.hpp"
 
 namespace pkd {
 namespace {
@@ -44,9 +45,7 @@ void plan_and_search(const Request& request, FunctionRef<void(const PlannedSearc
         "mask must have length n = " + std::to_string(request.tree->issued()) + ", not " +
         std::to_string(mask->size()));
   }
-  if (const Norm asked = request.options.norm;
-      !asked.rescales && request.options.sphere == 0 &&
-      request.tree->guard(asked, request.queries.magnitudes()).rescales) [[unlikely]] {
+  if (!request.options.norm.rescales && needs_rescaling(request)) [[unlikely]] {
     SearchOptions rescaled = request.options;
     rescaled.norm.rescales = true;
     return plan_and_search(request.with(*request.tree, rescaled), search);

@@ -16,11 +16,12 @@ struct Demand {
   static Demand nearest(size_t k) { return {k, std::nullopt}; }
   static Demand within(double radius, size_t most = SIZE_MAX) { return {most, radius}; }
   // For a job that has no packets, so that the plan does not count on them.
-  [[nodiscard]] Demand without_packets() const { return {most, radius, false}; }
+  [[nodiscard]] Demand without_packets() const { return {most, radius, false, resolution}; }
 
   size_t most;                   // neighbours of a query
   std::optional<double> radius;  // a typical one, if the search is by radius
   bool allows_packets = true;
+  double resolution = 0;  // the answer does not tell distances below this apart
 };
 
 struct Request {

@@ -2,12 +2,14 @@
 
 import decimal
 import pickle
+import sys
 
 import numpy as np
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.spatial.distance import cdist
 
 from pkdtree import KDTree, RTree, neighbor_list, pim
 from pkdtree.cluster import DBSCAN, HDBSCAN, DensityPeaks, spanning_tree
@@ -104,6 +106,82 @@ def test_probabilities_cost_what_other_points_do(rng):
     assert work["measured"] < 50 * 1000
 
 
+@pytest.mark.parametrize("where", ["query", "tree", "deleted"])
+def test_a_tiny_coordinate_alone_costs_nothing(rng, where):
+    points, queries = rng.random((5000, 64)), rng.random((500, 64))
+    queries[:, 0], queries[1] = 0, points[1]
+    tree, tiny = KDTree(points), np.append(1e-200, rng.random(63))
+    with ref.counted() as usual:
+        tree.query(queries, 5)
+    queries[0] = tiny
+    if where != "query":
+        tree.insert(tiny)
+        points = np.vstack([points, tiny])
+    if where == "deleted":
+        tree.delete([5000])
+        points = points[:-1]
+    with ref.counted() as work:
+        found, ids = tree.query(queries, 5)
+    assert work["measured"] < 2 * usual["measured"]
+    expected = cdist(queries, points)
+    assert_array_equal(ids, np.argsort(expected)[:, :5])
+    assert_allclose(found, np.sort(expected)[:, :5], rtol=1e-14)
+
+
+def test_a_count_within_an_ordinary_radius_ignores_underflow(rng):
+    points = rng.random((5000, 64))
+    points[:2] = 0
+    work = []
+    for points[0, 0] in 0, 1e-200:
+        with ref.counted() as done:
+            counts = KDTree(points).query_ball_point(points[:500], 2.5, return_length=True)
+        assert_array_equal(counts, (cdist(points[:500], points) <= 2.5).sum(axis=1))
+        work.append(done["measured"])
+    assert work[1] < 2 * work[0]
+
+
+@pytest.mark.parametrize("boxsize", [None, 1])
+@pytest.mark.parametrize("mapped", [False, True])
+def test_one_close_pair_among_many_points(rng, tmp_path, boxsize, mapped):
+    points = rng.random((4000, 3))
+    points[:300, 0] = 0
+    points[[7, 3000, 3001]] = [[x, 0.5, 0.25] for x in (3e-200, 1e-200, 0)]
+    tree = KDTree(points, boxsize=boxsize)
+    if mapped:
+        tree.save(tmp_path / "tree")
+        tree = KDTree.load(tmp_path / "tree", mmap=True)
+    queries = np.vstack([points[:40], [boxsize or 0, 0.5, 0.25]])
+    alone = [tree.query(query, 3) for query in queries]
+    assert np.array(alone[-1]).tolist() == [[0, 1e-200, 3e-200], [3001, 3000, 7]]
+    assert_array_equal(np.stack(tree.query(queries, 3), axis=1), alone)
+    assert tree.query_ball_point(queries[-1], 2e-200, return_length=True) == 2
+
+
+@pytest.mark.resources
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("boxsize", [None, 1])
+def test_one_query_reads_little_of_a_mapped_tree(rng, tmp_path, boxsize):
+    points = rng.random((10**6, 3)) * [1, 1, 1e-6]
+    points[::2, 2] = 0  # so that no leaf's box tells how near to zero its points come
+    path = tmp_path / "tree"
+    KDTree(points, boxsize=boxsize).save(path)
+    tree = KDTree.load(path, mmap=True)
+
+    def resident():
+        with open("/proc/self/smaps") as maps:
+            return 1024 * int(maps.read().split(str(path))[1].split("Rss:")[1].split()[0])
+
+    before = resident()
+    ref.check_knn(tree, ref.Model(points, boxsize=boxsize), np.array([[0.1, 0.1, 0]]), 1)
+    assert resident() - before < path.stat().st_size / 4
+
+
+def test_a_row_that_overflows_does_not_depend_on_its_batch():
+    tree = KDTree([[1e-200], [1e200]])
+    assert tree.query([1], 2)[0].tolist() == [1, 1e200]
+    assert tree.query([[1], [0]], 2)[0].tolist() == [[1, 1e200], [1e-200, 1e200]]
+
+
 @BACKENDS
 @pytest.mark.parametrize("update", ["insert", "move"])
 def test_tiny_coordinates_that_arrive_later(modules, update):
@@ -194,3 +272,18 @@ def test_principal_axes(rng, scale):
     assert_array_equal(tiny.counts, usual.counts)
     assert_array_equal(tiny.centroids / scale, usual.centroids)
     assert np.isnan(tiny.normals).all()
+    assert_array_equal(tiny.axes, usual.axes)
+    assert_allclose(tiny.variances, usual.variances * scale * scale, rtol=0, atol=1e-323)
+
+
+@pytest.mark.parametrize("neighborhood", [{"k": 3}, {"r": 1}])
+def test_the_axis_of_a_tiny_line(neighborhood):
+    found = KDTree([[0, 0], [1e-170, 2e-170], [2e-170, 4e-170]]).principal_axes(**neighborhood)
+    assert_allclose(found.axes[:, 0], np.tile([1, 2], (3, 1)) / np.sqrt(5))
+
+
+def test_the_axes_of_a_tiny_group_among_other_points(rng):
+    points = np.vstack([1e-170 * rng.random((600, 3)), rng.random((50, 3))])
+    found = KDTree(points).principal_axes([[0, 0, 0]], r=2)
+    assert_allclose(found.centroids[0], points.mean(axis=0))
+    assert_allclose(found.variances[0], np.linalg.eigvalsh(np.cov(points.T, bias=True))[::-1])

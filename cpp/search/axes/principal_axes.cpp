@@ -27,13 +27,16 @@ PKD_INLINE Point3 nearest_image(const Metric& metric, Point3 point, const double
   return point;
 }
 
-// Puts each query's count, centroid and covariance into its row of the result.
+// Puts each query's count, centroid and covariance into its row of the result. It marks in
+// `tiny` the rows whose covariance is in the tiny unit of Moments.
 class MomentWriter {
  public:
-  MomentWriter(const Tree& tree, const Queries& queries, PrincipalAxes& result, Workers workers)
+  MomentWriter(const Tree& tree, const Queries& queries, PrincipalAxes& result,
+               std::span<uint8_t> tiny, Workers workers)
       : dims_(tree.dims()),
         wrapped_(tree.settings().period.empty() ? nullptr : queries.given()),
-        result_(result) {
+        result_(result),
+        tiny_(tiny) {
     if (!queries.given()) own_rows_.emplace(tree, workers);
   }
 
@@ -55,6 +58,7 @@ class MomentWriter {
         result_.axes[(row * dims_ + i) * dims_ + j] = moments.covariance(i, j);
       total_variance += moments.covariance(i, i);
     }
+    if (moments.unit() != 1 && total_variance > 0) tiny_[row] = 1;
     if (moments.count() > 0 && !std::isfinite(total_variance)) [[unlikely]] {
       throw std::invalid_argument(
           "floating-point overflow: a neighbourhood's sum of squares exceeds the range of float64; "
@@ -75,6 +79,7 @@ class MomentWriter {
   const AnyRows* wrapped_;  // the queries as given, if the driver wraps them
   std::optional<LiveRows> own_rows_;
   PrincipalAxes& result_;
+  std::span<uint8_t> tiny_;
 };
 
 // The driver's job for all the points within a radius.
@@ -235,6 +240,7 @@ PrincipalAxes principal_axes(const Tree& tree, const Queries& queries, Neighborh
                                 std::to_string(dims));
   }
   PrincipalAxes result(rows, dims);
+  std::vector<uint8_t> tiny(rows);
   const SearchOptions options;
   const Demand demand =
       neighborhood.k ? Demand::nearest(std::max<size_t>(1, std::min(*neighborhood.k, tree.size())))
@@ -244,13 +250,18 @@ PrincipalAxes principal_axes(const Tree& tree, const Queries& queries, Neighborh
                     touch_pages(result.counts.data(), 8 * rows, search.plan.threads);
                     for (const Buffer<double>* part : {&result.centroids, &result.axes})
                       touch_pages(part->data(), 8 * part->size(), search.plan.threads);
-                    find_moments(search, neighborhood, {tree, queries, result, workers});
+                    find_moments(search, neighborhood, {tree, queries, result, tiny, workers});
                   });
   const ProgressPhase phase("finding axes");
   parallel_blocks(rows, kMatricesPerTask, workers.threads(rows, kMatricesPerTask),
                   [&](size_t begin, size_t end, size_t /*thread*/) {
                     diagonalize(&result.axes[begin * dims * dims], end - begin, dims,
                                 &result.variances[begin * dims]);
+                    for (size_t row = begin; row < end; ++row) {
+                      if (!tiny[row]) continue;
+                      for (double& variance : std::span(&result.variances[row * dims], dims))
+                        variance = variance * Moments::kTinyUnit * Moments::kTinyUnit;
+                    }
                   });
   return result;
 }

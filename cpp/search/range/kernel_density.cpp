@@ -1,6 +1,7 @@
 #include "search/range/kernel_density.hpp"
 
 #include "search/driver.hpp"
+#include "search/underflow.hpp"
 
 namespace pkd {
 namespace {
@@ -162,10 +163,12 @@ Buffer<double> log_kernel_sums(const Tree& tree, const AnyRows& queries,
   const ProgressPhase phase("summing kernels");
   // A kernel often reaches most of the points, so the plan assumes that it does.
   const Queries checked = Queries::checked(queries, workers);
-  const Norm norm = tree.guard(options.norm, checked.magnitudes());
-  const SearchOptions search_options{.norm = norm};
-  const PlannedSearch search = planned(
-      {&tree, checked, {}, search_options, Demand::within(kInfinity).without_packets(), workers});
+  SearchOptions search_options{.norm = options.norm};
+  const Request request{
+      &tree, checked, {}, search_options, Demand::within(kInfinity).without_packets(), workers};
+  search_options.norm.rescales = needs_rescaling(request);
+  const Norm norm = search_options.norm;
+  const PlannedSearch search = planned(request);
   Buffer<double> sums(row_count(queries));
   const auto run = [&]<class Metric>(const Metric& metric) {
     const double support = is_unbounded(options.kernel)

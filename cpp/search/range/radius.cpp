@@ -161,11 +161,18 @@ void require_room_for_pairs(const PlannedSearch& search, const RadiusOptions& op
       search.tree->size() - 1);
 }
 
+// For an answer that says only which points are within the radius.
+void ignore_distances(Request& request, const RadiusOptions& options) {
+  if (options.radii.size() == 1) request.demand.resolution = options.radii[0];
+}
+
 Hits collect_hits(
-    const Request& request, const RadiusOptions& options, Tags tags,
-    const ReviseHits* revise = nullptr, FunctionRef<void()> require_room = [] {}) {
+    Request request, const RadiusOptions& options, Tags tags, const ReviseHits* revise = nullptr,
+    FunctionRef<void()> require_room = [] {}) {
   HitsFormat format = options.format;
   format.small_ids = request.tree->issued() <= UINT32_MAX;
+  const bool ranks = options.order == HitOrder::kByDistance || options.most < request.tree->size();
+  if (!format.distances && !ranks && !revise) ignore_distances(request, options);
   Hits hits;
   plan_and_search(request, [&](const PlannedSearch& search) {
     const auto list = [&](HitSink& sink) { list_balls(search, options, tags, revise, sink); };
@@ -184,8 +191,9 @@ Hits collect_hits(
 }
 
 // Throws RunningTotal::Exceeded, unless the total is not much above the limit.
-Buffer<int64_t> collect_counts(const Request& request, const RadiusOptions& options, Tags tags,
+Buffer<int64_t> collect_counts(Request request, const RadiusOptions& options, Tags tags,
                                std::optional<size_t> limit = {}) {
+  ignore_distances(request, options);
   Buffer<int64_t> counts(request.queries.size());
   plan_and_search(request, [&](const PlannedSearch& search) {
     std::optional<RunningTotal> total;
