@@ -238,7 +238,7 @@ def test_a_save_that_raises_at_a_last_report_leaves_its_source_as_it_was(
 @pytest.mark.parametrize(
     ("pattern", "old", "new", "cause"),
     [
-        ("*.json", b'"version": 1', b'"version": 2', "newer pkdtree"),
+        ("*.json", b'"version": 1', b'"version": 3', "newer pkdtree"),
         ("*.json", b'"n": 3', b'"n": 4', "checksum"),
         ("*.json", b"{", b"[", "does not describe"),
         ("*.npy", b"NUMPY", b"NUMPI", "checksum"),
@@ -257,6 +257,22 @@ def test_format_1_folders_open(client):
     single = pkdtree.KDTree(np.arange(120).reshape(60, 2) * 7 % 61 / 64)
     single.delete([3, 59])
     check_same(pkdtree.dask.KDTree.load(ref.FIXTURES / "dask-1"), single, single.points(range(3)))
+
+
+def test_swapped_columns_are_refused_after_loading_too(client, tmp_path):
+    import dask.dataframe as dd
+    import pandas as pd
+
+    frame = pd.DataFrame({"x": [0.0, 1], "y": [2.0, 3]})
+    built = pkdtree.dask.KDTree(dd.from_pandas(frame, 2))
+    built.save(tmp_path)
+    for tree in built, *map(pkdtree.dask.KDTree.load, (tmp_path, ref.FIXTURES / "dask-2")):
+        assert tree.query(frame)[1].tolist() == [0, 1]
+        for swapped in frame[["y", "x"]], dd.from_pandas(frame[["y", "x"]], 2):
+            for call in tree.query, tree.insert:
+                with pytest.raises(ValueError, match="put them in that order"):
+                    call(swapped)
+        assert len(tree) == 2
 
 
 @ALLOW_LOCAL_SCHEDULERS

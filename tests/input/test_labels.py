@@ -5,6 +5,7 @@ import datetime
 import pickle
 
 import astropy.units as u
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pint
@@ -298,3 +299,93 @@ def test_common_mistakes_are_named_with_their_cure():
         KDTree(tuple(np.zeros((3, 50)))).query([0, 0, 0])
     with pytest.raises(TypeError, match=r"takes no 'metric': use pkdtree\.sklearn\.KDTree"):
         KDTree(POINTS, metric="manhattan")
+
+
+@pytest.mark.parametrize("mmap", [False, True])
+def test_files_keep_labels(tmp_path, mmap):
+    path, days = tmp_path / "tree", np.array([[0], [4]], "M8[D]")
+    KDTree(days.astype("M8[ns]")).save(path)
+    for saved in path, ref.FIXTURES / "labeled-1.pkd":
+        assert KDTree.load(saved, mmap=mmap).query(days[1]) == (0, 1)
+    lat, lon = np.meshgrid([0, 10, 20], [0, 10])
+    GeoTree(lat, lon).save(path := tmp_path / "grid")
+    assert GeoTree.load(path, mmap=mmap).query(0, 0, mask=lat == 20)[1] == 2
+    RTree(POINTS * u.km, POINTS * u.km).save(path := tmp_path / "boxes")
+    assert RTree.load(path).query(POINTS[7] * 1000 * u.m)[1] == 7
+
+
+def test_damage_to_a_labelled_file_is_noticed(tmp_path):
+    image, path = (ref.FIXTURES / "labeled-1.pkd").read_bytes(), tmp_path / "damaged"
+    for at in range(0, len(image), 4):
+        for damaged in (image[:at], image[:at] + bytes([image[at] ^ 4]) + image[at + 1 :]):
+            path.write_bytes(damaged)
+            with pytest.raises(ValueError, match="cannot load"):
+                KDTree.load(path)
+
+
+@pytest.mark.parametrize("time", [np.timedelta64(1, "D"), datetime.timedelta(1), pd.Timedelta(1)])
+def test_a_time_is_refused_where_it_has_no_meaning(time):
+    tree = KDTree(POINTS)
+    for call in (
+        lambda: tree.query_ball_point(POINTS, time),
+        lambda: tree.query(POINTS, p=time),
+        lambda: tree.query(POINTS, workers=time),
+        lambda: cluster.DBSCAN(time).fit(POINTS),
+        lambda: cluster.HDBSCAN().fit(POINTS).dbscan_clustering(time),
+        lambda: GeoTree([0], [0]).query_radius(0, 0, time),
+    ):
+        with pytest.raises(TypeError, match=r"is a time|must be an integer"):
+            call()
+
+
+def test_times_beside_numbers_are_refused():
+    columns = {"t": np.array([1, 2], "M8[ms]"), "x": [0.5, 5]}
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    for table in pd.DataFrame(columns), pl.DataFrame(columns), rows:
+        with pytest.raises(TypeError, match="has times beside other values"):
+            KDTree(table)
+
+
+def test_estimators_that_scikit_learn_fits_keep_the_rules():
+    points = POINTS * u.km
+    model = sk.NearestNeighbors(metric="sqeuclidean").fit(points)
+    points += 100 * u.km
+    assert_array_equal(model.kneighbors(POINTS * 1000 * u.m, 1)[1].ravel(), np.arange(40))
+    classifier = sk.KNeighborsClassifier(metric="canberra").fit(POINTS, np.arange(40) % 2)
+    with pytest.raises(ValueError, match="masked entries"):
+        classifier.predict(MASKED["numpy"](HIDDEN))
+
+
+def test_rows_in_a_list_and_lazy_arrays_show_what_they_are():
+    frame = pd.DataFrame(POINTS, columns=["x", "y"])
+    for rows in [frame[["y", "x"]].iloc[0]], list(frame[["y", "x"]].itertuples(index=False)):
+        with pytest.raises(ValueError, match="put them in that order"):
+            KDTree(frame).query(rows)
+    with pytest.raises(ValueError, match="masked entries"):
+        KDTree(da.ma.masked_array(da.from_array(POINTS), HIDDEN))
+    with pytest.raises(ValueError, match="float64 would round"):
+        cluster.DBSCAN().fit(pd.DataFrame({"t": pd.array(STAMPS, "Int64"), "x": 0.0}))
+
+
+def test_attributes_that_only_have_a_familiar_name_mean_nothing():
+    class Grid(np.ndarray):
+        columns = 2
+
+        def mask(self):
+            raise AssertionError
+
+        unit = magnitude = mask
+
+    class Two:
+        def __index__(self):
+            return 2
+
+    found = KDTree(POINTS.view(Grid), Two()).query(POINTS, Two(), workers=Two())
+    assert_array_equal(found, KDTree(POINTS).query(POINTS, np.array([np.int8(1), 2], object)))
+
+
+def test_a_conversion_that_would_be_wrong_is_refused():
+    with pytest.raises(TypeError, match="could not be converted"):
+        KDTree(PINT.Quantity(POINTS, "degC")).query_pairs(0.1 * PINT.K)
+    with pytest.raises(TypeError, match="could not be converted"):
+        KDTree(POINTS * u.Unit(u.pc / 0.677)).query(POINTS * u.pc)

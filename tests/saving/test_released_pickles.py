@@ -185,8 +185,9 @@ def test_a_file_with_the_empty_leaves_that_an_alpha_of_one_half_once_left():
     assert tree.stats().leaves <= len(tree)
 
 
-def test_seconds_that_were_a_pair():
-    seconds = load("seconds", 4)
+@pytest.mark.parametrize("name", ["seconds", "seconds-protocol-0"])
+def test_seconds_that_were_a_pair(name):
+    seconds = load(name, 4)
     assert (seconds.transfers, seconds.modules, seconds.host, seconds.total) == (10, 24, 5, 39)
 
 
