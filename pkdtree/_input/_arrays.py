@@ -18,7 +18,8 @@ from .._types import Coordinates
 from ._labels import Labels, in_unit, is_xarray, unit_of
 
 _LONGEST_QUOTE = 200  # characters of another library's message
-_SCALARS = (numbers.Number, np.generic, str, type(None))
+_USUAL = {float, int}
+_SCALARS = (float, int, np.generic, str, type(None), numbers.Number)
 _SEQUENCES = (list, tuple, collections.deque)
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _MIXED = (
@@ -39,8 +40,8 @@ def refuse_unreadable(value: Any, name: str, row: int | None = None) -> None:
             f"{name} has the named fields {reprlib.repr(fields)}: stack those that you mean, as in "
             f"np.column_stack([{name}[field] for field in fields])"
         )
-    mask = getattr(value, "mask", False) if isinstance(value, np.ndarray) else False
-    if not callable(mask) and np.any(mask):
+    mask = getattr(value, "mask", None) if isinstance(value, np.ndarray) else None
+    if mask is not None and not callable(mask) and np.any(mask):
         raise ValueError(
             f"{name} has masked entries (first in row "
             f"{_first_row(np.asarray(mask)) if row is None else row}): drop or fill them"
@@ -49,14 +50,27 @@ def refuse_unreadable(value: Any, name: str, row: int | None = None) -> None:
 
 def _is_bare(items: Any) -> bool:
     """Whether a list holds only numbers or plain rows. That spares a call for each."""
-    for _ in range(4):  # a list may hold itself
-        types = set(map(type, items))
+    for depth in range(4):  # a list may hold itself
+        level = items
+        for _ in range(depth):
+            level = itertools.chain.from_iterable(level)
+        types = set(map(type, level))
+        if types <= _USUAL:
+            return True
         if types == {np.ndarray}:
-            return bool(items[0].dtype != object)
-        if not types or not all(issubclass(kind, _SEQUENCES) for kind in types):
+            return depth == 0 and items[0].dtype != object
+        if not (types <= {list, tuple} or all(issubclass(kind, _SEQUENCES) for kind in types)):
             return all(issubclass(kind, _SCALARS) for kind in types)
-        items = list(itertools.chain.from_iterable(items))
     return False
+
+
+def says_nothing(value: Any) -> bool:
+    """Whether it is numbers that can have no mask, unit or names. Small calls take this way."""
+    if type(value) in (list, tuple):
+        return _USUAL.issuperset(map(type, value))
+    if type(value) is np.ndarray or isinstance(value, np.generic):
+        return value.dtype.kind in "fiub"
+    return type(value) in _USUAL
 
 
 def _numpy_time(value: Any) -> Any:
@@ -71,10 +85,8 @@ def bare(
     value: Any, name: str, labels: Labels, is_length: bool = False, row: int | None = None
 ) -> tuple[Any, Labels]:
     """Deals with the masks and units that NumPy would drop, at any depth of a list."""
-    if isinstance(value, _SCALARS):
-        return value, labels
-    if type(value) is np.ndarray and value.dtype == object and value.ndim:
-        if _is_bare(value.ravel()):
+    if type(value) is np.ndarray:
+        if value.dtype != object or value.ndim == 0 or _is_bare(value.ravel()):
             return value, labels
         items, labels = bare(value.tolist(), name, labels, is_length, row)
         return (value if labels.unit is None else items), labels
@@ -86,6 +98,8 @@ def bare(
             item, labels = bare(given, name, labels, is_length, at if row is None else row)
             items.append(item)
         return items, labels
+    if isinstance(value, _SCALARS):
+        return value, labels
     if isinstance(value, _TIMES):
         return _numpy_time(value), labels
     if hasattr(type(value), "__dask_graph__") and hasattr(value, "npartitions"):
@@ -101,11 +115,13 @@ def bare(
 def as_array(value: Any, name: str) -> NDArray[Any]:
     """For a value that is already `bare`."""
     try:
-        array = np.asanyarray(value)
+        array: NDArray[Any] = np.asanyarray(value)
     except ValueError as error:
         raise ValueError(
             f"{name} is not a rectangular array: {str(error)[:_LONGEST_QUOTE]}"
         ) from None
+    if type(value) in (list, tuple) and not array.dtype.names:
+        return array
     refuse_unreadable(array, name)  # a variable in a file shows its mask only once it is read
     if array.dtype == object and array.ndim == 0:
         _refuse_container(array.item(), name)
@@ -118,7 +134,9 @@ def as_array(value: Any, name: str) -> NDArray[Any]:
 
 def plain_array(value: ArrayLike, name: str) -> NDArray[Any]:
     """For an input that has no unit to agree with."""
-    return value if type(value) is np.ndarray else as_array(bare(value, name, Labels())[0], name)
+    if type(value) is np.ndarray or says_nothing(value):
+        return np.asarray(value)
+    return as_array(bare(value, name, Labels())[0], name)
 
 
 def _refuse_container(value: object, name: str) -> None:
@@ -134,8 +152,11 @@ def _refuse_container(value: object, name: str) -> None:
 
 
 def contiguous(array: NDArray[Any], dtype: type[np.generic]) -> NDArray[Any]:
-    with DefaultFloatMode():  # a conversion may round, or meet a denormal number
-        result = np.asarray(array, dtype=dtype, order="C")
+    if array.dtype == dtype:
+        result = np.asarray(array, order="C")
+    else:
+        with DefaultFloatMode():  # a conversion may round, or meet a denormal number
+            result = np.asarray(array, dtype=dtype, order="C")
     return result if result.flags.aligned else result.copy()
 
 

@@ -50,7 +50,7 @@ class Labels(NamedTuple):
         return (self.unit or "").startswith(_TIMES)
 
     def kept(self) -> Kept:
-        return tuple(self) if any(field is not None for field in self) else None
+        return None if self.count(None) == len(self) else tuple(self)
 
 
 def is_xarray(value: Any) -> bool:
@@ -61,7 +61,8 @@ def is_xarray(value: Any) -> bool:
 def _column_names(value: Any) -> tuple[str, ...] | None:
     names: Any
     if type(value) in (list, tuple):  # rows, each of which may have names
-        return _column_names(value[0]) if value and type(value[0]) not in (list, tuple) else None
+        first = value[0] if value else 0
+        return None if type(first) in (list, tuple, float, int) else _column_names(first)
     if isinstance(value, tuple):
         names = getattr(value, "_fields", ())
     elif hasattr(type(value), "column_names"):  # the columns of an Arrow table are its data
@@ -97,7 +98,7 @@ def with_columns(value: Any, name: str, labels: Labels) -> Labels:
     columns = _column_names(value)
     if columns and labels.columns:
         _require_order(columns, labels.columns, name)
-    return labels._replace(columns=labels.columns or columns)
+    return labels._replace(columns=columns) if columns and not labels.columns else labels
 
 
 def require_alike(own: Labels, other: Labels) -> None:

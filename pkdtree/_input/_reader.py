@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._engine import core
 from .._types import Ints
-from ._arrays import as_array, bare, contiguous, plain_array, real_array
+from ._arrays import as_array, bare, contiguous, plain_array, real_array, says_nothing
 from ._labels import Kept, Labels, count_ticks, is_xarray, with_columns
 from ._options import integer
 from ._rounding import checked_rounding
@@ -27,9 +27,11 @@ def read(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[NDArray[
     if kind == "integers":
         return _integers(value, name), kept
     if kind == "ids":
-        return _ids(value, Labels.of(kept)), kept
+        return _ids(value, kept), kept
     if kind == "mask":
-        return _mask(value, Labels.of(kept)), kept
+        return _mask(value, kept), kept
+    if kind != "stored points" and says_nothing(value):
+        return real_array(np.asarray(value), name, keep_float32=kind != "lengths"), kept
     array, labels = _measures(value, name, kind, Labels.of(kept))
     return real_array(array, name, keep_float32=kind != "lengths"), labels.kept()
 
@@ -79,7 +81,7 @@ def _integers(value: Any, name: str) -> Ints:
     return np.array(cut, np.int64).reshape(array.shape)
 
 
-def _flags(value: Any, name: str, labels: Labels) -> NDArray[Any]:
+def _flags(value: Any, name: str, kept: Kept) -> NDArray[Any]:
     """An array in which booleans are of NumPy's type, and flat if they have the points' shape."""
     array = plain_array(value, name)
     if array.dtype == object and (flags := [isinstance(i, bool | np.bool_) for i in array.flat]):
@@ -88,11 +90,11 @@ def _flags(value: Any, name: str, labels: Labels) -> NDArray[Any]:
             array = array.astype(bool)
         elif any(flags) and name == "ids":
             raise TypeError("ids must be integers or a boolean mask, not a mixture")
-    return array.ravel() if array.dtype == bool and array.shape == labels.shape else array
+    return array.ravel() if array.dtype == bool and array.shape == Labels.of(kept).shape else array
 
 
-def _ids(value: Any, labels: Labels) -> NDArray[Any]:
-    array = _flags(list(value) if isinstance(value, Set | Iterator) else value, "ids", labels)
+def _ids(value: Any, kept: Kept) -> NDArray[Any]:
+    array = _flags(list(value) if isinstance(value, Set | Iterator) else value, "ids", kept)
     kind = array.dtype.kind
     if kind == "b":
         return contiguous(array, np.bool_)
@@ -109,9 +111,9 @@ def _ids(value: Any, labels: Labels) -> NDArray[Any]:
     return contiguous(array, np.int64)
 
 
-def _mask(value: Any, labels: Labels) -> NDArray[np.bool_]:
+def _mask(value: Any, kept: Kept) -> NDArray[np.bool_]:
     """The engine checks the length, under the lock that keeps it from changing."""
-    array = _flags(value, "mask", labels)
+    array = _flags(value, "mask", kept)
     if array.dtype != bool and array.size:
         raise TypeError(f"mask must be boolean, not {array.dtype}")
     if array.ndim != 1:
