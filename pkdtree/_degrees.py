@@ -27,7 +27,7 @@ def plain_length(value: Any, name: str) -> Any:
 def _degrees(value: Any, name: str, most: float, advice: str) -> Floats:
     other, ending = _SIGNS_OF_A_SWAP[name]
     unit = (inputs.unit_of(value) or "").lower()
-    if type(value).__name__ == other or re.fullmatch(f"degrees?{ending}", unit):
+    if type(value).__name__ == other or re.fullmatch(f"deg(rees?)?{ending}", unit):
         raise ValueError(f"{name} is labelled as a {other.lower()}; are lat and lon swapped?")
     array = inputs.read(value, name, "lengths", _IN_DEGREES)[0]
     if not (within := np.abs(array) <= most).all():

@@ -8,8 +8,8 @@ import sys
 from typing import Any
 
 _imported: set[str] = set()
-# The process of each import that is under way. One that a child inherits will never end.
-_importers: list[int] = []
+# The process and module of each import that is under way. One that a child inherits never ends.
+_under_way: list[tuple[int, str]] = []
 
 
 def _import(module: str, feature: str) -> None:
@@ -18,19 +18,20 @@ def _import(module: str, feature: str) -> None:
     The fork cannot wait for the import instead: by then it may hold locks that the import needs,
     such as that of `logging`.
     """
-    process, is_new = os.getpid(), module not in sys.modules
-    if set(_importers) - {process}:
-        raise RuntimeError(
-            f"{feature} cannot import {module}, since this process was forked while another thread "
-            f"was importing a library: import {module} before the fork, or use the 'spawn' method"
-        )
+    process, is_new, library = os.getpid(), module not in sys.modules, module.partition(".")[0]
+    for owner, other in _under_way.copy():
+        if owner != process and (is_new or other.partition(".")[0] == library):
+            raise RuntimeError(
+                f"{feature} cannot import {module}, since this process was forked while another "
+                f"thread was importing {other}: import that first, or use the 'spawn' method"
+            )
     if is_new:
-        _importers.append(process)
+        _under_way.append((process, module))
     try:
         importlib.import_module(module)
     finally:
         if is_new:
-            _importers.remove(process)
+            _under_way.remove((process, module))
     _imported.add(module)
 
 

@@ -22,10 +22,6 @@ _USUAL = {float, int}
 _SCALARS = (float, int, np.generic, str, type(None), numbers.Number)
 _SEQUENCES = (list, tuple, collections.deque)
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
-_MIXED = (
-    "{} has times beside other values, or in a time zone: convert them to numbers, in the unit "
-    "that you mean"
-)
 
 
 def _first_row(bad: NDArray[np.bool_]) -> int:
@@ -125,11 +121,32 @@ def as_array(value: Any, name: str) -> NDArray[Any]:
     refuse_unreadable(array, name)  # a variable in a file shows its mask only once it is read
     if array.dtype == object and array.ndim == 0:
         _refuse_container(array.item(), name)
-    # polars turns a column of times into numbers if it stands beside others.
-    types = value.dtypes if hasattr(type(value), "schema") and hasattr(value, "dtypes") else ()
-    if array.dtype.kind not in "mM" and any(getattr(t, "is_temporal", bool)() for t in types):
-        raise TypeError(_MIXED.format(name))
     return np.asarray(array)
+
+
+def _holds_only_times(value: Any) -> bool:
+    if isinstance(value, _SEQUENCES):
+        return all(map(_holds_only_times, value))
+    if hasattr(type(value), "column_names"):  # Arrow
+        return all(map(_holds_only_times, value.columns))
+    return np.asarray(value).dtype.kind in "mM"
+
+
+def refuse_mixed_times(value: Any, array: NDArray[Any], name: str) -> None:
+    """NumPy makes durations of integers beside them, and polars numbers of times beside floats."""
+    if array.dtype.kind == "m":
+        is_mixed = not _holds_only_times(value)
+    elif array.dtype.kind == "O":
+        is_mixed = any(issubclass(kind, _TIMES) for kind in set(map(type, array.flat)))
+    else:
+        is_polars = hasattr(type(value), "schema") and hasattr(value, "dtypes")
+        types = value.dtypes if is_polars and array.dtype.kind != "M" else ()
+        is_mixed = any(getattr(kind, "is_temporal", bool)() for kind in types)
+    if is_mixed:
+        raise TypeError(
+            f"{name} has times beside other values, or in a time zone: convert them to numbers, "
+            "in the unit that you mean"
+        )
 
 
 def plain_array(value: ArrayLike, name: str) -> NDArray[Any]:
@@ -172,8 +189,6 @@ def real_array(value: ArrayLike, name: str, *, keep_float32: bool = False) -> Co
         raise TypeError(f"pkdtree does not work with complex data: {name} is {array.dtype}")
     if kind == "O":
         for at, item in enumerate(array.flat):
-            if isinstance(item, _TIMES):
-                raise TypeError(_MIXED.format(name))
             if not hasattr(item, "__float__") or isinstance(item, str | bytes | np.complexfloating):
                 row = at // (array.shape[-1] if array.ndim else 1)
                 raise TypeError(

@@ -34,7 +34,7 @@ class Labels(NamedTuple):
     columns: tuple[str, ...] | None = None
     unit: str | None = None
     shape: tuple[int, ...] | None = None  # of a grid of points, which a mask may have too
-    extent: tuple[float, ...] | None = None  # the lows and highs, if whole numbers were rounded
+    extent: tuple[float, ...] | None = None  # the lows and highs, if whole numbers passed 2**53
 
     @classmethod
     def of(cls, kept: Kept) -> Labels:
@@ -60,9 +60,6 @@ def is_xarray(value: Any) -> bool:
 
 def _column_names(value: Any) -> tuple[str, ...] | None:
     names: Any
-    if type(value) in (list, tuple):  # rows, each of which may have names
-        first = value[0] if value else 0
-        return None if type(first) in (list, tuple, float, int) else _column_names(first)
     if isinstance(value, tuple):
         names = getattr(value, "_fields", ())
     elif hasattr(type(value), "column_names"):  # the columns of an Arrow table are its data
@@ -95,6 +92,14 @@ def _require_order(columns: tuple[str, ...], known: tuple[str, ...], name: str) 
 
 def with_columns(value: Any, name: str, labels: Labels) -> Labels:
     """Checks the names of a table's columns against those known, or else adds them."""
+    if type(value) in (list, tuple):  # rows, each of which may have names
+        first = value[0] if value else None
+        if hasattr(type(first), "_fields") or hasattr(type(first), "iloc") or is_xarray(first):
+            # Named tuples of one class have the same names.
+            rows = {type(row) if isinstance(row, tuple) else id(row): row for row in value}
+            for row in rows.values():
+                labels = with_columns(row, name, labels)
+        return labels
     columns = _column_names(value)
     if columns and labels.columns:
         _require_order(columns, labels.columns, name)

@@ -11,7 +11,15 @@ from numpy.typing import NDArray
 
 from .._engine import core
 from .._types import Ints
-from ._arrays import as_array, bare, contiguous, plain_array, real_array, says_nothing
+from ._arrays import (
+    as_array,
+    bare,
+    contiguous,
+    plain_array,
+    real_array,
+    refuse_mixed_times,
+    says_nothing,
+)
 from ._labels import Kept, Labels, count_ticks, is_xarray, with_columns
 from ._options import integer
 from ._rounding import checked_rounding
@@ -39,11 +47,11 @@ def read(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[NDArray[
 def screened(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[Any, Kept]:
     """`read` for a drop-in, which goes on to check the type and shape as its original does.
 
-    So the array keeps its type, and None, a sparse matrix or a frame of numbers stays what it is.
+    So the array keeps its type, and a number, a sparse matrix or a frame of numbers is unchanged.
     """
     if (type(value) is np.ndarray and value.dtype.kind == "f") or value is None:
         return value, kept
-    if hasattr(value, "toarray"):
+    if isinstance(value, int | float | np.number | np.bool_) or hasattr(value, "toarray"):
         return value, kept
     array, labels = _measures(value, name, kind, Labels.of(kept))
     is_frame = hasattr(value, "columns") and not is_xarray(value)
@@ -57,6 +65,7 @@ def _measures(value: Any, name: str, kind: Kind, labels: Labels) -> tuple[NDArra
         labels = with_columns(value, name, labels)
     value, labels = bare(value, name, labels, is_length)
     array = as_array(value, name)
+    refuse_mixed_times(value, array, name)
     if array.dtype.kind in "mM":
         array, labels = count_ticks(array, name, is_length, labels)
         value = array

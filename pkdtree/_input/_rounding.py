@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def _shifts(column: NDArray[Any], rounded: Coordinates) -> NDArray[Any]:
 
 def _large_rows(value: Any, given: NDArray[Any]) -> Coordinates | None:
     """The points as floats, if they may have been whole and some are too large to be exact."""
-    is_mixed = isinstance(value, list | tuple) or hasattr(type(value), "columns")
+    is_mixed = isinstance(value, Sequence) or hasattr(type(value), "columns")
     if given.dtype.kind not in ("iuOf" if is_mixed else "iuO") or given.itemsize < 8:
         return None
     try:
@@ -59,8 +60,10 @@ def checked_rounding(value: Any, given: NDArray[Any], name: str, labels: Labels)
         lows, highs = np.reshape(labels.extent, (2, -1))
         low, high = np.minimum(low, lows), np.maximum(high, highs)
     for axis in np.flatnonzero((np.abs(rows) >= _EXACT).any(axis=0)).tolist():
-        column = _whole_column(value, given, axis)
-        if column is None or not (shift := _shifts(column, rows[:, axis]).max()):
+        if (column := _whole_column(value, given, axis)) is None:
+            continue
+        labels = labels._replace(extent=(*low.tolist(), *high.tolist()))
+        if not (shift := _shifts(column, rows[:, axis]).max()):
             continue
         spread = high[axis] - low[axis]
         if 0 < spread < shift / _MOST_SHIFT or (
@@ -71,4 +74,4 @@ def checked_rounding(value: Any, given: NDArray[Any], name: str, labels: Labels)
                 f"{shift}, which merges or distorts them: subtract an origin, such as the least, "
                 "or use a longer tick"
             )
-    return labels._replace(extent=(*low.tolist(), *high.tolist()))
+    return labels

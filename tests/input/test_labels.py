@@ -244,6 +244,7 @@ def test_places_that_say_they_are_something_else_are_refused():
         (Longitude([10], "deg"), [0], "lat is labelled as a longitude"),
         ([0], Latitude([10], "deg"), "lon is labelled as a latitude"),
         (xr.DataArray([1], attrs={"units": "degrees_east"}), [0], "labelled as a longitude"),
+        ([0], xr.DataArray([1], attrs={"units": "deg_N"}), "labelled as a latitude"),
         ([0], [-999], "between -720 and 720"),
         (along["y"], along["x"], "xarray.broadcast"),
         (MaskedColumn([1, 0], mask=[0, 1], unit="rad"), [0, 0], "masked entries"),
@@ -341,9 +342,13 @@ def test_a_time_is_refused_where_it_has_no_meaning(time):
 def test_times_beside_numbers_are_refused():
     columns = {"t": np.array([1, 2], "M8[ms]"), "x": [0.5, 5]}
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    for table in pd.DataFrame(columns), pl.DataFrame(columns), rows:
-        with pytest.raises(TypeError, match="has times beside other values"):
-            KDTree(table)
+    durations = {"t": np.array([1, 2], "m8[s]"), "x": [5, 7]}
+    zoned = pd.DataFrame({"t": pd.to_datetime(columns["t"], utc=True)})
+    tables = pd.DataFrame(columns), pl.DataFrame(columns), pa.table(durations), zoned
+    for table in *tables, rows, [[np.timedelta64(1, "s"), 5]]:
+        for build in KDTree, sk.NearestNeighbors().fit:
+            with pytest.raises(TypeError, match="has times beside other values"):
+                build(table)
 
 
 def test_estimators_that_scikit_learn_fits_keep_the_rules():
@@ -351,6 +356,8 @@ def test_estimators_that_scikit_learn_fits_keep_the_rules():
     model = sk.NearestNeighbors(metric="sqeuclidean").fit(points)
     points += 100 * u.km
     assert_array_equal(model.kneighbors(POINTS * 1000 * u.m, 1)[1].ravel(), np.arange(40))
+    weighted = cluster.DBSCAN(1e-9, min_samples=2, metric="canberra").fit(POINTS, sample_weight=2)
+    assert_array_equal(weighted.labels_, np.arange(40))
     classifier = sk.KNeighborsClassifier(metric="canberra").fit(POINTS, np.arange(40) % 2)
     with pytest.raises(ValueError, match="masked entries"):
         classifier.predict(MASKED["numpy"](HIDDEN))
@@ -358,7 +365,8 @@ def test_estimators_that_scikit_learn_fits_keep_the_rules():
 
 def test_rows_in_a_list_and_lazy_arrays_show_what_they_are():
     frame = pd.DataFrame(POINTS, columns=["x", "y"])
-    for rows in [frame[["y", "x"]].iloc[0]], list(frame[["y", "x"]].itertuples(index=False)):
+    swapped = frame[["y", "x"]]
+    for rows in [frame.iloc[0], swapped.iloc[0]], list(swapped.itertuples(index=False)):
         with pytest.raises(ValueError, match="put them in that order"):
             KDTree(frame).query(rows)
     with pytest.raises(ValueError, match="masked entries"):

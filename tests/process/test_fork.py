@@ -235,13 +235,12 @@ def test_a_child_refuses_to_wait_for_an_import_that_its_parent_had_begun(tmp_pat
         def load(*modules):
             for module in modules:
                 print_refusals(lambda: print(require(module, "extra", "a feature").__name__))
-        load("numpy")
         start(require, "slow", "extra", "a feature")
         assert inside.wait(60)
         in_child(lambda: load("slow", "numpy"))
         release()
         in_child(lambda: load("slow", "quick"))
     """
-    _, refusal, *loaded = run(code, tmp_path)
+    refusal, *loaded = run(code, tmp_path)
     assert "cannot import slow, since this process was forked" in refusal
     assert loaded == ["numpy", "slow", "quick"]
