@@ -19,6 +19,7 @@ class ExtendedMinkowski : public Minkowski {
     return rescales_ ? distance_from_sum(total, gap) : total;
   }
 
+  // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method): searches know the exact type
   [[nodiscard]] bool costly() const { return !is_monotonic(); }
   template <class Gap, class At>
   PKD_INLINE auto fold_below(const Gap& gap, const At& at) const {

@@ -20,7 +20,7 @@ template <class T, Lifetime For = Lifetime::kCall>
 struct Checked {
   using value_type = T;
   template <class Other>
-  struct rebind {
+  struct rebind {  // NOLINT(readability-identifier-naming): the standard names it
     using other = Checked<Other, For>;
   };
 
