@@ -11,6 +11,7 @@ namespace pkd::python {
 namespace {
 
 PyObject* python_reader = nullptr;  // pkdtree._input.read, which is never freed
+const PyTypeObject* ndarray = nullptr;
 
 // Returns (array, labels). `kind` says what the value stands for.
 py::tuple read_in_python(py::handle value, const char* name, const char* kind, py::handle labels) {
@@ -29,7 +30,6 @@ py::array unlabeled(py::handle value, const char* name, const char* kind) {
 // A subclass of ndarray may carry a mask or a unit, so it is not plain.
 template <class T>
 bool is_plain(py::handle value) {
-  static PyTypeObject* const ndarray = Py_TYPE(Array<T>(0).ptr());
   return Py_TYPE(value.ptr()) == ndarray && Array<T>::check_(value) &&
          std::bit_cast<uintptr_t>(py::reinterpret_borrow<py::array>(value).data()) % sizeof(T) == 0;
 }
@@ -355,9 +355,7 @@ Norm read_norm(py::handle p, size_t dims, bool needs_norm) {
 
 // The features that are written in Python read their arguments here too.
 void bind_arguments(py::module_& module) {
-  // The first use of a type must not fall between a fork and its child.
-  (void)(is_plain<double>(module) || is_plain<float>(module) || is_plain<Id>(module) ||
-         is_plain<bool>(module));
+  ndarray = Py_TYPE(Array<double>(0).ptr());
   module.def("use_reader", [](py::function read) { python_reader = read.release().ptr(); });
   module.attr("huge") = kHuge;
   module.def("number", read_number);

@@ -71,8 +71,9 @@ class Shared {
   template <class F>
   auto read_with(const Shared& other, const F& f, size_t work = kLongWork) const {
     // Locks are taken in order of address, so two trees queried against each other cannot deadlock.
-    const auto [low, high] = std::minmax({this, &other}, std::less{});
-    const auto both = [&, low = low, high = high](const Interface& /*index*/) {
+    const Shared* const low = std::min(this, &other, std::less{});
+    const Shared* const high = low == this ? &other : this;
+    const auto both = [&](const Interface& /*index*/) {
       std::shared_lock second(high->mutex_, std::defer_lock);
       if (low != high && !second.try_lock()) {
         Interrupt::check();  // a brief call must not wait

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 _SPELLINGS = {
     "degree": re.compile(r"deg(rees?)?(_?(north|east|N|E))?", re.IGNORECASE),
     "radian": re.compile(r"rad(ians?)?"),
-    "meter": re.compile(r"m|met(er|re)s?"),
-    "kilometer": re.compile(r"km|kilomet(er|re)s?"),
+    "m": re.compile(r"m|met(er|re)s?"),
+    "km": re.compile(r"km|kilomet(er|re)s?"),
 }
 # A difference of temperatures must not be converted as a temperature is.
 _HAS_OFFSET = re.compile(r"Celsius|Fahrenheit|deg_?[CF]\b|°[CF]")

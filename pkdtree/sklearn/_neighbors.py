@@ -20,6 +20,7 @@ from sklearn.utils import validation
 
 from .. import _input as inputs
 from .. import _metrics as metrics
+from .._engine import core
 from .._stored import migrations
 from .._types import Floats, Ints
 from . import _search as search
@@ -81,8 +82,10 @@ class Accelerated(_Estimator):
         # scikit-learn reports a wrong width for "haversine" at a time that depends on `algorithm`.
         if sparse.issparse(points) or (metric.name == "haversine" and points.shape[1] != 2):
             return super()._fit(X, y)
-        tree = BallTree._of(points, metric, inputs.jobs(self.n_jobs))
-        tree.data = points.copy()  # only now, when the build has freed its memory
+        workers = inputs.jobs(self.n_jobs)
+        tree = BallTree._of(points, metric, workers)
+        # The engine's copy reuses the memory that the build has freed.
+        tree.data = core.take_rows(points, np.arange(len(points)), workers)
         return super()._fit(tree, y)
 
     def _reindexed(self, tree: Any) -> Any:

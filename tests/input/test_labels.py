@@ -141,7 +141,7 @@ def test_units_are_converted_or_refused(search, units):
     expected = search(POINTS)(queries)
     assert_array_equal(search(POINTS * units.km)(1000 * queries * units.m), expected)
     assert_array_equal(search(POINTS * units.km)(list(1000 * queries * units.m)), expected)
-    with pytest.raises(TypeError, match="could not be converted to 'kilometer'"):
+    with pytest.raises(TypeError, match="could not be converted to 'km'"):
         search(POINTS * units.km)(queries * units.s)
 
 

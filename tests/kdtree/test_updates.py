@@ -69,16 +69,17 @@ def test_a_float32_tree_widens_only_when_it_must(rng):
     tree.validate()
 
 
-def test_data_is_the_callers_array_until_the_first_update(rng):
+def test_data_is_a_read_only_copy_that_is_kept_until_an_update(rng):
     points = rng.random((10, 2))
     tree = KDTree(points)
-    assert tree.data is points
-    assert KDTree(points, copy_data=True).data is not points
+    data = tree.data
+    assert not np.shares_memory(data, points)
+    assert not data.flags.writeable
     assert tree.insert([]).size == tree.delete([]) == 0
-    assert tree.data is points
+    assert tree.data is data
     tree.delete(0)
-    assert not np.isnan(points).any()
-    assert not tree.data.flags.writeable
+    assert (data == points).all()
+    assert np.isnan(tree.data[0]).all()
 
 
 def test_memory_follows_the_live_count(rng):

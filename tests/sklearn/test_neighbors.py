@@ -208,7 +208,7 @@ def test_a_polars_column_of_arrays(rng):
     ours, theirs = (m.NearestNeighbors().fit(column) for m in BOTH)
     for queries in (column, points):
         assert_same(ours.kneighbors(queries), theirs.kneighbors(queries))
-    with pytest.raises(ValueError, match="X has 2 features, but 3 were fitted"):
+    with pytest.raises(ValueError, match=r"X has 2 features, but .* expecting 3"):
         ours.kneighbors(points[:, :2])
 
 

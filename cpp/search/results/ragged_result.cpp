@@ -215,8 +215,9 @@ void HitSink::drop_pages() {
 void HitSink::allocate_result() {
   parallel_partial_sum(hits_.offsets.data(), hits_.offsets.size(), threads_);
   const auto total = size_t(hits_.offsets.end()[-1]);
+  // Each of the two arrays may be rounded up to huge pages, and aligned to one.
   if (const double bytes = double(total) * double(format_.bytes_per_hit());
-      !fits_in_memory(bytes)) {
+      !fits_in_memory(bytes + 4 * double(kHugePage))) {
     drop_pages();
     require_memory(bytes);
   }
