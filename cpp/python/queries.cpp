@@ -26,6 +26,7 @@ py::tuple query(const TreeEngine& self, py::handle x, py::handle k, py::handle e
                 py::handle upper_bound, py::handle threads, py::handle mask, py::handle strategy,
                 bool numpy_id) {
   Arguments read = self.arguments();
+  if (k.is_none()) read.nearest({}, k, upper_bound);  // as in SciPy, it is refused before x is read
   const PointArray queries = read.queries(x);
   const KnnOptions options = nearest_options(read, k, eps, p, upper_bound, mask, strategy);
   const Workers workers = read_workers(threads);

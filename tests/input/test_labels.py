@@ -9,7 +9,6 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pint
-import polars as pl
 import pyarrow as pa
 import pytest
 import reference as ref
@@ -59,7 +58,7 @@ FITS = [
 ]
 TABLES = {
     "pandas": lambda a, names: pd.DataFrame(a, columns=list(names)),
-    "polars": lambda a, names: pl.DataFrame(dict(zip(names, a.T, strict=True))),
+    "polars": lambda a, names: ref.polars().DataFrame(dict(zip(names, a.T, strict=True))),
     "arrow": lambda a, names: pa.table(dict(zip(names, a.T, strict=True))),
     "xarray": lambda a, names: xr.DataArray(a, {"axis": list(names)}, ("point", "axis")),
 }
@@ -206,7 +205,7 @@ STAMP_FORMS = [
     lambda t: t[:, None].astype("u8"),
     lambda t: [[0.5, stamp] for stamp in t.tolist()],
     lambda t: pd.DataFrame({"x": 0.5, "t": t}),
-    lambda t: pl.DataFrame({"x": np.full(len(t), 0.5), "t": t}),
+    lambda t: ref.polars().DataFrame({"x": np.full(len(t), 0.5), "t": t}),
     lambda t: pa.table({"x": np.full(len(t), 0.5), "t": t}),
 ]
 
@@ -344,7 +343,7 @@ def test_times_beside_numbers_are_refused():
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     durations = {"t": np.array([1, 2], "m8[s]"), "x": [5, 7]}
     zoned = pd.DataFrame({"t": pd.to_datetime(columns["t"], utc=True)})
-    tables = pd.DataFrame(columns), pl.DataFrame(columns), pa.table(durations), zoned
+    tables = pd.DataFrame(columns), ref.polars().DataFrame(columns), pa.table(durations), zoned
     for table in *tables, rows, [[np.timedelta64(1, "s"), 5]]:
         for build in KDTree, sk.NearestNeighbors().fit:
             with pytest.raises(TypeError, match="has times beside other values"):

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import neighbors
@@ -202,9 +203,8 @@ def test_sparse_queries_of_dense_points(rng):
 
 
 def test_a_polars_column_of_arrays(rng):
-    polars = pytest.importorskip("polars")  # its compiled part does not load under Wine 8
     points = rng.random((50, 3))
-    column = polars.Series("xyz", points)
+    column = ref.polars().Series("xyz", points)
     ours, theirs = (m.NearestNeighbors().fit(column) for m in BOTH)
     for queries in (column, points):
         assert_same(ours.kneighbors(queries), theirs.kneighbors(queries))

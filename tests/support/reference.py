@@ -9,6 +9,7 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal, assert_array_max_ulp
 
@@ -238,3 +239,10 @@ def run_python(code, *arguments, timeout=120, **environment):
     )
     assert done.returncode == 0, f"exit {done.returncode}\n{done.stdout}{done.stderr}"
     return done.stdout.strip()
+
+
+def polars():
+    """It does not load under Wine 8, and its allocator crashes under ThreadSanitizer."""
+    if "tsan" in os.environ.get("LD_PRELOAD", ""):
+        pytest.skip("polars cannot be imported under ThreadSanitizer")
+    return pytest.importorskip("polars")
