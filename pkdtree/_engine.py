@@ -8,7 +8,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 __all__ = ["__version__", "build_info", "core"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _ENGINES = ["avx512", "avx2", "baseline"]  # a CPU that runs one runs those after it
 
 

@@ -69,9 +69,9 @@ def _measures(value: Any, name: str, kind: Kind, labels: Labels) -> tuple[NDArra
     if array.dtype.kind in "mM":
         array, labels = count_ticks(array, name, is_length, labels)
         value = array
-    return array, checked_rounding(
-        value, array, name, labels
-    ) if kind == "stored points" else labels
+    if kind == "stored points":
+        labels = checked_rounding(value, array, name, labels)
+    return array, labels
 
 
 def unitless(value: Any, name: str, reason: str) -> Any:
