@@ -262,9 +262,16 @@ def is_distance_metric(value: object) -> bool:
     return type(value).__module__.startswith("sklearn.") and hasattr(value, "rdist_to_dist")
 
 
+def name_of(metric: Any) -> Any:
+    """A ``DistanceMetric``'s name, such as "haversine". Any other metric is returned as it is."""
+    if is_distance_metric(metric):
+        return type(metric).__name__.partition("Distance")[0].lower()
+    return metric
+
+
 def _described(distance: Any) -> tuple[str, dict[str, Any]]:
     """A ``DistanceMetric`` shows its parameters only in its pickled state."""
-    name = type(distance).__name__.partition("Distance")[0].lower()
+    name = name_of(distance)
     p, vector, matrix = distance.__getstate__()[:3]
     params: dict[str, dict[str, Any]] = {
         "minkowski": {"p": p, "w": vector if len(vector) else None},

@@ -10,7 +10,7 @@ from .. import _input as inputs
 from .._engine import core
 from .._hits import Hits
 from .._kdtree import KDTree
-from .._metrics import Metric, is_distance_metric
+from .._metrics import Metric, name_of
 from .._types import Coordinates, Floats, Ints
 
 
@@ -29,9 +29,7 @@ def screened_fit(X: Any, metric: Any) -> tuple[Any, Any]:
     """The points to fit, ready for scikit-learn's checks, and their labels."""
     if metric == "precomputed":  # its columns are other points, and not axes
         return inputs.screened(X, "X", "points")[0], None
-    if is_distance_metric(metric):
-        metric = type(metric).__name__.partition("Distance")[0].lower()
-    known = Metric("haversine", 2).labels if metric == "haversine" else None
+    known = Metric("haversine", 2).labels if name_of(metric) == "haversine" else None
     return inputs.screened(X, "X", "stored points", known)
 
 
