@@ -188,6 +188,7 @@ def real_array(value: ArrayLike, name: str, *, keep_float32: bool = False) -> Co
     if kind == "c":
         raise TypeError(f"pkdtree does not work with complex data: {name} is {array.dtype}")
     if kind == "O":
+        refuse_mixed_times(array, array, name)
         for at, item in enumerate(array.flat):
             if not hasattr(item, "__float__") or isinstance(item, str | bytes | np.complexfloating):
                 row = at // (array.shape[-1] if array.ndim else 1)

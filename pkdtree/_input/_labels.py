@@ -93,8 +93,7 @@ def _require_order(columns: tuple[str, ...], known: tuple[str, ...], name: str) 
 def with_columns(value: Any, name: str, labels: Labels) -> Labels:
     """Checks the names of a table's columns against those known, or else adds them."""
     if type(value) in (list, tuple):  # rows, each of which may have names
-        first = value[0] if value else None
-        if hasattr(type(first), "_fields") or hasattr(type(first), "iloc") or is_xarray(first):
+        if value and type(value[0]) not in (list, tuple) and _column_names(value[0]):
             # Named tuples of one class have the same names.
             rows = {type(row) if isinstance(row, tuple) else id(row): row for row in value}
             for row in rows.values():

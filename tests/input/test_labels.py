@@ -396,3 +396,15 @@ def test_a_conversion_that_would_be_wrong_is_refused():
         KDTree(PINT.Quantity(POINTS, "degC")).query_pairs(0.1 * PINT.K)
     with pytest.raises(TypeError, match="could not be converted"):
         KDTree(POINTS * u.Unit(u.pc / 0.677)).query(POINTS * u.pc)
+
+
+@pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
+def test_tables_in_a_list_have_their_columns_checked(table):
+    with pytest.raises(ValueError, match="put them in that order"):
+        KDTree(table(POINTS, "xy")).query([table(POINTS, "yx")])
+
+
+def test_times_among_objects_are_not_read_as_weights():
+    weights = np.array([np.timedelta64(1, "s"), np.timedelta64(1000, "ms")], object)
+    with pytest.raises(TypeError, match="has times beside other values"):
+        sk.KDTree(POINTS[:2], sample_weight=weights)
