@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import os
 from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
@@ -14,8 +15,7 @@ from ._degrees import plain_length, unit_vectors
 from ._engine import core
 from ._hits import Hits
 from ._kdtree import KDTree
-from ._stored.files import Path
-from ._stored.index import load_engine, save_engine
+from ._stored.files import Path, read_image, write_atomically
 from ._types import Floats, Ints
 
 G = TypeVar("G", bound="GeoTree")
@@ -71,7 +71,8 @@ class GeoTree:
         vectors = unit_vectors(lat, lon)
         self._adopt(KDTree(vectors.reshape(-1, 3), workers=workers), length)
         if vectors.ndim > 2:
-            self._tree._core.labels = tuple(inputs.Labels(shape=vectors.shape[:-1]))
+            dims = tuple(getattr(lat, "dims", ())) if inputs.is_xarray(lat) else None
+            self._tree._core.labels = tuple(inputs.Labels(shape=vectors.shape[:-1], dims=dims))
 
     def _adopt(self, tree: KDTree, radius: float) -> None:
         if tree.m != 3 or tree.boxsize is not None:
@@ -473,8 +474,8 @@ class GeoTree:
         --------
         >>> GeoTree([51.5, 48.9], [-0.1, 2.4]).save("cities.pkd")
         """
-        engine = self._tree._core
-        save_engine(path, engine.sphere_image, engine.labels, workers)
+        image = self._tree._core.sphere_image(inputs.workers(workers))
+        write_atomically(path, image.data)
 
     @classmethod
     def load(cls: type[G], path: Path, *, mmap: bool = False, workers: int | None = None) -> G:
@@ -513,6 +514,7 @@ class GeoTree:
         >>> GeoTree.load("cities.pkd")
         <GeoTree: 2 points on a sphere of radius 6371.0>
         """
-        tree, engine = cls.__new__(cls), load_engine(path, core.load_sphere, mmap, workers)
+        threads, tree = inputs.workers(workers), cls.__new__(cls)
+        engine = core.load_sphere(read_image(path, mmap), bool(mmap), threads, os.fsdecode(path))
         tree._adopt(KDTree._around(engine), engine.sphere)
         return tree

@@ -38,10 +38,6 @@ void require_intact(bool holds, const char* what) {
   if (!holds) refuse(std::string("the stored tree is corrupt: ") + what);
 }
 
-bool is_image_of(std::span<const uint8_t> bytes, ImageKind kind) {
-  return bytes.size() >= sizeof(Header) && simd::load_as<Header>(bytes.data()).kind == kind;
-}
-
 ImageWriter::ImageWriter(ImageKind kind, size_t table_words, size_t payload_words) : kind_(kind) {
   const size_t words = kHeaderWords + table_words + payload_words + kTrailerWords;
   require_memory(8 * double(words));

@@ -29,10 +29,7 @@ inline uint64_t checksum(Words words, uint64_t seed = 0) {
 void require_intact(bool holds, const char* what);
 
 // NOLINTNEXTLINE(performance-enum-size): the format fixes it
-enum class ImageKind : uint32_t { kKdTree = 1, kRTree = 2, kGeoTree = 3, kLabeled = 4 };
-
-// Whether the header names this kind. Nothing else is checked.
-bool is_image_of(std::span<const uint8_t> bytes, ImageKind kind);
+enum class ImageKind : uint32_t { kKdTree = 1, kRTree = 2, kGeoTree = 3 };
 
 class ImageWriter {
  public:

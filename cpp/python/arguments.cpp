@@ -295,7 +295,7 @@ double read_not_negative(py::handle value, const char* name) {
 
 py::array read_reals(py::handle value, const char* name) {
   return is_plain<double>(value) ? py::reinterpret_borrow<py::array>(value)
-                                 : unlabeled(value, name, "lengths");
+                                 : unlabeled(value, name, "numbers");
 }
 
 size_t read_positive(py::handle value, const char* name) {

@@ -50,7 +50,8 @@ void bind_machine(py::module_& module) {
           "phases",
           [](Device& self, bool all_calls) {
             return phases_of(self.look([&] {
-              const pim::Ledger& ledger = self.machine->ledger;
+              pim::Ledger& ledger = self.machine->ledger;
+              ledger.settle();
               pim::Costs costs = all_calls ? ledger.earlier() : pim::Costs{};
               costs.insert(costs.end(), ledger.last().begin(), ledger.last().end());
               return costs;

@@ -24,7 +24,12 @@ class Device {
           "another thread was using it: make a new machine, fork between calls, or start processes "
           "with 'spawn'");
       if (!continues) machine->ledger.start_call();
-      return f();
+      try {
+        return f();
+      } catch (...) {
+        machine->ledger.abandon_call();
+        throw;
+      }
     });
   }
 

@@ -1,6 +1,5 @@
 // Making, saving and inspecting a kd-tree.
 
-#include "io/labeled_image.hpp"
 #include "io/sphere_image.hpp"
 #include "kdtree/serialize.hpp"
 #include "python/bindings.hpp"
@@ -61,22 +60,6 @@ py::array sphere_image(const TreeEngine& self, int64_t workers) {
   }));
 }
 
-py::array add_labels(const py::array& image, const std::string& labels, int64_t workers) {
-  return to_array(without_gil([&, index = as_span<uint64_t>(image)] {
-    return write_labeled_image({labels, index},
-                               Workers{workers}.threads(index.size(), kStreamGrain));
-  }));
-}
-
-// The text of the labels, which may be empty, and where the index's own image starts and ends.
-py::tuple find_labels(const py::array& image, py::handle source) {
-  const std::span<const uint8_t> bytes = as_span<uint8_t>(image);
-  if (!is_image_of(bytes, ImageKind::kLabeled)) return tuple_of(py::bytes(), 0, bytes.size());
-  const LabeledImage found = loading(source, [&] { return read_labeled_image(bytes); });
-  const auto start = size_t(reinterpret_cast<const uint8_t*>(found.index.data()) - bytes.data());
-  return tuple_of(py::bytes(found.labels), start, start + found.index.size_bytes());
-}
-
 py::array live_ids(const TreeEngine& self) {
   return to_array(self.inspect(std::mem_fn(&Index::ids)));
 }
@@ -135,8 +118,6 @@ py::array group_sizes(const TreeEngine& self) {
 TreeClass bind_tree(py::module_& module) {
   TreeClass tree(module, "TreeEngine", py::module_local());
   module.def("build_tree", build_engine);
-  module.def("add_labels", add_labels);
-  module.def("find_labels", find_labels);
   module.def("load_tree", load_engine);
   module.def("load_sphere", load_sphere);
   tree.def("image", image)

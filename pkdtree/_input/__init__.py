@@ -7,7 +7,7 @@ and the checks of single numbers.
 
 from .._engine import core
 from ._arrays import contiguous, finite, plain_array, real_array
-from ._labels import Labels, require_alike, unit_of, with_columns
+from ._labels import Labels, is_xarray, require_alike, unit_of, with_columns
 from ._options import above_zero, choice, integer, jobs, sample_weights
 from ._reader import read, screened, unitless
 

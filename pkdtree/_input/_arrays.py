@@ -97,6 +97,9 @@ def bare(
     if isinstance(value, _SCALARS):
         return value, labels
     if isinstance(value, _TIMES):
+        if is_length and labels.unit is None and isinstance(value, datetime.timedelta):
+            # Unlike NumPy's durations, it is no count of a tick that its writer chose.
+            raise TypeError(f"{name} is a time, but the points are plain numbers: pass a number")
         return _numpy_time(value), labels
     if hasattr(type(value), "__dask_graph__") and hasattr(value, "npartitions"):
         value = value.compute()  # only its blocks show a mask or a unit

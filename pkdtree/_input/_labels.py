@@ -5,6 +5,7 @@ Other libraries' objects are recognised by the attributes that they document.
 
 from __future__ import annotations
 
+import collections
 import inspect
 import re
 from collections.abc import Collection
@@ -22,6 +23,7 @@ _SPELLINGS = {
 }
 # A difference of temperatures must not be converted as a temperature is.
 _HAS_OFFSET = re.compile(r"Celsius|Fahrenheit|deg_?[CF]\b|°[CF]")
+_PLAIN_SEQUENCES = (list, tuple, collections.deque)
 _TIMES = ("datetime64[", "timedelta64[")
 
 
@@ -35,15 +37,11 @@ class Labels(NamedTuple):
     unit: str | None = None
     shape: tuple[int, ...] | None = None  # of a grid of points, which a mask may have too
     extent: tuple[float, ...] | None = None  # the lows and highs, if whole numbers passed 2**53
+    dims: tuple[str, ...] | None = None  # xarray's names for the axes of that grid
 
     @classmethod
     def of(cls, kept: Kept) -> Labels:
         return cls(*kept or ())
-
-    @classmethod
-    def from_json(cls, fields: list[Any]) -> Labels:
-        plain: list[Any] = [tuple(field) if isinstance(field, list) else field for field in fields]
-        return cls(*plain)
 
     @property
     def is_time(self) -> bool:
@@ -90,12 +88,20 @@ def _require_order(columns: tuple[str, ...], known: tuple[str, ...], name: str) 
         )
 
 
+def _may_hold_names(rows: Any) -> bool:
+    """False for a list of numbers or of plain rows, which spares a call for each."""
+    if not rows or np.isscalar(first := rows[0]):
+        return False
+    is_nested = type(first) in _PLAIN_SEQUENCES and len(first) > 0 and not np.isscalar(first[0])
+    return is_nested or not set(map(type, rows)) <= {*_PLAIN_SEQUENCES, np.ndarray}
+
+
 def with_columns(value: Any, name: str, labels: Labels) -> Labels:
     """Checks the names of a table's columns against those known, or else adds them."""
-    if type(value) in (list, tuple):  # rows, each of which may have names
-        if value and type(value[0]) not in (list, tuple) and _column_names(value[0]):
+    if type(value) in _PLAIN_SEQUENCES:  # rows, each of which may have names
+        if _may_hold_names(value):
             # Named tuples of one class have the same names.
-            rows = {type(row) if isinstance(row, tuple) else id(row): row for row in value}
+            rows = {type(row) if hasattr(type(row), "_fields") else id(row): row for row in value}
             for row in rows.values():
                 labels = with_columns(row, name, labels)
         return labels
@@ -159,8 +165,6 @@ def count_ticks(
     times: NDArray[Any], name: str, is_length: bool, labels: Labels
 ) -> tuple[NDArray[Any], Labels]:
     """NumPy's dates or durations as counts of the labels' tick."""
-    if is_length and labels.unit is None:
-        raise TypeError(f"{name} is a time, but the points are plain numbers: pass a number")
     labels = labels._replace(unit=(unit := labels.unit or times.dtype.name))
     if not labels.is_time:
         raise TypeError(_mismatch(name, times.dtype, unit))

@@ -24,13 +24,14 @@ from ._labels import Kept, Labels, count_ticks, is_xarray, with_columns
 from ._options import integer
 from ._rounding import checked_rounding
 
-Kind = Literal["points", "stored points", "lengths", "integers", "ids", "mask"]
+Kind = Literal["points", "stored points", "lengths", "numbers", "integers", "ids", "mask"]
 
 
 def read(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[NDArray[Any], Kept]:
     """A contiguous array in the space that the labels describe, and the labels with its own added.
 
-    Points are float64 or float32, lengths float64, integers int64, ids int64 or bool, a mask bool.
+    Points are float64 or float32, lengths and numbers float64, integers int64, ids int64 or bool,
+    and a mask bool.
     """
     if kind == "integers":
         return _integers(value, name), kept
@@ -38,6 +39,8 @@ def read(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[NDArray[
         return _ids(value, kept), kept
     if kind == "mask":
         return _mask(value, kept), kept
+    if kind == "numbers":
+        return real_array(unitless(value, name, "it must be a plain number"), name), kept
     if kind != "stored points" and says_nothing(value):
         return real_array(np.asarray(value), name, keep_float32=kind != "lengths"), kept
     array, labels = _measures(value, name, kind, Labels.of(kept))
@@ -61,7 +64,7 @@ def screened(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[Any,
 def _measures(value: Any, name: str, kind: Kind, labels: Labels) -> tuple[NDArray[Any], Labels]:
     """Points or lengths, as an array of any type."""
     is_length = kind == "lengths"
-    if not is_length:
+    if not is_length or name == "boxsize":  # it alone has a length for each column
         labels = with_columns(value, name, labels)
     value, labels = bare(value, name, labels, is_length)
     array = as_array(value, name)
@@ -76,9 +79,13 @@ def _measures(value: Any, name: str, kind: Kind, labels: Labels) -> tuple[NDArra
 
 def unitless(value: Any, name: str, reason: str) -> Any:
     """Refuses a length with a unit, where there is none to convert it to."""
-    if (unit := bare(value, name, Labels())[1].unit) is not None:
-        raise TypeError(f"{name} has the unit '{unit}', but {reason}")
-    return value
+    if says_nothing(value):
+        return value
+    array, labels = _measures(value, name, "lengths", Labels())
+    if labels.unit not in (None, "", "dimensionless"):
+        what = "is a time" if labels.is_time else f"has the unit '{labels.unit}'"
+        raise TypeError(f"{name} {what}, but {reason}")
+    return array
 
 
 def _integers(value: Any, name: str) -> Ints:
@@ -92,6 +99,9 @@ def _integers(value: Any, name: str) -> Ints:
 
 def _flags(value: Any, name: str, kept: Kept) -> NDArray[Any]:
     """An array in which booleans are of NumPy's type, and flat if they have the points' shape."""
+    grid = Labels.of(kept)
+    if grid.dims and is_xarray(value) and set(grid.dims) == set(value.dims):
+        value = value.transpose(*grid.dims)
     array = plain_array(value, name)
     if array.dtype == object and (flags := [isinstance(i, bool | np.bool_) for i in array.flat]):
         # pandas often leaves a mask as objects, and True must not be taken for id 1.
@@ -99,7 +109,7 @@ def _flags(value: Any, name: str, kept: Kept) -> NDArray[Any]:
             array = array.astype(bool)
         elif any(flags) and name == "ids":
             raise TypeError("ids must be integers or a boolean mask, not a mixture")
-    return array.ravel() if array.dtype == bool and array.shape == Labels.of(kept).shape else array
+    return array.ravel() if array.dtype == bool and array.shape == grid.shape else array
 
 
 def _ids(value: Any, kept: Kept) -> NDArray[Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copyreg
-import json
 import os
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -16,23 +15,6 @@ from .files import Path, aligned, read_image, write_atomically
 
 E = TypeVar("E", bound="core.TreeEngine | core.RTreeEngine")
 S = TypeVar("S", bound="Stored[Any]")
-
-
-def save_engine(path: Path, write_image: Any, labels: Any, workers: int | None) -> None:
-    threads = inputs.workers(workers)
-    image = write_image(threads)
-    if labels:
-        image = core.add_labels(image, json.dumps(labels), threads)
-    write_atomically(path, image.data)
-
-
-def load_engine(path: Path, load_image: Any, mapped: bool, workers: int | None) -> Any:
-    threads, image, name = inputs.workers(workers), read_image(path, mapped), os.fsdecode(path)
-    labels, start, end = core.find_labels(image, name)
-    engine = load_image(image[start:end], bool(mapped), threads, name)
-    if labels:
-        engine.labels = inputs.Labels.from_json(json.loads(labels)).kept()
-    return engine
 
 
 class Stored(Generic[E]):
@@ -72,11 +54,12 @@ class Stored(Generic[E]):
         --------
         >>> KDTree([[0, 1], [2, 3]]).save("points.pkd")
         """
-        save_engine(path, self._core.image, self._core.labels, workers)
+        write_atomically(path, self._core.image(inputs.workers(workers)).data)
 
     @classmethod
     def _load(cls: type[S], path: Path, mmap: bool, workers: int | None) -> S:
-        return cls._around(load_engine(path, cls._load_engine, mmap, workers))
+        threads, image = inputs.workers(workers), read_image(path, mmap)
+        return cls._around(cls._load_engine(image, bool(mmap), threads, os.fsdecode(path)))
 
     @classmethod
     def _around(cls: type[S], engine: Any) -> S:

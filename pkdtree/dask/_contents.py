@@ -163,7 +163,7 @@ class Contents:
         saved = folders.read_manifest(folder)
         tree = cls.__new__(cls)
         tree._open(client)
-        tree._labels = inputs.Labels.from_json(saved.get("labels", [])).kept()
+        tree._labels = None
         try:
             tree._m, tree._n, tree._wanted = saved["m"], saved["n"], saved["wanted"]
             tree._skeleton = Skeleton({slot: (axis, split) for slot, axis, split in saved["cuts"]})
@@ -244,8 +244,7 @@ class Contents:
                         "wanted": self._wanted,
                         "cuts": cuts,
                         "partitions": parts,
-                    }
-                    | ({"labels": self._labels} if self._labels else {}),
+                    },
                 )
             except Exception:
                 folders.remove_partitions(folder, list(names.values()))

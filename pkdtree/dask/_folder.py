@@ -16,7 +16,7 @@ from .._stored.files import replace_file, sync_folder, write_atomically
 from ._partition import Layer, Partition
 
 _MANIFEST = "tree.json"
-_FORMAT, _VERSION = "pkdtree.dask", 2
+_FORMAT, _VERSION = "pkdtree.dask", 1
 _SUFFIXES = (".pkd", ".ids.npy")
 
 
@@ -79,8 +79,7 @@ def saved_names(folder: str) -> list[str]:
 
 def write_manifest(folder: str, tree: dict[str, Any]) -> None:
     """If this raises, the old manifest is still there. The folder remains to be synced."""
-    version = _VERSION if "labels" in tree else 1  # so that older releases open what they can
-    content = {"format": _FORMAT, "version": version, "checksum": _checksum(tree), "tree": tree}
+    content = {"format": _FORMAT, "version": _VERSION, "checksum": _checksum(tree), "tree": tree}
     replace_file(
         os.path.join(folder, _MANIFEST), memoryview(json.dumps(content, indent=1).encode())
     )

@@ -259,20 +259,18 @@ def test_format_1_folders_open(client):
     check_same(pkdtree.dask.KDTree.load(ref.FIXTURES / "dask-1"), single, single.points(range(3)))
 
 
-def test_swapped_columns_are_refused_after_loading_too(client, tmp_path):
+def test_swapped_columns_are_refused(client):
     import dask.dataframe as dd
     import pandas as pd
 
     frame = pd.DataFrame({"x": [0.0, 1], "y": [2.0, 3]})
-    built = pkdtree.dask.KDTree(dd.from_pandas(frame, 2))
-    built.save(tmp_path)
-    for tree in built, *map(pkdtree.dask.KDTree.load, (tmp_path, ref.FIXTURES / "dask-2")):
-        assert tree.query(frame)[1].tolist() == [0, 1]
-        for swapped in frame[["y", "x"]], dd.from_pandas(frame[["y", "x"]], 2):
-            for call in tree.query, tree.insert:
-                with pytest.raises(ValueError, match="put them in that order"):
-                    call(swapped)
-        assert len(tree) == 2
+    tree = pkdtree.dask.KDTree(dd.from_pandas(frame, 2))
+    assert tree.query(frame)[1].tolist() == [0, 1]
+    for swapped in frame[["y", "x"]], dd.from_pandas(frame[["y", "x"]], 2):
+        for call in tree.query, tree.insert:
+            with pytest.raises(ValueError, match="put them in that order"):
+                call(swapped)
+    assert len(tree) == 2
 
 
 @ALLOW_LOCAL_SCHEDULERS

@@ -1,5 +1,6 @@
 """Input gives the result of a clean array, or is refused, whatever it says about itself."""
 
+import collections
 import copy
 import datetime
 import pickle
@@ -301,36 +302,52 @@ def test_common_mistakes_are_named_with_their_cure():
         KDTree(POINTS, metric="manhattan")
 
 
-@pytest.mark.parametrize("mmap", [False, True])
-def test_files_keep_labels(tmp_path, mmap):
-    path, days = tmp_path / "tree", np.array([[0], [4]], "M8[D]")
-    KDTree(days.astype("M8[ns]")).save(path)
-    for saved in path, ref.FIXTURES / "labeled-1.pkd":
-        assert KDTree.load(saved, mmap=mmap).query(days[1]) == (0, 1)
-    lat, lon = np.meshgrid([0, 10, 20], [0, 10])
-    GeoTree(lat, lon).save(path := tmp_path / "grid")
-    assert GeoTree.load(path, mmap=mmap).query(0, 0, mask=lat == 20)[1] == 2
-    RTree(POINTS * u.km, POINTS * u.km).save(path := tmp_path / "boxes")
-    assert RTree.load(path).query(POINTS[7] * 1000 * u.m)[1] == 7
+def test_a_file_is_the_same_with_labels_and_without(tmp_path):
+    KDTree(POINTS * u.km).save(tmp_path / "labelled")
+    KDTree(POINTS).save(tmp_path / "bare")
+    assert (tmp_path / "labelled").read_bytes() == (tmp_path / "bare").read_bytes()
 
 
-def test_damage_to_a_labelled_file_is_noticed(tmp_path):
-    image, path = (ref.FIXTURES / "labeled-1.pkd").read_bytes(), tmp_path / "damaged"
-    for at in range(0, len(image), 4):
-        for damaged in (image[:at], image[:at] + bytes([image[at] ^ 4]) + image[at + 1 :]):
-            path.write_bytes(damaged)
-            with pytest.raises(ValueError, match="cannot load"):
-                KDTree.load(path)
+def test_plain_points_agree_with_any_tick():
+    points, radius = np.arange(5)[:, None], np.timedelta64(2, "D")
+    assert KDTree(points).query_ball_point([0], radius) == [0, 1, 2]
+    assert cluster.DBSCAN(radius, min_samples=5).fit(points).core_sample_indices_.tolist() == [2]
+    for duration in datetime.timedelta(2), pd.Timedelta(2):
+        with pytest.raises(TypeError, match="is a time, but the points are plain numbers"):
+            KDTree(points).query_ball_point([0], duration)
+
+
+def test_names_count_in_any_row_of_any_list_and_in_a_boxsize():
+    frame, swapped = pd.DataFrame(POINTS, columns=["x", "y"]), collections.namedtuple("P", "y x")
+    row = swapped(0.0, 1.0)
+    for rows in [[1.0, 0.0], row], collections.deque([row]), [[row]], [[[1.0, 0.0]], [row]]:
+        with pytest.raises(ValueError, match="put them in that order"):
+            KDTree(frame).query(rows)
+    with pytest.raises(ValueError, match="put them in that order"):
+        KDTree(frame, boxsize=pd.Series({"y": 2, "x": 3}))
+    assert KDTree(frame, boxsize=pd.Series({"x": 2, "y": 3})).boxsize.tolist() == [2, 3]
+
+
+def test_a_mask_of_a_square_grid_goes_by_the_names_of_its_axes():
+    lat, lon = xr.broadcast(xr.DataArray([0, 10], dims="y"), xr.DataArray([0, 10], dims="x"))
+    mask = (lat == 0) & (lon == 10)
+    assert [GeoTree(lat, lon).query(0, 0, mask=given)[1] for given in (mask, mask.T)] == [1, 1]
+
+
+def test_a_unit_is_refused_where_it_has_no_meaning():
+    with pytest.raises(TypeError, match="eps has the unit 'm'"):
+        cluster.DBSCAN(1 * u.m, metric="cosine").fit(POINTS * u.km)
+    with pytest.raises(TypeError, match="p has the unit 'm'"):
+        KDTree(POINTS).query(POINTS, p=1 * u.m)
+    assert_array_equal(KDTree(POINTS).query(POINTS, p=1 * u.one)[1], np.arange(40))
 
 
 @pytest.mark.parametrize("time", [np.timedelta64(1, "D"), datetime.timedelta(1), pd.Timedelta(1)])
 def test_a_time_is_refused_where_it_has_no_meaning(time):
     tree = KDTree(POINTS)
     for call in (
-        lambda: tree.query_ball_point(POINTS, time),
         lambda: tree.query(POINTS, p=time),
         lambda: tree.query(POINTS, workers=time),
-        lambda: cluster.DBSCAN(time).fit(POINTS),
         lambda: cluster.HDBSCAN().fit(POINTS).dbscan_clustering(time),
         lambda: GeoTree([0], [0]).query_radius(0, 0, time),
     ):

@@ -277,8 +277,11 @@ def test_delayed_caches_are_built_once_enough_have_gathered(rng):
     ],
 )
 def test_what_is_not_supported_says_so(call):
+    tree = KDTree([[0, 0]], backend=(machine := pim.Machine(2)))
+    built = machine.last.words
     with pytest.raises(NotImplementedError, match="the PIM backend does not support"):
-        call(KDTree([[0, 0]], backend=pim.Machine(2)))
+        call(tree)
+    assert machine.last.words == machine.total.words == built > 0
 
 
 @pytest.mark.parametrize("n", [2000, 10_000, 20_000, 45_000, 80_000])

@@ -15,6 +15,12 @@ Cost& Ledger::entry(Costs& costs, std::string_view phase) const {
 
 void Ledger::start_call() {
   if (now_) throw std::runtime_error("a signal handler cannot use a machine that is in a call");
+  settle();
+  is_starting_ = true;
+}
+
+void Ledger::settle() {
+  if (!std::exchange(is_starting_, false)) return;
   for (; !last_.empty(); last_.pop_front()) {
     const Cost& cost = last_.front();
     Cost& sum = entry(earlier_, cost.phase);
@@ -33,6 +39,7 @@ void Ledger::start_call() {
 
 Phase::Phase(Ledger& ledger, std::string_view name)
     : ledger_(ledger), outermost_(!ledger.now_), progress_(name) {
+  ledger.settle();
   if (outermost_) ledger.now_ = &ledger.entry(ledger.last_, name);
 }
 

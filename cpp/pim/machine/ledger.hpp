@@ -29,7 +29,11 @@ class Ledger {
  public:
   explicit Ledger(size_t modules) : modules_(modules) {}
 
+  // A call's costs replace last() only at settle(), which its first phase calls. So one that is
+  // refused before then can be abandoned, and leaves no trace.
   void start_call();
+  void abandon_call() { is_starting_ = false; }
+  void settle();
   [[nodiscard]] const Costs& last() const { return last_; }
   [[nodiscard]] const Costs& earlier() const { return earlier_; }
   // Of the phase that is running.
@@ -44,6 +48,7 @@ class Ledger {
   Costs earlier_;
   Costs last_;
   Cost* now_ = nullptr;
+  bool is_starting_ = false;
 };
 
 // Names what the machine does while this lives, unless an outer one already has. Every cost arises
