@@ -71,7 +71,8 @@ class GeoTree:
         vectors = unit_vectors(lat, lon)
         self._adopt(KDTree(vectors.reshape(-1, 3), workers=workers), length)
         if vectors.ndim > 2:
-            dims = tuple(getattr(lat, "dims", ())) if inputs.is_xarray(lat) else None
+            named: list[Any] = [side for side in (lat, lon) if inputs.is_xarray(side)]
+            dims = next((tuple(side.dims) for side in named if side.ndim), None)
             self._tree._core.labels = tuple(inputs.Labels(shape=vectors.shape[:-1], dims=dims))
 
     def _adopt(self, tree: KDTree, radius: float) -> None:

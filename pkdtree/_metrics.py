@@ -289,3 +289,9 @@ def warn_of_two_powers(p: float | None, params: Mapping[str, Any] | None) -> Non
             SyntaxWarning,
             stacklevel=3,
         )
+
+
+def length(metric: object, value: Any, name: str) -> Any:
+    """A radius under this metric, ready to be converted to the unit of the points."""
+    is_cosine = isinstance(metric, str) and metric == "cosine"
+    return inputs.unitless(value, name, "a cosine distance has none") if is_cosine else value

@@ -284,7 +284,7 @@ KnnOptions Arguments::nearest(const SearchOptions& search, py::handle k, py::han
 
 double read_number(py::handle value, const char* name) {
   const std::optional<double> plain = plain_number(value);
-  return not_nan(plain ? *plain : only_number(read_reals(value, name), name), name);
+  return not_nan(plain ? *plain : only_number(unlabeled(value, name, "numbers"), name), name);
 }
 
 double read_not_negative(py::handle value, const char* name) {
@@ -295,7 +295,7 @@ double read_not_negative(py::handle value, const char* name) {
 
 py::array read_reals(py::handle value, const char* name) {
   return is_plain<double>(value) ? py::reinterpret_borrow<py::array>(value)
-                                 : unlabeled(value, name, "numbers");
+                                 : unlabeled(value, name, "lengths");
 }
 
 size_t read_positive(py::handle value, const char* name) {

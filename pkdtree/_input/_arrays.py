@@ -77,6 +77,12 @@ def _numpy_time(value: Any) -> Any:
     return np.timedelta64(value) if isinstance(value, datetime.timedelta) else np.datetime64(value)
 
 
+def _require_tick(name: str, is_length: bool, labels: Labels) -> None:
+    """For a duration of Python or pandas, whose tick, unlike NumPy's, its writer did not choose."""
+    if is_length and labels.unit is None:
+        raise TypeError(f"{name} is a time, but the points are plain numbers: pass a number")
+
+
 def bare(
     value: Any, name: str, labels: Labels, is_length: bool = False, row: int | None = None
 ) -> tuple[Any, Labels]:
@@ -97,9 +103,8 @@ def bare(
     if isinstance(value, _SCALARS):
         return value, labels
     if isinstance(value, _TIMES):
-        if is_length and labels.unit is None and isinstance(value, datetime.timedelta):
-            # Unlike NumPy's durations, it is no count of a tick that its writer chose.
-            raise TypeError(f"{name} is a time, but the points are plain numbers: pass a number")
+        if isinstance(value, datetime.timedelta):
+            _require_tick(name, is_length, labels)
         return _numpy_time(value), labels
     if hasattr(type(value), "__dask_graph__") and hasattr(value, "npartitions"):
         value = value.compute()  # only its blocks show a mask or a unit
@@ -107,6 +112,8 @@ def bare(
         value = value.data  # it is wrapped around a quantity
     refuse_unreadable(value, name, row)
     is_time = getattr(getattr(value, "dtype", None), "kind", "f") in ("m", "M")
+    if is_time and not isinstance(value, np.ndarray):
+        _require_tick(name, is_length, labels)
     unit = None if is_time else unit_of(value)
     return (value, labels) if unit is None else in_unit(value, unit, name, is_length, labels)
 

@@ -90,10 +90,15 @@ def _require_order(columns: tuple[str, ...], known: tuple[str, ...], name: str) 
 
 def _may_hold_names(rows: Any) -> bool:
     """False for a list of numbers or of plain rows, which spares a call for each."""
-    if not rows or np.isscalar(first := rows[0]):
-        return False
-    is_nested = type(first) in _PLAIN_SEQUENCES and len(first) > 0 and not np.isscalar(first[0])
-    return is_nested or not set(map(type, rows)) <= {*_PLAIN_SEQUENCES, np.ndarray}
+    for _ in range(4):  # a list may hold itself
+        if not rows or np.isscalar(first := rows[0]):
+            return False
+        if not set(map(type, rows)) <= {*_PLAIN_SEQUENCES, np.ndarray}:
+            return True
+        if not np.iterable(first) or len(first) == 0 or np.isscalar(first[0]):
+            return False
+        rows = [item for row in rows if type(row) is not np.ndarray for item in row]
+    return False
 
 
 def with_columns(value: Any, name: str, labels: Labels) -> Labels:
@@ -165,6 +170,8 @@ def count_ticks(
     times: NDArray[Any], name: str, is_length: bool, labels: Labels
 ) -> tuple[NDArray[Any], Labels]:
     """NumPy's dates or durations as counts of the labels' tick."""
+    if times.dtype.name == "timedelta64" and labels.unit is None and not np.isnat(times).any():
+        return times.astype(np.int64), labels  # it has no tick
     labels = labels._replace(unit=(unit := labels.unit or times.dtype.name))
     if not labels.is_time:
         raise TypeError(_mismatch(name, times.dtype, unit))

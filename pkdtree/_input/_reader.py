@@ -39,12 +39,13 @@ def read(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[NDArray[
         return _ids(value, kept), kept
     if kind == "mask":
         return _mask(value, kept), kept
-    if kind == "numbers":
-        return real_array(unitless(value, name, "it must be a plain number"), name), kept
+    are_points = kind in ("points", "stored points")
     if kind != "stored points" and says_nothing(value):
-        return real_array(np.asarray(value), name, keep_float32=kind != "lengths"), kept
+        return real_array(np.asarray(value), name, keep_float32=are_points), kept
     array, labels = _measures(value, name, kind, Labels.of(kept))
-    return real_array(array, name, keep_float32=kind != "lengths"), labels.kept()
+    if kind == "numbers" and labels.is_time:
+        raise TypeError(f"{name} is a time, but must be a plain number")
+    return real_array(array, name, keep_float32=are_points), labels.kept()
 
 
 def screened(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[Any, Kept]:
@@ -63,9 +64,11 @@ def screened(value: Any, name: str, kind: Kind, kept: Kept = None) -> tuple[Any,
 
 def _measures(value: Any, name: str, kind: Kind, labels: Labels) -> tuple[NDArray[Any], Labels]:
     """Points or lengths, as an array of any type."""
-    is_length = kind == "lengths"
-    if not is_length or name == "boxsize":  # it alone has a length for each column
+    is_length = kind in ("lengths", "numbers")
+    if not is_length:
         labels = with_columns(value, name, labels)
+    elif name in ("boxsize", "cell") and labels.columns:  # these have a length for each column
+        with_columns(value, name, labels)
     value, labels = bare(value, name, labels, is_length)
     array = as_array(value, name)
     refuse_mixed_times(value, array, name)
@@ -82,7 +85,7 @@ def unitless(value: Any, name: str, reason: str) -> Any:
     if says_nothing(value):
         return value
     array, labels = _measures(value, name, "lengths", Labels())
-    if labels.unit not in (None, "", "dimensionless"):
+    if labels.unit not in (None, "", "1", "dimensionless"):
         what = "is a time" if labels.is_time else f"has the unit '{labels.unit}'"
         raise TypeError(f"{name} {what}, but {reason}")
     return array
@@ -100,8 +103,10 @@ def _integers(value: Any, name: str) -> Ints:
 def _flags(value: Any, name: str, kept: Kept) -> NDArray[Any]:
     """An array in which booleans are of NumPy's type, and flat if they have the points' shape."""
     grid = Labels.of(kept)
-    if grid.dims and is_xarray(value) and set(grid.dims) == set(value.dims):
-        value = value.transpose(*grid.dims)
+    if grid.dims and is_xarray(value) and value.ndim == len(grid.dims):
+        # An axis that the grid knows goes to its place, and the others fill the gaps.
+        others = (dim for dim in value.dims if dim not in grid.dims)
+        value = value.transpose(*(dim if dim in value.dims else next(others) for dim in grid.dims))
     array = plain_array(value, name)
     if array.dtype == object and (flags := [isinstance(i, bool | np.bool_) for i in array.flat]):
         # pandas often leaves a mask as objects, and True must not be taken for id 1.

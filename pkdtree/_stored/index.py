@@ -33,6 +33,8 @@ class Stored(Generic[E]):
     def save(self, path: Path, *, workers: int | None = None) -> None:
         """Write the tree to a file that every later version of pkdtree can open.
 
+        Unlike a pickle, the file does not keep the column names or the unit of the points.
+
         Parameters
         ----------
         path : str or path-like

@@ -156,9 +156,9 @@ class DBSCAN(DropInClusterer):
             return self
         points, read = self._samples(X, metric.labels)
         metric = metric.fitted(points)
-        # A cosine distance has no unit, whatever the points have.
-        length = inputs.number if self.metric == "cosine" else read.length
-        eps = inputs.above_zero(length(self.eps, "eps"), "eps")
+        eps = inputs.above_zero(
+            read.length(metrics.length(self.metric, self.eps, "eps"), "eps"), "eps"
+        )
         min_samples = inputs.positive(self.min_samples, "min_samples")
         inputs.positive(self.leaf_size, "leaf_size")
         metrics.warn_of_two_powers(self.p, self.metric_params)

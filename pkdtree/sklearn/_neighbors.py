@@ -379,6 +379,7 @@ class RadiusSearch(Accelerated):
     def _radius(self, radius: Any) -> Any:
         if radius is None or isinstance(radius, int | float):
             return radius
+        radius = metrics.length(self.metric, radius, "radius")
         return inputs.Arguments(0, self._labels).lengths(radius, "radius", allow_nan=True)[()]
 
     def _within(

@@ -310,9 +310,10 @@ def test_a_file_is_the_same_with_labels_and_without(tmp_path):
 
 def test_plain_points_agree_with_any_tick():
     points, radius = np.arange(5)[:, None], np.timedelta64(2, "D")
-    assert KDTree(points).query_ball_point([0], radius) == [0, 1, 2]
+    for given in radius, np.timedelta64(2):
+        assert KDTree(points).query_ball_point([0], given) == [0, 1, 2]
     assert cluster.DBSCAN(radius, min_samples=5).fit(points).core_sample_indices_.tolist() == [2]
-    for duration in datetime.timedelta(2), pd.Timedelta(2):
+    for duration in datetime.timedelta(2), pd.Timedelta(2), pd.to_timedelta(["2s"]):
         with pytest.raises(TypeError, match="is a time, but the points are plain numbers"):
             KDTree(points).query_ball_point([0], duration)
 
@@ -320,26 +321,42 @@ def test_plain_points_agree_with_any_tick():
 def test_names_count_in_any_row_of_any_list_and_in_a_boxsize():
     frame, swapped = pd.DataFrame(POINTS, columns=["x", "y"]), collections.namedtuple("P", "y x")
     row = swapped(0.0, 1.0)
-    for rows in [[1.0, 0.0], row], collections.deque([row]), [[row]], [[[1.0, 0.0]], [row]]:
+    for rows in [[1.0, 0.0], row], collections.deque([row]), [[row]], [np.zeros((1, 2)), [row]]:
         with pytest.raises(ValueError, match="put them in that order"):
             KDTree(frame).query(rows)
     with pytest.raises(ValueError, match="put them in that order"):
         KDTree(frame, boxsize=pd.Series({"y": 2, "x": 3}))
     assert KDTree(frame, boxsize=pd.Series({"x": 2, "y": 3})).boxsize.tolist() == [2, 3]
+    with pytest.raises(ValueError, match="put them in that order"):
+        neighbor_list(frame, 0.1, cell=pd.Series({"y": 2, "x": 3}))
+    late = KDTree(np.empty((0, 2)), boxsize=pd.Series({"Lx": 2, "Ly": 2}))
+    late.insert(frame)
+    with pytest.raises(ValueError, match="put them in that order"):
+        late.query(row)
 
 
 def test_a_mask_of_a_square_grid_goes_by_the_names_of_its_axes():
     lat, lon = xr.broadcast(xr.DataArray([0, 10], dims="y"), xr.DataArray([0, 10], dims="x"))
     mask = (lat == 0) & (lon == 10)
-    assert [GeoTree(lat, lon).query(0, 0, mask=given)[1] for given in (mask, mask.T)] == [1, 1]
+    for tree in GeoTree(lat, lon), GeoTree(lat.values, lon):
+        for given in mask, mask.T, mask.T.rename(x="lon"):
+            assert tree.query(0, 0, mask=given)[1] == 1
 
 
 def test_a_unit_is_refused_where_it_has_no_meaning():
     with pytest.raises(TypeError, match="eps has the unit 'm'"):
         cluster.DBSCAN(1 * u.m, metric="cosine").fit(POINTS * u.km)
-    with pytest.raises(TypeError, match="p has the unit 'm'"):
-        KDTree(POINTS).query(POINTS, p=1 * u.m)
-    assert_array_equal(KDTree(POINTS).query(POINTS, p=1 * u.one)[1], np.arange(40))
+    model = sk.NearestNeighbors(metric="cosine").fit(POINTS * u.km)
+    with pytest.raises(TypeError, match="radius has the unit 'm'"):
+        model.radius_neighbors(POINTS[:1], 100 * u.m)
+    found = (model.radius_neighbors(POINTS[:1], r)[1][0].tolist() for r in (0.1, 0.1 * u.one))
+    assert next(found) == next(found)
+
+
+def test_weights_may_have_any_unit():
+    tree, weights = KDTree(POINTS), np.arange(40.0)
+    found = (tree.count_neighbors(tree, 0.5, weights=w) for w in (weights, weights * u.kg))
+    assert next(found) == next(found)
 
 
 @pytest.mark.parametrize("time", [np.timedelta64(1, "D"), datetime.timedelta(1), pd.Timedelta(1)])
