@@ -85,7 +85,7 @@ endfunction()
 set(base_sources cpp/base/*.cpp cpp/geometry/*.cpp cpp/io/*.cpp)
 set(kdtree_sources cpp/kdtree/*.cpp cpp/kdtree/update/*.cpp)
 set(search_sources cpp/search/*.cpp cpp/search/axes/*.cpp cpp/search/pairs/*.cpp
-  cpp/search/results/*.cpp)
+  cpp/search/results/*.cpp cpp/search/tiles/*.cpp)
 set(knn_sources cpp/search/knn/*.cpp)
 set(range_sources cpp/search/range/*.cpp)
 set(neighbor_list_sources cpp/search/neighbor_list/*.cpp)

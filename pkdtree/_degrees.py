@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import _input as inputs
 from ._engine import core
-from ._types import Floats
+from ._types import Coordinates, Floats
 
 _POLE_ROUNDING = 1e-5  # degrees: a step of float32 there, or about a metre
 _MOST_LONGITUDE = 720  # a greater one is a code for a missing value, such as -999
@@ -24,13 +24,16 @@ def plain_length(value: Any, name: str) -> Any:
     return inputs.unitless(value, name, f"{reason} (metres by default)")
 
 
-def _degrees(value: Any, name: str, most: float, advice: str) -> Floats:
+def _degrees(value: Any, name: str, most: float, advice: str) -> Coordinates:
     other, ending = _SIGNS_OF_A_SWAP[name]
     unit = (inputs.unit_of(value) or "").lower()
     if type(value).__name__ == other or re.fullmatch(f"deg(rees?)?{ending}", unit):
         raise ValueError(f"{name} is labelled as a {other.lower()}; are lat and lon swapped?")
-    array = inputs.read(value, name, "lengths", _IN_DEGREES)[0]
-    if not (within := np.abs(array) <= most).all():
+    if type(value) is np.ndarray and value.dtype == np.float32:  # widening would double its memory
+        array = inputs.real_array(value, name, keep_float32=True)
+    else:
+        array = inputs.read(value, name, "lengths", _IN_DEGREES)[0]
+    if not (within := np.abs(array) <= np.array([most])).all():
         row = int(within.argmin())
         inputs.finite(array, name)
         raise ValueError(
@@ -40,8 +43,8 @@ def _degrees(value: Any, name: str, most: float, advice: str) -> Floats:
     return array
 
 
-def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> Floats:
-    """The places in the shape that they came in, with a last axis of length 3."""
+def places(lat: ArrayLike, lon: ArrayLike) -> tuple[Coordinates, Coordinates]:
+    """Valid degrees, in arrays of one shape unless one of them is a single number."""
     north = _degrees(lat, "lat", 90 + _POLE_ROUNDING, "are lat and lon swapped?")
     east = _degrees(lon, "lon", _MOST_LONGITUDE, "does it stand for a missing value?")
     if north.ndim and east.ndim:
@@ -53,6 +56,16 @@ def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> Floats:
             )
         if north.shape != east.shape:
             raise ValueError(f"lat has shape {north.shape} but lon has shape {east.shape}")
-    places = np.empty((*(north.shape or east.shape), 2))
-    places[..., 0], places[..., 1] = north, east
-    return core.unit_vectors(places, degrees=True, workers=1)
+    return north, east
+
+
+def unit_vectors(lat: ArrayLike, lon: ArrayLike, workers: int | None = 1) -> Floats:
+    """The places in the shape that they came in, with a last axis of length 3."""
+    return core.degrees_to_vectors(*places(lat, lon), workers)
+
+
+def sphere_radius(value: Any) -> float:
+    radius = inputs.number(plain_length(value, "radius"), "radius")
+    if not 0 < radius < np.inf:
+        raise ValueError(f"radius must be positive and finite, not {value}")
+    return radius

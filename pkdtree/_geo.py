@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _input as inputs
-from ._degrees import plain_length, unit_vectors
+from ._degrees import places, plain_length, sphere_radius, unit_vectors
 from ._engine import core
 from ._hits import Hits
 from ._kdtree import KDTree
@@ -65,15 +65,12 @@ class GeoTree:
         radius: float = 6371008.8,
         workers: int | None = None,
     ) -> None:
-        length = inputs.number(plain_length(radius, "radius"), "radius")
-        if not 0 < length < math.inf:
-            raise ValueError(f"radius must be positive and finite, not {radius}")
-        vectors = unit_vectors(lat, lon)
-        self._adopt(KDTree(vectors.reshape(-1, 3), workers=workers), length)
-        if vectors.ndim > 2:
+        length, (north, east) = sphere_radius(radius), places(lat, lon)
+        self._adopt(KDTree._around(core.build_sphere(north, east, workers)), length)
+        if len(shape := north.shape or east.shape) > 1:
             named: list[Any] = [side for side in (lat, lon) if inputs.is_xarray(side)]
             dims = next((tuple(side.dims) for side in named if side.ndim), None)
-            self._tree._core.labels = tuple(inputs.Labels(shape=vectors.shape[:-1], dims=dims))
+            self._tree._core.labels = tuple(inputs.Labels(shape=shape, dims=dims))
 
     def _adopt(self, tree: KDTree, radius: float) -> None:
         if tree.m != 3 or tree.boxsize is not None:
@@ -139,7 +136,7 @@ class GeoTree:
         >>> GeoTree([0], [0]).insert([10, 20], [30, 40])
         array([1, 2])
         """
-        return self._tree.insert(unit_vectors(lat, lon).reshape(-1, 3), workers=workers)
+        return self._tree.insert(unit_vectors(lat, lon, workers).reshape(-1, 3), workers=workers)
 
     def move(
         self, ids: ArrayLike, lat: ArrayLike, lon: ArrayLike, *, workers: int | None = None
@@ -173,7 +170,7 @@ class GeoTree:
         >>> int(ships.query(49, 49)[1])
         0
         """
-        self._tree.move(ids, unit_vectors(lat, lon).reshape(-1, 3), workers=workers)
+        self._tree.move(ids, unit_vectors(lat, lon, workers).reshape(-1, 3), workers=workers)
 
     def delete(self, ids: ArrayLike, *, workers: int | None = None) -> int:
         """Remove points by their ids.
@@ -281,7 +278,11 @@ class GeoTree:
         """
         bound = plain_length(distance_upper_bound, "distance_upper_bound")
         distances, ids = self._tree.query(
-            unit_vectors(lat, lon), k, distance_upper_bound=bound, mask=mask, workers=workers
+            unit_vectors(lat, lon, workers),
+            k,
+            distance_upper_bound=bound,
+            mask=mask,
+            workers=workers,
         )
         return np.asarray(distances)[()], ids  # a lone one is a NumPy number
 
@@ -393,7 +394,7 @@ class GeoTree:
         array([0, 1])
         """
         return self._tree.query_radius(
-            unit_vectors(lat, lon),
+            unit_vectors(lat, lon, workers),
             plain_length(r, "r"),
             return_distance=return_distance,
             sort=sort,
@@ -401,6 +402,52 @@ class GeoTree:
             mask=mask,
             workers=workers,
         )
+
+    def count_radius(
+        self,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        r: ArrayLike,
+        *,
+        mask: ArrayLike | None = None,
+        workers: int | None = None,
+    ) -> Any:
+        """Count the points within a great-circle distance of each place, without listing them.
+
+        Parameters
+        ----------
+        lat, lon : float or array_like
+            The latitudes and longitudes in degrees, as arrays of one shape. Either may be a single
+            number.
+        r : float or array_like
+            The greatest distance, in the unit of the sphere's radius: one for all the places, or
+            one for each.
+        mask : array_like of bool, shape (n,), optional
+            True for the ids that count. By default all do.
+        workers : int, optional
+            The most threads to use. None or -1 allows every CPU that the process may use.
+
+        Returns
+        -------
+        int, or ndarray of int64 in the shape of the places
+            How many points `query_radius` would find. A single place gives an int.
+
+        Raises
+        ------
+        ValueError
+            If a latitude is beyond a pole, or a coordinate is not finite.
+
+        See Also
+        --------
+        query_radius : List the points.
+
+        Examples
+        --------
+        >>> GeoTree([89.9, 89.9, 80], [0, 180, 0]).count_radius(90, 0, 12_000)
+        2
+        """
+        vectors = unit_vectors(lat, lon, workers)
+        return self._tree.count_radius(vectors, plain_length(r, "r"), mask=mask, workers=workers)
 
     @overload
     def query_pairs(
@@ -475,8 +522,8 @@ class GeoTree:
         --------
         >>> GeoTree([51.5, 48.9], [-0.1, 2.4]).save("cities.pkd")
         """
-        image = self._tree._core.sphere_image(inputs.workers(workers))
-        write_atomically(path, image.data)
+        engine, threads = self._tree._core, inputs.workers(workers)
+        write_atomically(path, lambda file: engine.stream_image(file.write, threads, sphere=True))
 
     @classmethod
     def load(cls: type[G], path: Path, *, mmap: bool = False, workers: int | None = None) -> G:

@@ -129,7 +129,7 @@ class Metric(NamedTuple):
                 f"haversine takes (latitude, longitude) in radians, but row {row} has the latitude "
                 f"{rows[row, 0]}: convert degrees with np.radians"
             )
-        return core.unit_vectors(rows, degrees=False, workers=workers)
+        return core.radians_to_vectors(rows, workers)
 
     def _scaled(self, points: Coordinates, scale: Floats) -> Coordinates:
         if scale.shape[:1] != points.shape[1:]:

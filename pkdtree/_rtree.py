@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal, TypeVar, overload
+from typing import Any, BinaryIO, Literal, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -286,6 +286,9 @@ class RTree(BoxQueries, Stored[core.RTreeEngine]):
         array([1])
         """
         return Hits(*self._core.query_radius(x, hi, r, bool(return_distance), bool(sort), workers))
+
+    def _write_image(self, file: BinaryIO, workers: int) -> None:
+        file.write(self._core.image(workers))  # whole, since the boxes are put in order of id
 
     def _adopt(self, engine: core.RTreeEngine) -> None:
         self._core = engine

@@ -5,6 +5,7 @@
 #include <type_traits>
 #include <variant>
 
+#include "base/function_ref.hpp"
 #include "base/id_set.hpp"
 #include "base/simd.hpp"
 
@@ -43,6 +44,14 @@ struct Rows {
     return {(*this)[begin], end - begin,          dims,
             stride,         first_id + Id(begin), ids ? ids + begin : nullptr};
   }
+};
+
+// Rows that are computed whenever they are needed, since keeping them would take too much memory.
+template <class T>
+struct MadeRows {
+  size_t size;
+  size_t dims;
+  FunctionRef<void(size_t begin, size_t end, T* out)> make;
 };
 
 // Points that own their memory.

@@ -70,22 +70,26 @@ Buffer<double> unit_rows(const AnyRows& rows, Workers workers) {
   return units;
 }
 
-Buffer<double> unit_vectors(const AnyRows& places, AngleUnit unit, Workers workers) {
-  constexpr size_t kPlacesPerTask = 4096;  // each takes four calls to the C library
-  const size_t n = row_count(places);
-  Buffer<double> vectors(3 * n);
-  const auto convert = [degrees = unit == AngleUnit::kDegrees](const auto* place, double* vector) {
-    const SinCos lat =
-        degrees ? of_degrees(std::clamp<double>(place[0], -90, 90)) : of_radians(place[0]);
-    const SinCos lon = degrees ? of_degrees(place[1]) : of_radians(place[1]);
-    vector[0] = lat.cos * lon.cos;
-    vector[1] = lat.cos * lon.sin;
-    vector[2] = lat.sin;
+void Places::to_vectors(size_t begin, size_t end, double* out) const {
+  const auto convert = [&, degrees = unit == AngleUnit::kDegrees](auto lats, auto lons) {
+    for (size_t i = begin; i < end; ++i, out += 3) {
+      const SinCos north =
+          degrees ? of_degrees(std::clamp<double>(*lats[i], -90, 90)) : of_radians(*lats[i]);
+      const SinCos east = degrees ? of_degrees(*lons[i]) : of_radians(*lons[i]);
+      out[0] = north.cos * east.cos;
+      out[1] = north.cos * east.sin;
+      out[2] = north.sin;
+    }
   };
-  parallel_blocks(n, kPlacesPerTask, workers.threads(n, kPlacesPerTask),
+  std::visit(convert, lat, lon);
+}
+
+Buffer<double> unit_vectors(const Places& places, Workers workers) {
+  constexpr size_t kPlacesPerTask = 4096;  // each takes four calls to the C library
+  Buffer<double> vectors(3 * places.size);
+  parallel_blocks(places.size, kPlacesPerTask, workers.threads(places.size, kPlacesPerTask),
                   [&](size_t begin, size_t end, size_t /*thread*/) {
-                    for (size_t i = begin; i < end; ++i)
-                      std::visit([&](auto typed) { convert(typed[i], &vectors[3 * i]); }, places);
+                    places.to_vectors(begin, end, &vectors[3 * begin]);
                   });
   return vectors;
 }

@@ -12,8 +12,18 @@ Buffer<double> unit_rows(const AnyRows& rows, Workers workers);
 
 enum class AngleUnit : uint8_t { kRadians, kDegrees };
 
-// A row (x, y, z) for each finite row (latitude, longitude). In degrees, right angles are exact, so
-// that a pole, or 180 and -180, is one point; and a latitude beyond a pole is that pole.
-Buffer<double> unit_vectors(const AnyRows& places, AngleUnit unit, Workers workers);
+// Finite latitudes and longitudes. Each is a column, whose stride is 0 if one value serves for all.
+struct Places {
+  AnyRows lat;
+  AnyRows lon;
+  size_t size;
+  AngleUnit unit;
+
+  // Writes a row (x, y, z) for some of them. In degrees, right angles are exact, so that a pole, or
+  // 180 and -180, is one point; and a latitude beyond a pole is that pole.
+  void to_vectors(size_t begin, size_t end, double* out) const;
+};
+
+Buffer<double> unit_vectors(const Places& places, Workers workers);
 
 }  // namespace pkd

@@ -38,24 +38,46 @@ void require_intact(bool holds, const char* what) {
   if (!holds) refuse(std::string("the stored tree is corrupt: ") + what);
 }
 
-ImageWriter::ImageWriter(ImageKind kind, size_t table_words, size_t payload_words) : kind_(kind) {
-  const size_t words = kHeaderWords + table_words + payload_words + kTrailerWords;
+void ImageOutput::expect(size_t words) {
+  if (write_ || words_.data()) return;
   require_memory(8 * double(words));
   words_ = Buffer<uint64_t>(words);
-  next_ = words_.data() + kHeaderWords;
-  payload_ = next_ + table_words;
 }
 
-Buffer<uint64_t> ImageWriter::finish() {
-  const Words table(words_.data() + kHeaderWords, payload_);
-  uint64_t* trailer = words_.end() - kTrailerWords;
-  std::fill_n(trailer, kTrailerWords, 0);
-  Header header{{}, kVersion, kind_, table.size(), size_t(trailer - payload_), checksum(table), 0};
-  std::ranges::copy(kMagic, header.magic);
-  simd::store(words_.data(), header);
-  words_[kHeaderWords - 1] = checksum({words_.data(), kHeaderWords - 1});
-  return std::move(words_);
+uint64_t* ImageOutput::next(size_t words) {
+  if (write_) {
+    if (used_) (*write_)({words_.data(), std::exchange(used_, 0)});
+    words_.ensure(words);
+  }
+  return words_.data() + std::exchange(used_, used_ + words);
 }
+
+Buffer<uint64_t> ImageOutput::finish() {
+  next(0);
+  return write_ ? Buffer<uint64_t>() : std::move(words_);
+}
+
+size_t image_words(size_t table_words, size_t payload_words) {
+  return kHeaderWords + table_words + payload_words + kTrailerWords;
+}
+
+ImageWriter::ImageWriter(ImageOutput& output, ImageKind kind, size_t table_words,
+                         size_t payload_words)
+    : output_(output), kind_(kind), payload_words_(payload_words) {
+  output.expect(image_words(table_words, payload_words));
+  start_ = output.next(kHeaderWords + table_words);
+  next_ = start_ + kHeaderWords;
+}
+
+void ImageWriter::end_table() {
+  const Words table(start_ + kHeaderWords, next_);
+  Header header{{}, kVersion, kind_, table.size(), payload_words_, checksum(table), 0};
+  std::ranges::copy(kMagic, header.magic);
+  simd::store(start_, header);
+  start_[kHeaderWords - 1] = checksum({start_, kHeaderWords - 1});
+}
+
+void ImageWriter::finish() { std::fill_n(output_.next(kTrailerWords), kTrailerWords, 0); }
 
 ImageReader::ImageReader(std::span<const uint8_t> bytes, ImageKind kind) {
   if (bytes.empty()) refuse("not a pkdtree file: it is empty");

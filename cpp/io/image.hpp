@@ -6,8 +6,10 @@
 #include <bit>
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <span>
 
+#include "base/function_ref.hpp"
 #include "base/memory.hpp"
 #include "base/simd.hpp"
 
@@ -31,23 +33,52 @@ void require_intact(bool holds, const char* what);
 // NOLINTNEXTLINE(performance-enum-size): the format fixes it
 enum class ImageKind : uint32_t { kKdTree = 1, kRTree = 2, kGeoTree = 3 };
 
+// Where an image goes: whole into memory, or piece by piece to a function.
+class ImageOutput {
+ public:
+  using Write = FunctionRef<void(Words)>;
+
+  ImageOutput() = default;
+  explicit ImageOutput(Write write) : write_(write) {}
+
+  // The most words that a piece should have.
+  [[nodiscard]] size_t piece_words() const { return write_ ? size_t{1} << 19 : SIZE_MAX; }
+  // Says how long the image is. Later calls are those of an image inside it.
+  void expect(size_t words);
+  // Room for the next piece. If pieces go to a function, the one before must be complete.
+  uint64_t* next(size_t words);
+  // Returns the image, unless it has gone to a function.
+  Buffer<uint64_t> finish();
+
+ private:
+  std::optional<Write> write_;
+  Buffer<uint64_t> words_;
+  size_t used_ = 0;
+};
+
+// The length of a whole image.
+size_t image_words(size_t table_words, size_t payload_words);
+
+// Call put() for each word of the table, and then end_table(). The payload goes straight to the
+// output, and finish() comes last.
 class ImageWriter {
  public:
-  ImageWriter(ImageKind kind, size_t table_words, size_t payload_words);
+  ImageWriter(ImageOutput& output, ImageKind kind, size_t table_words, size_t payload_words);
 
   // Adds an 8-byte value to the table.
   template <class T>
   void put(T value) {
     *next_++ = std::bit_cast<uint64_t>(value);
   }
-  [[nodiscard]] uint64_t* payload() const { return payload_; }
-  Buffer<uint64_t> finish();
+  void end_table();
+  void finish();
 
  private:
+  ImageOutput& output_;
   ImageKind kind_;
-  Buffer<uint64_t> words_;
+  size_t payload_words_;
+  uint64_t* start_;
   uint64_t* next_;
-  uint64_t* payload_;
 };
 
 class ImageReader {

@@ -2,15 +2,15 @@
 
 #include <cmath>
 
-#include "base/parallel_algorithms.hpp"
-
 namespace pkd {
 
-Buffer<uint64_t> write_sphere_image(SphereImage contents, size_t threads) {
-  ImageWriter writer(ImageKind::kGeoTree, 1, contents.tree.size());
-  writer.put(contents.radius);
-  parallel_copy(contents.tree.data(), contents.tree.size(), threads, writer.payload());
-  return writer.finish();
+void write_sphere_image(ImageOutput& output, double radius, size_t tree_words,
+                        FunctionRef<void()> write_tree) {
+  ImageWriter writer(output, ImageKind::kGeoTree, 1, tree_words);
+  writer.put(radius);
+  writer.end_table();
+  write_tree();
+  writer.finish();
 }
 
 SphereImage read_sphere_image(std::span<const uint8_t> bytes) {

@@ -10,7 +10,9 @@ struct SphereImage {
   Words tree;
 };
 
-Buffer<uint64_t> write_sphere_image(SphereImage contents, size_t threads);
+// write_tree() writes an image of `tree_words` to the same output.
+void write_sphere_image(ImageOutput& output, double radius, size_t tree_words,
+                        FunctionRef<void()> write_tree);
 // The kd-tree's image has checks of its own, which are left to its reader.
 SphereImage read_sphere_image(std::span<const uint8_t> bytes);
 

@@ -31,6 +31,23 @@ Skeleton sampled_skeleton(Rows<T> rows, Rows<T> more, size_t levels, size_t thre
   return build_skeleton(Rows<T>{samples.data(), count, rows.dims}, levels, threads);
 }
 
+template <class T>
+Skeleton sampled_skeleton(const MadeRows<T>& rows, size_t levels, size_t threads) {
+  const size_t count = samples_per_bucket() << levels;
+  std::vector<T> samples(count * rows.dims);
+  Random random(rows.size);
+  for (size_t i = 0; i < count; ++i) {
+    const size_t row = random.below(rows.size);
+    rows.make(row, row + 1, &samples[i * rows.dims]);
+  }
+  return build_skeleton(Rows<T>{samples.data(), count, rows.dims}, levels, threads);
+}
+
+size_t sieve_levels(size_t n) {
+  return std::min(Skeleton::levels_for(n, kSmallestBucket),
+                  overrides.sieve_levels.value_or(SIZE_MAX));
+}
+
 }  // namespace
 
 // A subtree that is still to be built.
@@ -41,6 +58,9 @@ struct Builder<T>::Job {
   Rows<T> more{};  // only until the first sieve has brought them together
   // The memory of the rows, if it is freed with the last job that has rows in it.
   std::shared_ptr<Buffer<char>> memory{};
+  // If not null, `rows` has no data, and this skeleton of them splits.
+  const MadeRows<T>* made = nullptr;
+  const Skeleton* skeleton = nullptr;
   bool in_arena = false;  // the arena owns the rows' memory, and is offered it once they are read
   bool is_top = false;
   bool sampling_failed = false;
@@ -67,6 +87,26 @@ void Builder<T>::build(Rows<T> rows, Buffer<char> memory, Node& root, size_t thr
   Job top{.node = &root, .rows = rows, .is_top = true};
   top.memory = std::make_shared<Buffer<char>>(std::move(memory));
   build_job(std::move(top), threads);
+}
+
+template <class T>
+void Builder<T>::build(const MadeRows<T>& made, Node& root, size_t threads) {
+  constexpr size_t kFewRows = size_t{1} << 20;  // whose memory matters less than making them twice
+  Rows<T> rows{nullptr, made.size, made.dims};
+  if (made.size > kFewRows) {
+    const Skeleton top = sampled_skeleton(made, sieve_levels(made.size), threads);
+    if (top.splits(1)) {
+      return build_by_sieving(
+          {.node = &root, .rows = rows, .made = &made, .skeleton = &top, .is_top = true}, threads);
+    }
+  }
+  const Buffer<T> all(made.size * made.dims);
+  parallel_blocks(made.size, kSmallestBucket, threads,
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    made.make(begin, end, &all[begin * made.dims]);
+                  });
+  rows.data = all.data();
+  build(rows, root, threads);
 }
 
 template <class T>
@@ -163,11 +203,11 @@ template <class T>
 [[gnu::noinline]] void Builder<T>::sieve_round(const Job& job, Round& round, size_t threads) {
   const Rows<T> rows = job.rows;
   const size_t n = job.size();
-  const size_t levels =
-      std::min(Skeleton::levels_for(n, kSmallestBucket), overrides.sieve_levels.value_or(SIZE_MAX));
+  const size_t levels = sieve_levels(n);
   const bool samples = !job.sampling_failed && samples_per_bucket() > 0;
-  Skeleton skeleton =
-      samples ? sampled_skeleton(rows, job.more, levels, threads) : Skeleton(levels);
+  Skeleton skeleton = job.made  ? *job.skeleton
+                      : samples ? sampled_skeleton(rows, job.more, levels, threads)
+                                : Skeleton(levels);
   const bool exact = !skeleton.splits(1) && !job.more.size;
   if (exact && all_equal(rows)) return make_heavy_leaf(job);
   if (exact) skeleton = build_skeleton(rows, 1, 1);
@@ -190,7 +230,8 @@ template <class T>
   if (sieved.in_arena) storage_.arena().adopt(std::move(*memory));
   sieved.rows = Rows<T>::tagged(out, n, rows.dims);
 
-  const BucketOffsets offsets = sieve(skeleton, rows, out, threads, job.more);
+  const BucketOffsets offsets = job.made ? sieve(skeleton, *job.made, out, threads)
+                                         : sieve(skeleton, rows, out, threads, job.more);
   if (exact) require_progress(offsets[1], rows.size);
   release_rows(job);
   attach(skeleton, offsets, 1, sieved, exact, round, *storage_.arena().borrow());

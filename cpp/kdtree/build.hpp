@@ -21,6 +21,8 @@ class Builder {
   void build(Rows<T> rows, Node& root, size_t threads, Rows<T> more = {});
   // The same for rows that lie in `memory`, which is freed as soon as they have been sieved.
   void build(Rows<T> rows, Buffer<char> memory, Node& root, size_t threads);
+  // The same for rows that are made. Many of them never lie in memory before the first sieve.
+  void build(const MadeRows<T>& rows, Node& root, size_t threads);
 
  private:
   struct Job;
@@ -44,18 +46,33 @@ class Builder {
   Pool<Buffer<char>> spare_memory_;  // for later sieves, so that the system clears it only once
 };
 
-// A whole tree of the rows.
-template <class T>
-Storage build_storage(Rows<T> rows, Balance balance, Workers workers, Rows<T> more = {}) {
+// A whole tree of `size` rows, which build(builder, root, threads) hands over.
+template <class T, class Build>
+Storage build_storage(size_t size, size_t dims, Balance balance, Workers workers,
+                      const Build& build) {
   const ProgressPhase phase("building");
-  Storage storage(rows.dims, std::is_same_v<T, float>);
+  Storage storage(dims, std::is_same_v<T, float>);
   // Every 128 axes of a wide row cost as much again as a narrow one.
-  const size_t threads =
-      workers.threads((rows.size + more.size) * ceil_div(rows.dims, 128), kParallelBuild / 2);
-  storage.prepare(threads, rows.size + more.size);
-  Builder<T>(storage, balance).build(rows, storage.root(), threads, more);
+  const size_t threads = workers.threads(size * ceil_div(dims, 128), kParallelBuild / 2);
+  storage.prepare(threads, size);
+  build(Builder<T>(storage, balance), storage.root(), threads);
   // Copies of a point need less room than the sieve left behind.
   return storage.arena().wasteful() ? storage.copy(storage.single(), workers) : std::move(storage);
+}
+
+template <class T>
+Storage build_storage(Rows<T> rows, Balance balance, Workers workers, Rows<T> more = {}) {
+  return build_storage<T>(rows.size + more.size, rows.dims, balance, workers,
+                          [&](Builder<T> builder, Node& root, size_t threads) {
+                            builder.build(rows, root, threads, more);
+                          });
+}
+
+template <class T>
+Storage build_storage(const MadeRows<T>& rows, Balance balance, Workers workers) {
+  return build_storage<T>(
+      rows.size, rows.dims, balance, workers,
+      [&](Builder<T> builder, Node& root, size_t threads) { builder.build(rows, root, threads); });
 }
 
 }  // namespace pkd

@@ -125,21 +125,22 @@ void read_nodes(ImageReader& reader, const StoredTree& tree) {
 
 }  // namespace
 
-Buffer<uint64_t> write_image(const Tree& tree, Workers workers) {
+TreeImage::TreeImage(const Tree& tree)
+    : tree_(tree), table_words_(kSettingsWords + tree.settings().period.size()) {
+  const Storage& storage = tree.storage();
+  storage.walk(storage.root(), [&](const Node& node) {
+    table_words_ += 2 + (node.is_leaf() ? 2 * tree.dims() : 0);
+    if (!node.is_leaf()) return true;
+    leaves_.push_back({&node, payload_words_});
+    payload_words_ += 1 + block_words(storage, node);
+    return false;
+  });
+}
+
+void TreeImage::write_table(ImageWriter& writer) const {
+  const Tree& tree = tree_;
   const Storage& storage = tree.storage();
   const Settings& settings = tree.settings();
-  size_t table_words = kSettingsWords + settings.period.size();
-  size_t payload_words = 0;
-  std::vector<Storage::Part> leaves;
-  storage.walk(storage.root(), [&](const Node& node) {
-    table_words += 2 + (node.is_leaf() ? 2 * tree.dims() : 0);
-    if (node.is_leaf())
-      leaves.push_back(
-          {&node, std::exchange(payload_words, payload_words + 1 + block_words(storage, node))});
-    return true;
-  });
-
-  ImageWriter writer(ImageKind::kKdTree, table_words, payload_words);
   writer.put(tree.dims());
   writer.put(storage.single() ? sizeof(float) : sizeof(double));
   writer.put(settings.balance.leaf_size);
@@ -158,12 +159,27 @@ Buffer<uint64_t> write_image(const Tree& tree, Workers workers) {
     for (const double corner : std::span(storage.box(node).lo, 2 * tree.dims())) writer.put(corner);
     return false;
   });
-  parallel_blocks(leaves.size(), kSweepLeaves, workers.threads(tree.size(), kSweepGrain),
-                  [&](size_t begin, size_t end, size_t /*thread*/) {
-                    for (size_t i = begin; i < end; ++i)
-                      write_leaf(storage, *leaves[i].node, writer.payload() + leaves[i].offset);
-                  });
-  return writer.finish();
+  writer.end_table();
+}
+
+void TreeImage::write(ImageOutput& output, Workers workers) const {
+  ImageWriter writer(output, ImageKind::kKdTree, table_words_, payload_words_);
+  write_table(writer);
+  const size_t threads = workers.threads(tree_.size(), kSweepGrain);
+  for (std::span rest(leaves_); !rest.empty();) {
+    const size_t start = rest[0].offset;
+    const auto later = std::ranges::partition_point(
+        rest, [&](Storage::Part leaf) { return leaf.offset - start < output.piece_words(); });
+    const std::span piece(rest.begin(), later);
+    rest = rest.subspan(piece.size());
+    uint64_t* const out = output.next((rest.empty() ? payload_words_ : rest[0].offset) - start);
+    parallel_blocks(piece.size(), kSweepLeaves, threads,
+                    [&](size_t begin, size_t end, size_t /*thread*/) {
+                      for (const auto [leaf, offset] : piece.subspan(begin, end - begin))
+                        write_leaf(tree_.storage(), *leaf, out + (offset - start));
+                    });
+  }
+  writer.finish();
 }
 
 StoredTree read_image(std::span<const uint8_t> bytes, std::shared_ptr<void> owner) {

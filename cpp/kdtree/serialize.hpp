@@ -6,7 +6,22 @@
 
 namespace pkd {
 
-Buffer<uint64_t> write_image(const Tree& tree, Workers workers);
+// The image of a tree that does not change meanwhile.
+class TreeImage {
+ public:
+  explicit TreeImage(const Tree& tree);
+
+  [[nodiscard]] size_t words() const { return image_words(table_words_, payload_words_); }
+  void write(ImageOutput& output, Workers workers) const;
+
+ private:
+  void write_table(ImageWriter& writer) const;
+
+  const Tree& tree_;
+  size_t table_words_;
+  size_t payload_words_ = 0;
+  std::vector<Storage::Part> leaves_;  // each with its offset in the payload
+};
 
 struct StoredTree {
   Storage storage;

@@ -10,6 +10,7 @@ namespace {
 constexpr size_t kChunksPerThread = 8;
 constexpr size_t kLeastChunk = 2048;    // rows: several for each bucket's counter
 constexpr size_t kMostChunk = 1 << 20;  // a few milliseconds, between looks for Ctrl-C
+constexpr size_t kMadeChunk = 16384;    // rows, which stay in cache from being made to being read
 
 // `Count` rows descend together, without branches, so that their loads overlap.
 template <size_t Count, class T>
@@ -118,29 +119,21 @@ void scatter(Rows<T> rows, const uint8_t* buckets, size_t* next, T* out, Id* num
   });
 }
 
-}  // namespace
-
-template <class T>
-BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threads, Rows<T> more) {
+// rows_of(chunk, thread) gives a chunk's rows, and how many come before them.
+template <class T, class RowsOf>
+BucketOffsets sieve_chunks(const Skeleton& skeleton, size_t n, size_t dims, size_t chunks,
+                           const RowsOf& rows_of, T* out, size_t threads) {
   const ProgressPhase phase("sieving");
   const size_t buckets = skeleton.buckets();
-  const size_t n = rows.size + more.size;
-  const size_t chunk = std::clamp<size_t>(threads == 1 ? n : n / (kChunksPerThread * threads),
-                                          kLeastChunk, kMostChunk);
-  const size_t first_chunks = ceil_div(rows.size, chunk);
   const Buffer<uint8_t> bucket_of(n);
-  const size_t chunks = first_chunks + ceil_div(more.size, chunk);
   const Buffer<size_t> counts(chunks * buckets);
   const auto for_each_chunk = [&](const auto& f) {
-    parallel_for(chunks, threads, [&](size_t i, size_t /*thread*/) {
-      const bool first = i < first_chunks;
-      const Rows<T>& from = first ? rows : more;
-      const size_t begin = chunk * (first ? i : i - first_chunks);
-      const Rows<T> some = from.slice(begin, std::min(from.size, begin + chunk));
+    parallel_for(chunks, threads, [&](size_t i, size_t thread) {
+      const auto [some, before] = rows_of(i, thread);
       Trace::note_points(some.size);
       // A copy of the counters, since a few buckets' would share a cache line with another chunk's.
       size_t counters[Skeleton::kMaxBuckets];
-      f(some, &bucket_of[begin + (first ? 0 : rows.size)], counters, &counts[i * buckets]);
+      f(some, &bucket_of[before], counters, &counts[i * buckets]);
     });
   };
   touch_pages(bucket_of.data(), n, threads);
@@ -156,12 +149,45 @@ BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threa
   std::copy_n(counts.data(), buckets, offsets.data());
   offsets[buckets] = n;
 
-  touch_pages(out, n * Rows<T>::tagged_stride(rows.dims) * sizeof(T), threads);
+  touch_pages(out, n * Rows<T>::tagged_stride(dims) * sizeof(T), threads);
   for_each_chunk([&](Rows<T> some, uint8_t* marks, size_t* next, size_t* shared) {
     std::copy_n(shared, buckets, next);
     scatter<true>(some, marks, next, out);
   });
   return offsets;
+}
+
+}  // namespace
+
+template <class T>
+BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threads, Rows<T> more) {
+  const size_t n = rows.size + more.size;
+  const size_t chunk = std::clamp<size_t>(threads == 1 ? n : n / (kChunksPerThread * threads),
+                                          kLeastChunk, kMostChunk);
+  const size_t first_chunks = ceil_div(rows.size, chunk);
+  const auto rows_of = [&](size_t i, size_t /*thread*/) {
+    const bool first = i < first_chunks;
+    const Rows<T>& from = first ? rows : more;
+    const size_t begin = chunk * (first ? i : i - first_chunks);
+    return std::pair(from.slice(begin, std::min(from.size, begin + chunk)),
+                     begin + (first ? 0 : rows.size));
+  };
+  return sieve_chunks(skeleton, n, rows.dims, first_chunks + ceil_div(more.size, chunk), rows_of,
+                      out, threads);
+}
+
+template <class T>
+BucketOffsets sieve(const Skeleton& skeleton, const MadeRows<T>& rows, T* out, size_t threads) {
+  PerThread<Buffer<T>> memory(threads);
+  const auto rows_of = [&](size_t i, size_t thread) {
+    const size_t begin = i * kMadeChunk;
+    const size_t end = std::min(rows.size, begin + kMadeChunk);
+    T* const made = memory.get(thread, kMadeChunk * rows.dims).data();
+    rows.make(begin, end, made);
+    return std::pair(Rows<T>{made, end - begin, rows.dims, rows.dims, Id(begin)}, begin);
+  };
+  return sieve_chunks(skeleton, rows.size, rows.dims, ceil_div(rows.size, kMadeChunk), rows_of, out,
+                      threads);
 }
 
 template <class T>
@@ -177,6 +203,8 @@ BucketOffsets sieve_untagged(const Skeleton& skeleton, Rows<T> rows, T* out, Id*
 
 template BucketOffsets sieve_untagged(const Skeleton&, Rows<float>, float*, Id*);
 template BucketOffsets sieve_untagged(const Skeleton&, Rows<double>, double*, Id*);
+template BucketOffsets sieve(const Skeleton&, const MadeRows<float>&, float*, size_t);
+template BucketOffsets sieve(const Skeleton&, const MadeRows<double>&, double*, size_t);
 template BucketOffsets sieve(const Skeleton&, Rows<float>, float*, size_t, Rows<float>);
 template BucketOffsets sieve(const Skeleton&, Rows<double>, double*, size_t, Rows<double>);
 

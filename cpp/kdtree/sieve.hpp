@@ -16,6 +16,10 @@ template <class T>
 BucketOffsets sieve(const Skeleton& skeleton, Rows<T> rows, T* out, size_t threads,
                     Rows<T> more = {});
 
+// The same for rows that are made: once to count them, and once more to place them.
+template <class T>
+BucketOffsets sieve(const Skeleton& skeleton, const MadeRows<T>& rows, T* out, size_t threads);
+
 // The same on one thread, with the rows' numbers kept apart from their coordinates.
 template <class T>
 BucketOffsets sieve_untagged(const Skeleton& skeleton, Rows<T> rows, T* out, Id* numbers);

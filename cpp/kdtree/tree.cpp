@@ -117,12 +117,16 @@ void Tree::detach(Workers workers) {
 }
 
 // Building the directory costs as much as many sweeps, and nearly as much memory as the tree. So
-// that of a large tree is built only once calls have shown that they will keep coming.
+// that of a large tree is built only once calls have shown that they will keep coming. A
+// large mapped tree never has one, since its memory must not follow the file.
 const Directory* Tree::directory(Workers workers) const {
   constexpr size_t kSweepsPerDirectory = 8;
   constexpr size_t kSmallTree = 65536;  // points, whose directory takes under a millisecond
+  constexpr size_t kMostMappedValues = size_t{1} << 21;  // 16 MB
   const auto lock = wait_for_lock(directory_mutex_);
   if (directory_) return &*directory_;
+  if (storage_.backing && size() > kSmallTree && size() * dims() > kMostMappedValues)
+    return nullptr;
   if (size() > kSmallTree && ++sweeps_ % kSweepsPerDirectory != 0) return nullptr;
   if (!fits_in_memory(2 * 8 * double(size()) * double(dims()))) return nullptr;
   return &directory_.emplace(storage_, issued_, workers);

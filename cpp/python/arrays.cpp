@@ -23,6 +23,18 @@ AnyRows as_rows(const py::array& points) {
   return as_rows(points, size_t(points.shape(points.ndim() - 1)));
 }
 
+Places places_of(const py::array& lat, const py::array& lon) {
+  const auto size = size_t((lat.ndim() ? lat : lon).size());
+  const auto column = [size](const py::array& degrees) -> AnyRows {
+    const size_t stride = degrees.ndim() ? 1 : 0;
+    if (stride && size_t(degrees.size()) != size) throw py::type_error("expected one shape");
+    if (Array<float>::check_(degrees))
+      return Rows<float>{as_span<float>(degrees).data(), size, 1, stride};
+    return Rows<double>{as_span<double>(degrees).data(), size, 1, stride};
+  };
+  return {column(lat), column(lon), size, AngleUnit::kDegrees};
+}
+
 Shape leading_shape(const py::array& points) {
   Shape shape;
   shape.reserve(size_t(points.ndim()));  // results often get one more axis

@@ -9,7 +9,7 @@
 
 #include <optional>
 
-#include "geometry/rows.hpp"
+#include "geometry/unit_rows.hpp"
 #include "search/results/ragged_result.hpp"
 
 namespace pkd::python {
@@ -41,6 +41,9 @@ std::optional<std::span<const T>> optional_span(py::handle value) {
 AnyRows as_rows(const py::array& points, size_t dims);
 // The same for an array whose last axis says what the dimension is.
 AnyRows as_rows(const py::array& points);
+
+// Two arrays of degrees, which have one shape unless one of them is a single number.
+Places places_of(const py::array& lat, const py::array& lon);
 
 inline Shape shape_of(const py::array& array) {
   return {array.shape(), array.shape() + array.ndim()};

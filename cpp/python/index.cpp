@@ -1,6 +1,5 @@
 #include "python/index.hpp"
 
-#include "kdtree/serialize.hpp"
 #include "pim/rtree/rtree.hpp"
 #include "python/device.hpp"
 #include "search/planner.hpp"
@@ -216,11 +215,15 @@ std::unique_ptr<RTreeIndex> build_index(Boxes boxes, bool allow_empty, Device* d
   return std::make_unique<CpuRTree>(boxes, allow_empty, workers);
 }
 
+std::unique_ptr<Index> cpu_index(StoredTree tree) {
+  return std::make_unique<CpuIndex>(std::move(tree));
+}
+
 std::unique_ptr<Index> load_index(std::span<const uint8_t> image, std::shared_ptr<void> owner,
                                   bool mapped, Workers workers) {
   StoredTree stored = read_image(image, std::move(owner));
   if (!mapped) stored.storage = stored.storage.copy(stored.storage.single(), workers);
-  return std::make_unique<CpuIndex>(std::move(stored));
+  return cpu_index(std::move(stored));
 }
 
 }  // namespace pkd::python

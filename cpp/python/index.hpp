@@ -9,6 +9,7 @@
 
 #include "geometry/coordinate_checks.hpp"
 #include "kdtree/inspect.hpp"
+#include "kdtree/serialize.hpp"
 #include "pim/kdtree/tree.hpp"
 #include "rtree/rtree.hpp"
 
@@ -93,6 +94,7 @@ std::unique_ptr<Index> build_index(const AnyRows& points, const Settings& settin
                                    Workers workers);
 std::unique_ptr<RTreeIndex> build_index(Boxes boxes, bool allow_empty, Device* device,
                                         Workers workers);
+std::unique_ptr<Index> cpu_index(StoredTree tree);
 // A mapped tree keeps `owner`.
 std::unique_ptr<Index> load_index(std::span<const uint8_t> image, std::shared_ptr<void> owner,
                                   bool mapped, Workers workers);

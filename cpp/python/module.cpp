@@ -20,7 +20,8 @@ void bind_all(py::module_& module) {
   bind_numba(tree);
   bind_neighbor_list(module);
   bind_lists(module);
-  bind_shuffle(module);
+  bind_mapping(module);
+  bind_tiles(module, tree);
   bind_passes(module);
   bind_cluster(module);
   bind_hierarchy(module);

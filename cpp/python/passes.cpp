@@ -56,14 +56,31 @@ py::array to_unit_rows(const py::array& x, int64_t workers) {
   return to_array(std::move(units), shape_of(x));
 }
 
-py::array to_unit_vectors(const py::array& places, bool degrees, int64_t workers) {
-  Buffer<double> vectors = without_gil([&, rows = as_rows(places, 2)] {
-    require_finite(rows, "X", {workers});
-    return unit_vectors(rows, degrees ? AngleUnit::kDegrees : AngleUnit::kRadians, {workers});
+// Each row is a latitude and a longitude.
+py::array radians_to_vectors(const py::array& x, int64_t workers) {
+  Buffer<double> vectors = without_gil([&, given = as_rows(x, 2)] {
+    require_finite(given, "X", {workers});
+    const auto column = [&](size_t axis) {
+      return std::visit(
+          [axis]<class T>(Rows<T> rows) -> AnyRows {
+            return Rows<T>{rows.data + axis, rows.size, 1, 2};
+          },
+          given);
+    };
+    return unit_vectors({column(0), column(1), row_count(given), AngleUnit::kRadians}, {workers});
   });
-  Shape shape = shape_of(places);
+  Shape shape = shape_of(x);
   shape.back() = 3;
   return to_array(std::move(vectors), shape);
+}
+
+py::array degrees_to_vectors(const py::array& lat, const py::array& lon, py::handle threads) {
+  Shape shape = shape_of(lat.ndim() ? lat : lon);
+  shape.push_back(3);
+  return to_array(without_gil([places = places_of(lat, lon), workers = read_workers(threads)] {
+                    return unit_vectors(places, workers);
+                  }),
+                  shape);
 }
 
 void rank_perpendicular(const TreeEngine& self, const py::array& x, bool own, Chords chords,
@@ -112,7 +129,8 @@ void bind_passes(py::module_& module) {
   module.def("take_rows", chosen_rows, "table"_a, "rows"_a, "workers"_a);
   module.def("squared_distances", squares_to_chosen, "points"_a, "queries"_a, "ids"_a);
   module.def("unit_rows", to_unit_rows, "x"_a, "workers"_a);
-  module.def("unit_vectors", to_unit_vectors, "places"_a, "degrees"_a, "workers"_a);
+  module.def("radians_to_vectors", radians_to_vectors, "x"_a, "workers"_a);
+  module.def("degrees_to_vectors", degrees_to_vectors);
   module.def("rank_perpendicular_by_id", rank_perpendicular, "tree"_a, "x"_a, "own"_a, "chords"_a,
              "distances"_a.noconvert(), "ids"_a.noconvert(), "workers"_a);
   module.def("settle_hits", settle_hits, "offsets"_a.noconvert(), "ids"_a.noconvert(),

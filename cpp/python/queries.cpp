@@ -66,6 +66,20 @@ py::tuple radius_hits(const TreeEngine& self, py::handle x, py::handle r, py::ha
   return to_tuple(std::move(hits), self.issued());
 }
 
+py::object radius_counts(const TreeEngine& self, py::handle x, py::handle r, py::handle p,
+                         py::handle mask, py::handle threads) {
+  Arguments read = self.arguments();
+  const PointArray queries = read.queries(x);
+  const Radii radii = read.radii(r, queries);
+  const RadiusOptions options{read.search(p, mask), radii};
+  const Workers workers = read_workers(threads);
+  Buffer<int64_t> counts = self.read(
+      [&](const Index& index) { return index.count_radius(queries.rows, options, workers); },
+      work_of(queries, options));
+  if (queries.array.ndim() == 1) return py::int_(counts[0]);
+  return to_array(std::move(counts), leading_shape(queries.array));
+}
+
 // The search is exact, which meets the guarantee of any eps.
 py::object ball_points(const TreeEngine& self, py::handle x, py::handle r, py::handle p,
                        py::handle eps, py::handle threads, bool only_counts) {
@@ -112,12 +126,12 @@ py::array kernel_sums(const TreeEngine& self, const py::array& x, uint8_t kernel
 
 // Without `x`, the queries are the tree's points.
 py::tuple axes_of(const TreeEngine& self, py::handle x, py::handle k, py::handle r,
-                  py::handle threads) {
+                  py::handle threads, bool with_reach) {
   if (k.is_none() && r.is_none())
     refuse(PyExc_ValueError, "principal_axes needs k, r or both, to say what a neighbourhood is");
   Arguments read = self.arguments();
   const std::optional given = x.is_none() ? std::nullopt : std::optional(read.queries(x));
-  Neighborhood neighborhood;
+  Neighborhood neighborhood{.k = {}, .reports_reach = with_reach};
   if (!k.is_none()) neighborhood.k = read_positive(k, "k");
   if (!r.is_none()) neighborhood.radius = read.length(r, "r");
   const Workers workers = read_workers(threads);
@@ -128,10 +142,10 @@ py::tuple axes_of(const TreeEngine& self, py::handle x, py::handle k, py::handle
   });
   const auto rows = py::ssize_t(found.counts.size());
   const auto dims = py::ssize_t(self.dims());
-  return tuple_of(to_array(std::move(found.counts)),
-                  to_array(std::move(found.centroids), {rows, dims}),
-                  to_array(std::move(found.variances), {rows, dims}),
-                  to_array(std::move(found.axes), {rows, dims, dims}));
+  return tuple_of(
+      to_array(std::move(found.counts)), to_array(std::move(found.centroids), {rows, dims}),
+      to_array(std::move(found.variances), {rows, dims}),
+      to_array(std::move(found.axes), {rows, dims, dims}), to_array(std::move(found.reaches)));
 }
 
 py::array leaf_handles(const TreeEngine& self, py::handle x, py::handle threads) {
@@ -149,6 +163,7 @@ void bind_queries(TreeClass& tree) {
   tree.def("query", query)
       .def("query_self", query_self)
       .def("query_radius", radius_hits)
+      .def("count_radius", radius_counts)
       .def("query_ball_point", ball_points)
       .def("log_kernel_sums", kernel_sums, "x"_a, "kernel"_a, "bandwidth"_a, "p"_a, "chords"_a,
            "log_absolute"_a, "relative"_a, "weights"_a, "total_weight"_a, "nearest"_a, "workers"_a)

@@ -1,6 +1,7 @@
 // Making, saving and inspecting a kd-tree.
 
 #include "io/sphere_image.hpp"
+#include "kdtree/build.hpp"
 #include "kdtree/serialize.hpp"
 #include "python/bindings.hpp"
 
@@ -26,6 +27,22 @@ std::unique_ptr<TreeEngine> build_engine(py::handle data, py::handle leafsize, p
   return engine;
 }
 
+// `lat` and `lon` are valid degrees.
+std::unique_ptr<TreeEngine> build_sphere(const py::array& lat, const py::array& lon,
+                                         py::handle threads) {
+  const Places places = places_of(lat, lon);
+  const Workers workers = read_workers(threads);
+  return share(nullptr, [&] {
+    const Settings settings{{Settings::kFastLeafSize, Balance::kDefaultAlpha}, {}};
+    const auto make = [&](size_t begin, size_t end, double* out) {
+      places.to_vectors(begin, end, out);
+    };
+    Storage storage =
+        build_storage(MadeRows<double>{places.size, 3, make}, settings.balance, workers);
+    return cpu_index({std::move(storage), settings, Id(places.size), 0});
+  });
+}
+
 std::unique_ptr<TreeEngine> load_engine(const py::array& image, bool mapped, int64_t workers,
                                         py::handle source) {
   return loading(source, [&, bytes = as_span<uint8_t>(image), owner = keep_alive(image)] {
@@ -48,16 +65,30 @@ std::unique_ptr<TreeEngine> load_sphere(const py::array& image, bool mapped, int
 constexpr const char* kSaving = "saving, pickling or copying an index";
 
 py::array image(const TreeEngine& self, int64_t workers) {
-  return to_array(self.inspect(
-      [&](const Index& index) { return write_image(index.tree(kSaving), {workers}); }));
+  return to_array(self.inspect([&](const Index& index) {
+    ImageOutput output;
+    TreeImage(index.tree(kSaving)).write(output, {workers});
+    return output.finish();
+  }));
 }
 
-py::array sphere_image(const TreeEngine& self, int64_t workers) {
-  return to_array(self.inspect([&](const Index& index) {
-    const Buffer<uint64_t> inner = write_image(index.tree(kSaving), {workers});
-    return write_sphere_image({self.sphere, inner.span()},
-                              Workers{workers}.threads(inner.size(), kStreamGrain));
-  }));
+// Calls write(bytes) for each piece of the image, and keeps no piece. A `sphere` is saved too.
+void stream_image(const TreeEngine& self, py::handle write, int64_t workers, bool sphere) {
+  const auto pass_on = [write](Words words) {
+    const GilHeld acquire;
+    const auto piece = py::memoryview::from_memory(words.data(), py::ssize_t(words.size_bytes()));
+    PyObject* const result =
+        take_gil([&] { return PyObject_CallOneArg(write.ptr(), piece.ptr()); });
+    if (!result) throw py::error_already_set();
+    Py_DECREF(result);
+  };
+  self.inspect([&](const Index& index) {
+    ImageOutput output(pass_on);
+    const TreeImage tree(index.tree(kSaving));
+    const auto write_tree = [&] { tree.write(output, {workers}); };
+    sphere ? write_sphere_image(output, self.sphere, tree.words(), write_tree) : write_tree();
+    output.finish();
+  });
 }
 
 py::array live_ids(const TreeEngine& self) {
@@ -118,10 +149,11 @@ py::array group_sizes(const TreeEngine& self) {
 TreeClass bind_tree(py::module_& module) {
   TreeClass tree(module, "TreeEngine", py::module_local());
   module.def("build_tree", build_engine);
+  module.def("build_sphere", build_sphere);
   module.def("load_tree", load_engine);
   module.def("load_sphere", load_sphere);
   tree.def("image", image)
-      .def("sphere_image", sphere_image)
+      .def("stream_image", stream_image, "write"_a, "workers"_a, "sphere"_a = false)
       .def_readwrite("sphere", &TreeEngine::sphere)
       .def_property_readonly("issued", &TreeEngine::issued)
       .def("version", &TreeEngine::version)

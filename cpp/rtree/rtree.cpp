@@ -75,20 +75,24 @@ Buffer<int64_t> count_box(const RTree& tree, Boxes queries, Workers workers) {
 Buffer<uint64_t> write_image(const RTree& tree) {
   const size_t width = 2 * tree.dims();
   const size_t words = tree.size() * width;
-  ImageWriter writer(ImageKind::kRTree, 3, words);
-  std::fill_n(writer.payload(), words, std::bit_cast<uint64_t>(double{NAN}));
+  ImageOutput output;
+  ImageWriter writer(output, ImageKind::kRTree, 3, words);
+  uint64_t* const payload = output.next(words);
+  std::fill_n(payload, words, std::bit_cast<uint64_t>(double{NAN}));
   const PackedView view = tree.packed().view();
   for (size_t leaf = view.first_leaf; leaf < tree.packed().nodes(); ++leaf) {
     for (size_t i = 0; i < view.boxes_below(leaf); ++i) {
-      uint64_t* row = writer.payload() + size_t(view.entry(leaf, i)) * width;
+      uint64_t* row = payload + size_t(view.entry(leaf, i)) * width;
       for (size_t d = 0; d < width; ++d)
         row[d] = std::bit_cast<uint64_t>(view.node(leaf)[d * PackedView::kFanout + i]);
     }
   }
   writer.put(tree.dims());
   writer.put(tree.size());
-  writer.put(checksum({writer.payload(), words}));
-  return writer.finish();
+  writer.put(checksum({payload, words}));
+  writer.end_table();
+  writer.finish();
+  return output.finish();
 }
 
 Boxes read_boxes(std::span<const uint8_t> image) {

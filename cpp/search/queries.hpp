@@ -56,11 +56,14 @@ class LiveRows {
   LiveRows(const Tree& tree, Workers workers) {
     if (tree.size() != size_t(tree.issued())) live_.emplace(collect_ids(tree.storage(), workers));
   }
+  // For ids that count up from this one.
+  explicit LiveRows(Id first) : first_(first) {}
 
-  size_t operator()(Id id) const { return live_ ? live_->rank(id) : size_t(id); }
+  size_t operator()(Id id) const { return live_ ? live_->rank(id) : size_t(id - first_); }
 
  private:
   std::optional<IdSet> live_;
+  Id first_ = 0;
 };
 
 }  // namespace pkd

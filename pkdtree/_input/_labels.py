@@ -95,7 +95,7 @@ def _may_hold_names(rows: Any) -> bool:
             return False
         if not set(map(type, rows)) <= {*_PLAIN_SEQUENCES, np.ndarray}:
             return True
-        if not np.iterable(first) or len(first) == 0 or np.isscalar(first[0]):
+        if getattr(first, "ndim", 1) == 0 or len(first) == 0 or np.isscalar(first[0]):
             return False
         rows = [item for row in rows if type(row) is not np.ndarray for item in row]
     return False

@@ -60,9 +60,8 @@ class PrincipalAxes:
         """
         with DefaultFloatMode(), np.errstate(under="ignore"):
             least = np.maximum(_FLAT * self.variances[:, 0], sys.float_info.min)
-        normals = self.axes[:, -1].copy()
-        normals[self.variances[:, -2] <= least] = np.nan
-        return normals
+        # This form also suits the lazy arrays of a Dask tree.
+        return np.where((self.variances[:, -2] <= least)[:, None], np.nan, self.axes[:, -1])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: array for name, array in vars(self).items() if name != "normals"}
@@ -124,5 +123,5 @@ class AxisQueries(Index):
         >>> shapes.normals[0], shapes.variances[0]
         (array([0., 0., 1.]), array([4., 1., 0.]))
         """
-        counts, centroids, variances, axes = self._core.principal_axes(x, k, r, workers)
+        counts, centroids, variances, axes, _ = self._core.principal_axes(x, k, r, workers, False)
         return PrincipalAxes(counts=counts, centroids=centroids, variances=variances, axes=axes)

@@ -241,6 +241,73 @@ class PointQueries(Index, BoxQueries):
         return Hits(offsets, ids, distances, n)
 
     @overload
+    def count_radius(  # type: ignore[overload-overlap]
+        self,
+        x: OnePoint,
+        r: ArrayLike,
+        *,
+        p: float = ...,
+        mask: ArrayLike | None = ...,
+        workers: int | None = ...,
+    ) -> int: ...
+    @overload
+    def count_radius(
+        self,
+        x: ArrayLike,
+        r: ArrayLike,
+        *,
+        p: float = ...,
+        mask: ArrayLike | None = ...,
+        workers: int | None = ...,
+    ) -> Ints: ...
+    def count_radius(
+        self,
+        x: ArrayLike,
+        r: ArrayLike,
+        *,
+        p: float = 2.0,
+        mask: ArrayLike | None = None,
+        workers: int | None = None,
+    ) -> Any:
+        """Count the points within a distance of each point in ``x``, without listing them.
+
+        Parameters
+        ----------
+        x : array_like of shape (..., m)
+            One query point, or an array of them.
+        r : float or array_like
+            The greatest distance to include: one for all the queries, or an array that broadcasts
+            to ``x.shape[:-1]``.
+        p : float, default 2.0
+            The order of the Minkowski distance, which must be positive and may be ``inf``.
+        mask : array_like of bool, shape (n,), optional
+            True for the ids that count. By default all do.
+        workers : int, optional
+            The most threads to use. None or -1 allows every CPU that the process may use.
+
+        Returns
+        -------
+        int, or ndarray of int64 with shape ``x.shape[:-1]``
+            How many points `query_radius` would find. A single query gives an int.
+
+        Raises
+        ------
+        ValueError
+            If ``x`` has the wrong shape or is not finite, ``r`` is NaN or does not fit ``x``, or
+            ``mask`` has the wrong length.
+
+        See Also
+        --------
+        query_radius : List the points.
+
+        Examples
+        --------
+        >>> KDTree([[0], [1], [5]]).count_radius([[2], [9]], 3)
+        array([3, 0])
+        """
+        return self._core.count_radius(x, r, p, mask, workers)
+
+    @overload
     def query_ball_point(  # type: ignore[overload-overlap]
         self,
         x: OnePoint,

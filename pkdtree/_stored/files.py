@@ -11,12 +11,14 @@ import secrets
 import stat
 import struct
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .. import _input as inputs
+from .._engine import core
 
 if sys.platform == "darwin":
     import fcntl
@@ -120,6 +122,11 @@ def _sync(descriptor: int) -> None:
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
 
 
+def sync_file(path: str) -> None:
+    with open(path, "r+b") as file:  # Windows syncs only what is open for writing
+        _sync(file.fileno())
+
+
 def sync_folder(folder: str) -> None:
     """Makes the names in a folder last through a power cut."""
     # Windows opens no folder, others only one that may be listed, and some disks cannot sync one.
@@ -131,7 +138,7 @@ def sync_folder(folder: str) -> None:
             os.close(descriptor)
 
 
-def replace_file(path: Path, content: memoryview) -> str:
+def replace_file(path: Path, write: Callable[[BinaryIO], object]) -> str:
     """Readers, and trees that have mapped the old file, never see a part of the new one.
 
     If this raises, the old file is still there. It returns the folder that remains to be synced.
@@ -144,7 +151,7 @@ def replace_file(path: Path, content: memoryview) -> str:
     temporary = os.path.join(folder, f".pkdtree-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb", opener=functools.partial(_create_like, target)) as file:
-            file.write(content)
+            write(file)
             file.flush()
             _sync(file.fileno())
         os.replace(temporary, target)
@@ -159,14 +166,16 @@ def replace_file(path: Path, content: memoryview) -> str:
     return folder
 
 
-def write_atomically(path: Path, content: memoryview) -> None:
+def write_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
     """Replaces a file in one step, which lasts through a power cut."""
-    sync_folder(replace_file(path, content))
+    sync_folder(replace_file(path, write))
 
 
 def read_image(path: Path, mapped: bool) -> NDArray[np.uint8]:
     with open(os.fspath(path), "rb") as file:
-        if mapped and os.fstat(file.fileno()).st_size:
+        if mapped and (size := os.fstat(file.fileno()).st_size):
+            if os.name == "posix":  # There Python's map would keep a file descriptor.
+                return core.map_file(file.fileno(), size)
             view = mmap_module.mmap(file.fileno(), 0, access=mmap_module.ACCESS_READ)
             return np.frombuffer(view, np.uint8)
         return aligned(np.fromfile(file, np.uint8))

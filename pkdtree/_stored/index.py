@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copyreg
 import os
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, BinaryIO, ClassVar, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,7 +56,11 @@ class Stored(Generic[E]):
         --------
         >>> KDTree([[0, 1], [2, 3]]).save("points.pkd")
         """
-        write_atomically(path, self._core.image(inputs.workers(workers)).data)
+        threads = inputs.workers(workers)
+        write_atomically(path, lambda file: self._write_image(file, threads))
+
+    def _write_image(self, file: BinaryIO, workers: int) -> None:
+        self._core.stream_image(file.write, workers)
 
     @classmethod
     def _load(cls: type[S], path: Path, mmap: bool, workers: int | None) -> S:

@@ -1,4 +1,4 @@
-"""What earlier releases pickled, as today's classes need it.
+"""What earlier releases pickled or saved, as today's classes need it.
 
 A class's ``__setstate__`` passes its state through one function here, and otherwise knows only the
 present. tests/fixtures has the old pickles. The engine reads the older formats of an image.
@@ -91,3 +91,12 @@ def _points(rows: Any, metric: metrics.Metric) -> Any:
     if metric.scale is not None:
         return rows / np.where(metric.scale > 0, metric.scale, 1)
     return np.ascontiguousarray(rows[:, : metric.features])
+
+
+def dask_manifest(tree: dict[str, Any], version: int) -> dict[str, Any]:
+    """Format 1 lacks its tiles' sizes and boxes, which must be read from the tiles."""
+    if version > 1:
+        return tree
+    unknown = {"size": -1, "box": [], "spans": []}
+    tiles = [{"name": p["name"], "checksum": p["checksum"]} | unknown for p in tree["partitions"]]
+    return tree | {"boxsize": None, "sphere": 0, "blocks": [], "tiles": tiles}

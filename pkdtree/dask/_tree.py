@@ -1,4 +1,4 @@
-"""The distributed tree's queries."""
+"""The tree of points in flat or periodic space."""
 
 from __future__ import annotations
 
@@ -9,45 +9,53 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _input as inputs
+from .. import _kdtree as in_memory
 from .._hits import Hits
+from .._stored.files import Path
 from .._types import Floats, Ints
-from . import _merging as merging
-from . import _routing as routing
-from ._client import Batch, as_array, da, in_order
+from . import _ranges as ranges
 from ._contents import Collection, Contents
-from ._partition import Partition
+from ._job import dask
+from ._neighbors import Axes, neighbors
+from ._rows import Rows
+from ._tiles import Space
 
 if TYPE_CHECKING:
     from dask.array import Array
+    from distributed import Client
 
 
 class KDTree(Contents):
-    """A kd-tree whose points stay on Dask workers, one native tree for each partition of space.
+    """A kd-tree of more points than memory holds, kept as tiles in files.
 
-    A point's id is its row in the whole array, and answers equal those of `pkdtree.KDTree`.
-    A result describes the tree as it was at the call, even if it is computed after an update. If a
-    worker is lost, Dask rebuilds its partitions from their source and their updates. If it cannot,
-    the call raises.
+    A point's id is its row in the whole array, and answers equal those of `pkdtree.KDTree`. A lazy
+    result describes the tree as it was at the call, and stays valid through updates and ``close``.
 
     Parameters
     ----------
     dask_array : Dask array, data frame or array_like, of shape (n, m)
-        The points.
+        The points. A Dask collection is computed twice: for a sample, and then to fill the tiles.
     client : distributed.Client, optional
-        The client of the cluster to use. By default it is the current one. If there is none, the
-        tree starts a cluster of threads in this process, which ``close`` stops.
+        The cluster to use. By default it is Dask's current scheduler, or this process's threads.
     partitions : int, optional
-        The number of regions to cut space into. By default there is one for each Dask worker. A
-        partition that outgrows its share of the points is split later.
+        The number of tiles to aim for as the tree changes. No tile holds more than 32 MB of points,
+        which by default alone decides.
+    folder : str or path-like, optional
+        Working space that every worker can reach: a path, or an fsspec URL. By default it is a new
+        folder in Dask's ``temporary-directory``.
+    boxsize : float or array_like of shape (m,), optional
+        The lengths of a periodic box, as in `pkdtree.KDTree`.
 
     Raises
     ------
     ValueError
-        If the points are not finite or not of shape (n, m), or if `partitions` is less than 1.
+        If the points are not finite, not of shape (n, m), or outside the periodic box.
+    OSError
+        If the folder is full, or a worker cannot reach it. Any other call may raise this too.
 
     See Also
     --------
-    pkdtree.KDTree : The tree for one machine, which is faster while the points fit its memory.
+    pkdtree.KDTree : The tree in memory, which is faster while the points fit.
 
     Examples
     --------
@@ -56,6 +64,67 @@ class KDTree(Contents):
     >>> tree, tree.query([[41.8]])[1]
     (<pkdtree.dask.KDTree: 100 points in 1-D, in 2 partitions>, array([42]))
     """
+
+    def __init__(
+        self,
+        dask_array: Collection | ArrayLike,
+        *,
+        client: Client | None = None,
+        partitions: int | None = None,
+        folder: Path | None = None,
+        boxsize: ArrayLike | None = None,
+    ) -> None:
+        points: Any = dask_array
+        if not dask.is_dask_collection(points):
+            points, labels = inputs.read(points, "dask_array", "stored points")
+        else:
+            labels = inputs.with_columns(points, "dask_array", inputs.Labels()).kept()
+            if isinstance(points.shape[-1], float):  # Dask does not know it yet.
+                points = points.copy().compute_chunk_sizes()
+        if points.ndim != 2 or points.shape[1] == 0:
+            raise ValueError(f"dask_array must be of shape (n, m), but has shape {points.shape}")
+        space = Space(points.shape[1], inputs.Arguments(points.shape[1], labels).period(boxsize))
+        rows = Rows(space, labels, client, {"dask_array": points})
+        self._build(space, rows, client, partitions, folder)
+
+    def __repr__(self) -> str:
+        contents = f"{len(self)} points in {self.m}-D, in {self.partitions} partitions"
+        return f"<pkdtree.dask.KDTree: {contents}>"
+
+    @property
+    def m(self) -> int:
+        """The dimension of the points."""
+        return self._layout.space.m
+
+    @overload
+    def insert(self, points: Collection, *, workers: int | None = None) -> Array: ...
+    @overload
+    def insert(self, points: ArrayLike, *, workers: int | None = None) -> Ints: ...
+    def insert(self, points: Any, *, workers: int | None = None) -> Any:
+        """Add points, and return their ids. If the call fails, nothing changes.
+
+        Parameters
+        ----------
+        points : Dask array, data frame or array_like, of shape (q, m) or (m,)
+            The new points. Each tile that they fall in is written again, so batch them.
+        workers : int, optional
+            The most threads in each task.
+
+        Returns
+        -------
+        ndarray or Dask array of int64, shape (q,)
+            The new ids, which count up from the ``n`` before the call.
+
+        See Also
+        --------
+        delete : Remove points.
+
+        Examples
+        --------
+        >>> pkdtree.dask.KDTree(np.eye(3)).insert([5, 5, 5])
+        array([3])
+        """
+        return self._insert(self._rows(points=points), workers)
 
     @overload
     def query(
@@ -85,7 +154,7 @@ class KDTree(Contents):
         p: float = 2.0,
         distance_upper_bound: float = math.inf,
         workers: int | None = None,
-    ) -> tuple[Any, Any]:
+    ) -> Any:
         """Find the nearest points to each query.
 
         Parameters
@@ -95,73 +164,118 @@ class KDTree(Contents):
         k : int or sequence of int, default 1
             The number of neighbours to find, or the ranks of those wanted, counting from 1.
         p : float, default 2.0
-            The Minkowski power: 1 is the Manhattan distance, 2 the Euclidean, and infinity the
-            greatest difference along any axis.
+            The order of the Minkowski distance.
         distance_upper_bound : float, default inf
             Return only neighbours that are nearer than this.
         workers : int, optional
-            The number of threads in each task, and not a number of Dask workers. By default a task
-            takes all that its process may use, which is one in a worker process that Dask starts.
+            The most threads in each task.
 
         Returns
         -------
         distances : ndarray or Dask array of float64, shape (..., k)
-            The distances, nearest first. A missing neighbour has infinity. Queries in a Dask
-            collection give Dask arrays. If `k` is the integer 1, the last axis is dropped, so a
-            single query gives scalars.
+            Nearest first, with infinity for a missing neighbour. Dask queries give Dask arrays. If
+            `k` is the integer 1, the last axis is dropped.
         ids : ndarray or Dask array of int64, of the same shape
-            The ids of the neighbours. A missing neighbour has ``n``.
-
-        Raises
-        ------
-        ValueError
-            If a query is not finite or has the wrong length, or if `k` or `p` is less than 1.
-        RuntimeError
-            If the tree is closed, or if part of it was lost and Dask cannot rebuild it.
+            The ids of the neighbours. A missing one has ``n``.
 
         See Also
         --------
-        query_radius : Find all the points within a distance.
-        pkdtree.KDTree.query : The same search on one machine.
+        pkdtree.KDTree.query : The same search in memory.
 
         Examples
         --------
         >>> pkdtree.dask.KDTree(np.eye(3)).query([0, 0, 2], k=2)[1]
         array([2, 0])
         """
-        read = self._reader()
-        (k, ranks), p = read.ranks(k), inputs.power(p, is_norm=True)
-        bound = read.length(distance_upper_bound, "distance_upper_bound")
-        options = {"p": p, "distance_upper_bound": bound, "workers": inputs.workers(workers)}
-        rows, shape = self._rows(x, "x")
-        with self._lock:
-            link, atlas = self._link, self._atlas()
-            batches = link.batches(rows, "x")
-            routes = [link.submit(b.worker, routing.route_home, b.sources, atlas) for b in batches]
-            home = self._ask(batches, routes, routing.nearest_at_home, atlas.skeleton, k, options)
-            routes = [
-                link.submit(b.worker, routing.route_onward, found, atlas, p)
-                for b, found in zip(batches, home, strict=True)
-            ]
-            onward = self._ask(batches, routes, routing.ask, Partition.nearest, k, options)
-            merged = [
-                link.submit(b.worker, merging.merge_nearest, b.size, k, self._n, *answers)
-                for b, *answers in zip(batches, home, onward, strict=True)
-            ]
-            found = link.join(
-                batches, merged, [((k,), np.float64), ((k,), np.int64)], isinstance(rows, da.Array)
+        return self._nearest({"x": x}, k, p, distance_upper_bound, workers)
+
+    def query_self(
+        self,
+        k: ArrayLike = 1,
+        *,
+        p: float = 2.0,
+        distance_upper_bound: float = math.inf,
+        workers: int | None = None,
+    ) -> tuple[Array, Array]:
+        """Find each live point's nearest others.
+
+        Parameters
+        ----------
+        k : int or sequence of int, default 1
+            The number of neighbours to find, or the ranks of those wanted, counting from 1.
+        p : float, default 2.0
+            The order of the Minkowski distance.
+        distance_upper_bound : float, default inf
+            Return only neighbours that are nearer than this.
+        workers : int, optional
+            The most threads in each task.
+
+        Returns
+        -------
+        distances, ids : Dask arrays of shape (len(tree), k)
+            As from `query`, with a row for each live point by ascending id.
+
+        See Also
+        --------
+        pkdtree.KDTree.query_self : The same search in memory.
+
+        Examples
+        --------
+        >>> pkdtree.dask.KDTree([[0], [1], [5]]).query_self()[0].mean(axis=1).compute()
+        array([1., 1., 4.])
+        """
+        return self._nearest(None, k, p, distance_upper_bound, workers)
+
+    def principal_axes(
+        self,
+        x: Collection | ArrayLike | None = None,
+        *,
+        k: int | None = None,
+        r: float | None = None,
+        workers: int | None = None,
+    ) -> in_memory.PrincipalAxes:
+        """Describe the shape of each query's neighbourhood, in 2-D or 3-D.
+
+        Parameters
+        ----------
+        x : Dask array, data frame or array_like, of shape (q, m), optional
+            The queries. By default they are the live points, by ascending id.
+        k : int, optional
+            The most points in a neighbourhood.
+        r : float, optional
+            Its greatest radius. At least one of `k` and `r` must be given.
+        workers : int, optional
+            The most threads in each task.
+
+        Returns
+        -------
+        PrincipalAxes
+            Its arrays, ``normals`` among them, are Dask arrays unless `x` is in memory.
+
+        See Also
+        --------
+        pkdtree.KDTree.principal_axes : The same for a tree in memory.
+
+        Examples
+        --------
+        >>> pkdtree.dask.KDTree(np.eye(3)).principal_axes(k=3).normals[0].compute().round(3)
+        array([0.577, 0.577, 0.577])
+        """
+        radius = None if r is None else self._length(r, "r")
+        in_memory.KDTree(np.empty((0, self.m))).principal_axes(k=k, r=radius)  # for its checks
+        search = Axes(None if k is None else inputs.positive(k, "k"), radius)
+        with self._job(workers) as job:
+            counts, centroids, variances, axes = neighbors(
+                job, search, None if x is None else self._rows(x=x)
             )
-        if len(ranks):
-            found, shape = [a[:, ranks - 1] for a in found], (*shape, len(ranks))
-        elif k > 1:
-            shape += (k,)
-        distances, ids = (a.reshape(shape)[()] for a in found)
-        return distances, ids
+        return in_memory.PrincipalAxes(
+            counts=counts, centroids=centroids, variances=variances, axes=axes
+        )
 
     def query_radius(
         self,
         x: Collection | ArrayLike,
-        r: ArrayLike,
+        r: Collection | ArrayLike,
         *,
         p: float = 2.0,
         return_distance: bool = False,
@@ -174,60 +288,71 @@ class KDTree(Contents):
         ----------
         x : Dask array, data frame or array_like, of shape (..., m)
             The queries.
-        r : float or array_like
+        r : float, Dask array or array_like
             The greatest distance, either for all queries or for each.
         p : float, default 2.0
-            The Minkowski power: 1 is the Manhattan distance, 2 the Euclidean, and infinity the
-            greatest difference along any axis.
+            The order of the Minkowski distance.
         return_distance : bool, default False
             Whether the result holds the distances too.
         sort : bool, default False
-            Whether to order each query's points by distance.
+            Whether to order each query's points by distance, and then by id.
         workers : int, optional
-            The number of threads in each task, and not a number of Dask workers. By default a task
-            takes all that its process may use, which is one in a worker process that Dask starts.
+            The most threads in each task.
 
         Returns
         -------
         Hits
-            The ids of the points found for each query. They are gathered on the client, so they
-            must fit in its memory.
-
-        Raises
-        ------
-        ValueError
-            If a query is not finite or has the wrong length, or if `r` does not match the queries.
-        RuntimeError
-            If the tree is closed, or if part of it was lost and Dask cannot rebuild it.
+            The ids that each query found. They are gathered, so they must fit in this process.
 
         See Also
         --------
-        query : Find the nearest points.
-        pkdtree.KDTree.query_radius : The same search on one machine.
+        count_radius : Count the points without listing them.
 
         Examples
         --------
         >>> pkdtree.dask.KDTree(np.eye(3)).query_radius([0, 0, 2], 1)[0]
         array([2])
         """
-        p = inputs.power(p)
-        rows, shape = self._rows(x, "x")
-        radii = np.broadcast_to(self._reader().radii(r, shape), len(rows))
-        options = {
-            "p": p,
-            "return_distance": return_distance or sort,
-            "workers": inputs.workers(workers),
-        }
-        with self._lock:
-            link, atlas = self._link, self._atlas()
-            batches, routes = link.batches(rows, "x"), []
-            for batch in batches:
-                mine = np.concatenate([radii[b.start :][: b.size] for b in batch.blocks])
-                routes.append(
-                    link.submit(batch.worker, routing.route_balls, batch.sources, mine, atlas, p)
-                )
-            answers = self._ask(batches, routes, routing.ask, Partition.query_radius, options)
-            return self._hits(batches, answers, sort, return_distance)
+        with self._job(workers) as job:
+            return ranges.hits(job, self._rows(x=x, r=r), inputs.power(p), return_distance, sort)
+
+    def count_radius(
+        self,
+        x: Collection | ArrayLike,
+        r: Collection | ArrayLike,
+        *,
+        p: float = 2.0,
+        workers: int | None = None,
+    ) -> Any:
+        """Count the points within a distance of each query.
+
+        Parameters
+        ----------
+        x : Dask array, data frame or array_like, of shape (..., m)
+            The queries.
+        r : float, Dask array or array_like
+            The greatest distance, either for all queries or for each.
+        p : float, default 2.0
+            The order of the Minkowski distance.
+        workers : int, optional
+            The most threads in each task.
+
+        Returns
+        -------
+        int, or ndarray or Dask array of int64
+            The number of points for each query. Dask queries give a Dask array.
+
+        See Also
+        --------
+        query_radius : List the points.
+
+        Examples
+        --------
+        >>> pkdtree.dask.KDTree(np.eye(3)).count_radius([0, 0, 0], 1)
+        3
+        """
+        with self._job(workers) as job:
+            return ranges.counts(job, self._rows(x=x, r=r), inputs.power(p))
 
     def query_box(
         self, lo: Collection | ArrayLike, hi: Collection | ArrayLike, *, workers: int | None = None
@@ -239,50 +364,28 @@ class KDTree(Contents):
         lo, hi : Dask array, data frame or array_like, of shape (q, m) or (m,)
             The lower and upper corners of the boxes.
         workers : int, optional
-            The number of threads in each task, and not a number of Dask workers. By default a task
-            takes all that its process may use, which is one in a worker process that Dask starts.
+            The most threads in each task.
 
         Returns
         -------
         Hits
-            The ids of the points in each box. They are gathered on the client, so they must fit in
-            its memory.
-
-        Raises
-        ------
-        ValueError
-            If the corners have the wrong shape or hold a NaN.
-        RuntimeError
-            If the tree is closed, or if part of it was lost and Dask cannot rebuild it.
+            The ids that each query found. They are gathered, so they must fit in this process.
 
         See Also
         --------
         count_box : Count the points without listing them.
-        pkdtree.KDTree.query_box : The same search on one machine.
 
         Examples
         --------
         >>> pkdtree.dask.KDTree(np.eye(3)).query_box([1, 0, 0], [1, 1, 1])[0]
         array([0])
         """
-        with self._lock:
-            return self._hits(
-                *self._ask_boxes(lo, hi, Partition.query_box, workers)[:2], False, False
-            )
+        with self._job(workers) as job:
+            return ranges.hits(job, self._rows(lo=lo, hi=hi))
 
-    @overload
     def count_box(
-        self, lo: Collection, hi: Collection | ArrayLike, *, workers: int | None = None
-    ) -> Array | int: ...
-    @overload
-    def count_box(
-        self, lo: ArrayLike, hi: Collection, *, workers: int | None = None
-    ) -> Array | int: ...
-    @overload
-    def count_box(
-        self, lo: ArrayLike, hi: ArrayLike, *, workers: int | None = None
-    ) -> Ints | int: ...
-    def count_box(self, lo: Any, hi: Any, *, workers: int | None = None) -> Any:
+        self, lo: Collection | ArrayLike, hi: Collection | ArrayLike, *, workers: int | None = None
+    ) -> Any:
         """Count the points inside each axis-aligned box, including those on its boundary.
 
         Parameters
@@ -290,81 +393,21 @@ class KDTree(Contents):
         lo, hi : Dask array, data frame or array_like, of shape (q, m) or (m,)
             The lower and upper corners of the boxes.
         workers : int, optional
-            The number of threads in each task, and not a number of Dask workers. By default a task
-            takes all that its process may use, which is one in a worker process that Dask starts.
+            The most threads in each task.
 
         Returns
         -------
-        int, or ndarray or Dask array of int64, shape (q,)
-            The number of points in each box. A single box gives an int. Otherwise the result is a
-            Dask array if `lo` or `hi` is a Dask collection.
-
-        Raises
-        ------
-        ValueError
-            If the corners have the wrong shape or hold a NaN.
-        RuntimeError
-            If the tree is closed, or if part of it was lost and Dask cannot rebuild it.
+        int, or ndarray or Dask array of int64
+            The number of points for each query. Dask queries give a Dask array.
 
         See Also
         --------
         query_box : List the points.
-        pkdtree.KDTree.count_box : The same count on one machine.
 
         Examples
         --------
         >>> pkdtree.dask.KDTree(np.eye(3)).count_box([0, 0, 0], [1, 1, 0])
         2
         """
-        with self._lock:
-            batches, answers, lazy = self._ask_boxes(lo, hi, Partition.count_box, workers)
-            sums = [
-                self._link.submit(batch.worker, merging.sum_counts, batch.size, found)
-                for batch, found in zip(batches, answers, strict=True)
-            ]
-            (counts,) = self._link.join(batches, sums, [((), np.int64)], lazy)
-        return int(counts[0]) if np.ndim(lo) == np.ndim(hi) == 1 else counts
-
-    def _ask(
-        self, batches: list[Batch], routes: list[Any], task: Any, *options: Any
-    ) -> list[list[Any]]:
-        """For each batch, the answers of just those sites that it has a parcel for."""
-        link = self._link
-        return [
-            [
-                link.submit(link.worker_of(site), task, self._held(slots), parcel, *options)
-                for site, (parcel, slots) in parcels.items()
-            ]
-            for parcels in link.unpack(batches, routes, self._atlas().by_site())
-        ]
-
-    def _ask_boxes(
-        self, lo: Any, hi: Any, method: Any, workers: int | None
-    ) -> tuple[list[Batch], list[list[Any]], bool]:
-        atlas, threads = self._atlas(), inputs.workers(workers)
-        if lazy := any(isinstance(as_array(side), da.Array) for side in (lo, hi)):
-            sides = [da.asarray(self._rows(lo, "lo")[0]), da.asarray(self._rows(hi, "hi")[0])]
-            corners = da.concatenate(da.broadcast_arrays(*sides), axis=1)
-        else:
-            read = self._reader()
-            low, high = read.corners(lo, hi)
-            sides = [read.lengths(low, "lo"), read.lengths(high, "hi")]
-            corners = np.hstack([side.reshape(-1, self._m) for side in sides])
-        batches = self._link.batches(corners, "lo and hi")
-        routes = [
-            self._link.submit(b.worker, routing.route_boxes, b.sources, atlas) for b in batches
-        ]
-        return batches, self._ask(batches, routes, routing.ask, method, threads), lazy
-
-    def _hits(
-        self, batches: list[Batch], answers: list[list[Any]], sort: bool, distances: bool
-    ) -> Hits:
-        merged = [
-            self._link.submit(
-                batch.worker, merging.merge_hits, [b.size for b in batch.blocks], sort, found
-            )
-            for batch, found in zip(batches, answers, strict=True)
-        ]
-        blocks = in_order(batches, self._link.gather(merged))
-        counts, ids, found = map(np.concatenate, zip(*blocks, strict=True))
-        return Hits(np.r_[0, counts.cumsum()], ids, found if distances else None, self._n)
+        with self._job(workers) as job:
+            return ranges.counts(job, self._rows(lo=lo, hi=hi))

@@ -168,7 +168,8 @@ def test_files_of_another_kind_or_with_damage_are_refused(tmp_path):
                 GeoTree.load(path)
     flat = KDTree([[0, 0]])._core
     flat.sphere = 1.0
-    path.write_bytes(flat.sphere_image(1))
+    with path.open("wb") as file:
+        flat.stream_image(file.write, 1, sphere=True)
     with pytest.raises(ValueError, match="not those of a sphere"):
         GeoTree.load(path)
 

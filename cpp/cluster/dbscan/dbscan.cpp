@@ -8,7 +8,7 @@ Clustering dbscan(const AnyRows& points, DbscanOptions options, Workers workers)
   const ProgressPhase phase("clustering");
   const Magnitudes magnitudes = require_clusterable(points, options.period, workers);
   // No distance is reported, so underflow matters only if it reaches eps.
-  if (options.eps < options.norm.least_safe_distance(dims_of(points)))
+  if (options.sphere == 0 && options.eps < options.norm.least_safe_distance(dims_of(points)))
     options.norm = options.norm.guarded(dims_of(points), magnitudes);
   return options.suits_grid(dims_of(points)) ? dbscan_by_grid(points, options, workers)
                                              : dbscan_by_tree(points, magnitudes, options, workers);

@@ -17,6 +17,7 @@ struct DbscanOptions {
   // Whether neighbours are those that a search would report within eps. Otherwise their
   // distance^p is at most eps^p, which is scikit-learn's test.
   bool as_reported = false;
+  double sphere = 0;  // as in SearchOptions
 
   // eps, as a reduced distance.
   template <class Metric>

@@ -26,7 +26,7 @@ class TreeDbscan {
         options_(options),
         workers_(workers),
         state_(tree, options, options.bound(metric)),
-        units_(state_, metric),
+        units_(std::in_place, state_, metric),
         plan_(make_plan(request(Queries(tree.tree()), search_options_))) {}
 
   Clustering run() {
@@ -37,6 +37,7 @@ class TreeDbscan {
     for_each_unit([&](Unit& unit, size_t /*thread*/) { join_within(unit); });
     join_units();
     if (plan_.may_scan()) scan_the_rest();
+    units_.reset();
     return label_points();
   }
 
@@ -60,12 +61,12 @@ class TreeDbscan {
   template <class F>
   void for_each_unit(const F& f) const {
     const size_t block =
-        std::min(kUnitsPerTask, queries_per_task(units_.all.size(), plan_.threads));
-    parallel_blocks(units_.all.size(), block, plan_.threads,
+        std::min(kUnitsPerTask, queries_per_task(units_->all.size(), plan_.threads));
+    parallel_blocks(units_->all.size(), block, plan_.threads,
                     [&](size_t begin, size_t end, size_t thread) {
                       for (size_t i = begin; i < end; ++i) {
                         Interrupt::check();
-                        f(units_.all[i], thread);
+                        f(units_->all[i], thread);
                       }
                     });
   }
@@ -100,7 +101,7 @@ class TreeDbscan {
     for (size_t i = 0, at = leaf.offset; i < leaf.node->size; ++i, ++at) {
       storage().copy_point(*leaf.node, i, point);
       const uint64_t near = near_in(storage(), *leaf.node, metric_, point, state_.bound);
-      units_.near_in_leaf[at] = near;
+      units_->near_in_leaf[at] = near;
       const bool core = options_.weights.empty() && std::popcount(near) >= options_.min_samples;
       state_.set(at, core ? Status::kCore : Status::kUncounted);
     }
@@ -148,7 +149,7 @@ class TreeDbscan {
       for (uint64_t fresh = left & -left; fresh; fresh &= left & ~group) {
         group |= fresh;
         for_each_bit(std::exchange(fresh, 0),
-                     [&](size_t i) { fresh |= units_.near_in_leaf[offset + i]; });
+                     [&](size_t i) { fresh |= units_->near_in_leaf[offset + i]; });
       }
       for_each_bit(group, [&](size_t i) { state_.sets.attach(offset + i, root); });
       unit.connected = group == unit.cores;
@@ -163,7 +164,7 @@ class TreeDbscan {
     PerThread<WalkCredit> credits(plan_.threads);
     const auto dims = double(metric_.dims());
     for_each_unit([&](const Unit& unit, size_t thread) {
-      UnitJoiner<Metric>& joiner = joiners.get(thread, state_, units_, metric_);
+      UnitJoiner<Metric>& joiner = joiners.get(thread, state_, *units_, metric_);
       if (unit.solid) joiner.join_to_earlier(unit, kInfinity);
       if (unit.solid || !unit.cores) return;
       if (WalkCredit& credit = credits.get(thread, plan_.walk_budget); credit.allows_walk()) {
@@ -186,13 +187,16 @@ class TreeDbscan {
                 JoinJob{{any_norm(metric_.dims(), options_), state_}});
   }
 
-  Clustering label_points() const {
+  Clustering label_points() {
     const size_t n = tree_.size();
     const size_t threads = tree_.threads();
     const Buffer<Id> clusters(n);  // by position
+    parallel_each(n, threads, [&](size_t at) {
+      clusters[at] = state_.is_core(at) ? Id(state_.sets.find(at)) : kNoise;
+    });
+    state_.sets = UnionFind(0, 1);  // the next step needs as much memory
     number_by_first_row(
-        {clusters.data(), n}, n, threads,
-        [&](size_t at) { return state_.is_core(at) ? Id(state_.sets.find(at)) : kNoise; },
+        {clusters.data(), n}, n, threads, [&](size_t at) { return clusters[at]; },
         [&](size_t at) { return tree_.row(at); });
     parallel_each(n, threads, [&, labels = tree_.labels()](size_t at) {
       if (clusters[at] >= LabeledTree::kHighestLabel)
@@ -213,11 +217,11 @@ class TreeDbscan {
   LabeledTree& tree_;
   Metric metric_;
   const DbscanOptions& options_;
-  SearchOptions search_options_{.norm = options_.norm};
+  SearchOptions search_options_{.norm = options_.norm, .sphere = options_.sphere};
   Workers workers_;
   DbscanState state_;
-  Units units_;
-  Plan plan_;  // for a search from every point
+  std::optional<Units> units_;  // until the points are joined
+  Plan plan_;                   // for a search from every point
 };
 
 }  // namespace
@@ -227,6 +231,7 @@ Clustering dbscan_by_tree(const AnyRows& points, Magnitudes magnitudes,
   if (row_count(points) == 0) return Clustering(0);
   LabeledTree tree(tree_for_clustering(points, magnitudes, options.period, workers), workers);
   const size_t dims = dims_of(points);
+  if (options.sphere > 0) return TreeDbscan(tree, Sphere(options.sphere), options, workers).run();
   return dims == 3 && options.norm.is_euclidean() && options.period.empty()
              ? TreeDbscan(tree, Euclidean<3>(3), options, workers).run()
              : TreeDbscan(tree, any_norm(dims, options), options, workers).run();

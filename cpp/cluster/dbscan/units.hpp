@@ -51,16 +51,21 @@ struct Units {
         [&](size_t task, size_t /*end*/) {
           return (found[task] = cut(tasks[task].part, 0)).size();
         },
-        [&](size_t total) { all = Buffer<Unit>(total); },
+        [&](size_t total) {
+          if (total > UINT32_MAX) throw std::overflow_error("too many points for DBSCAN");
+          all = Buffer<Unit>(total);
+        },
         [&](size_t task, size_t /*end*/, size_t number) {
-          for (const Unit& unit : found[task])
-            *(starting_at[unit.part.offset] = &all[number++]) = unit;
+          for (const Unit& unit : found[task]) {
+            starting_at[unit.part.offset] = uint32_t(number);
+            all[number++] = unit;
+          }
         });
   }
 
   Buffer<Unit> all;  // from left to right
   // By position:
-  Buffer<Unit*> starting_at;      // set only where a unit starts
+  Buffer<uint32_t> starting_at;   // a unit's number, only where it starts
   Buffer<uint64_t> near_in_leaf;  // the points of its own leaf within eps, unless its unit is solid
 };
 
@@ -99,7 +104,7 @@ class UnitJoiner {
       const Part part = open_.back();
       open_.pop_back();
       if (part.offset >= unit.part.offset || are_apart(unit.part, part)) continue;
-      const Unit& other = *units_.starting_at[part.offset];
+      const Unit& other = units_.all[units_.starting_at[part.offset]];
       if (other.part.node != part.node) {
         for (const Part child : storage_.children(part)) open_.push_back(child);
       } else if (other.solid || other.cores) {

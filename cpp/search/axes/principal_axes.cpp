@@ -66,6 +66,10 @@ class MomentWriter {
     }
   }
 
+  void note_reach(Id tag, double reach) const {
+    if (result_.reaches.size()) result_.reaches[row_of(tag)] = reach;
+  }
+
  private:
   [[nodiscard]] size_t row_of(Id tag) const { return own_rows_ ? (*own_rows_)(tag) : size_t(tag); }
 
@@ -192,6 +196,7 @@ struct NearestAxesJob {
       moments.add(nearest_image(metric, *point, query));
     }
     writer.write(tag, query, moments);
+    if (found.count == k) writer.note_reach(tag, found.distances[k - 1]);
   }
 
   Metric metric;
@@ -240,6 +245,8 @@ PrincipalAxes principal_axes(const Tree& tree, const Queries& queries, Neighborh
                                 std::to_string(dims));
   }
   PrincipalAxes result(rows, dims);
+  if (neighborhood.reports_reach) result.reaches = Buffer<double>(rows);
+  std::ranges::fill(result.reaches, neighborhood.radius);
   std::vector<uint8_t> tiny(rows);
   const SearchOptions options;
   const Demand demand =
@@ -252,6 +259,8 @@ PrincipalAxes principal_axes(const Tree& tree, const Queries& queries, Neighborh
                       touch_pages(part->data(), 8 * part->size(), search.plan.threads);
                     find_moments(search, neighborhood, {tree, queries, result, tiny, workers});
                   });
+  // A tree of fewer than k points has given all that it has, and any other point would be wanted.
+  if (neighborhood.k > tree.size()) std::ranges::fill(result.reaches, neighborhood.radius);
   const ProgressPhase phase("finding axes");
   parallel_blocks(rows, kMatricesPerTask, workers.threads(rows, kMatricesPerTask),
                   [&](size_t begin, size_t end, size_t /*thread*/) {

@@ -9,6 +9,7 @@ namespace pkd {
 struct Neighborhood {
   std::optional<size_t> k;
   double radius = kInfinity;
+  bool reports_reach = false;
 };
 
 // One row a query. An empty neighbourhood has a count of 0, and NaN for the rest.
@@ -19,6 +20,8 @@ struct PrincipalAxes {
   Buffer<double> centroids;
   Buffer<double> variances;
   Buffer<double> axes;  // see geometry/jacobi.hpp
+  // Only if asked for: how far away another point would still be in the neighbourhood.
+  Buffer<double> reaches;
 };
 
 // The rows of a tree's own points are in order of id.

@@ -90,4 +90,14 @@ KnnResult knn_self(const Tree& tree, const KnnOptions& options, Workers workers)
   return result;
 }
 
+KnnResult knn_of_own(const Tree& tree, AnyRows points, Id first, const KnnOptions& options,
+                     Workers workers) {
+  KnnResult result(row_count(points), options.columns());
+  const LiveRows rows(first);
+  std::visit([first](auto& typed) { typed.first_id = first; }, points);
+  search_nearest(tree, Queries::checked(points, workers), options, result.distances.data(),
+                 result.ids.data(), &rows, workers);
+  return result;
+}
+
 }  // namespace pkd

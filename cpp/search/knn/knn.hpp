@@ -33,5 +33,8 @@ void knn(const Tree& tree, const AnyRows& queries, const KnnOptions& options, do
 
 // Each live point's nearest others, in order of id.
 KnnResult knn_self(const Tree& tree, const KnnOptions& options, Workers workers);
+// The same for some of its points, which are given, and whose ids count up from `first`.
+KnnResult knn_of_own(const Tree& tree, AnyRows points, Id first, const KnnOptions& options,
+                     Workers workers);
 
 }  // namespace pkd
