@@ -11,6 +11,7 @@
     python3 dev.py bench [ARGS]     the benchmarks; ARGS go to pytest and pytest-benchmark
     python3 dev.py tables [ARGS]    two runs of those that the manual shows, which then rewrite it
     python3 dev.py paper            the Pkd-tree paper's evaluation, and its plots
+    python3 dev.py billion [ARGS]   that paper's Table 1, on a billion points in files; for Linux
     python3 dev.py figures [NAMES]  the experiments behind the plots in docs/
     python3 dev.py scaling [WORDS]  speed-ups: simulated up to 64 workers, and real on this machine
     python3 dev.py sweep [N [SEED]] random everyday jobs beside SciPy, the worst first
@@ -304,6 +305,11 @@ def paper(arguments: list[str]) -> None:
     run(PYTHON, "bench/paper_plots.py", path)
 
 
+def billion(arguments: list[str]) -> None:
+    install("dask")
+    run(PYTHON, "bench/billion.py", *arguments)
+
+
 def lint(arguments: list[str]) -> None:
     install("lint")
     run(BIN / "ruff", "check")
@@ -357,6 +363,7 @@ COMMANDS = {
         bench,
         tables,
         paper,
+        billion,
         figures,
         scaling,
         sweep,

@@ -44,6 +44,7 @@ nav:
           - plot: api/plot.md
       - Dask, Numba and pykdtree:
           - dask.KDTree: api/dask.KDTree.md
+          - dask.GeoTree: api/dask.GeoTree.md
           - numba: api/numba.md
           - pykdtree.KDTree: api/pykdtree.KDTree.md
       - scikit-learn:

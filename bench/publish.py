@@ -102,8 +102,8 @@ TABLES = {
         "The drop-ins and the globe", "Estimators are timed from fit to prediction, on 3-D points."
     ),
     "dask": Table(
-        "A Dask cluster against one process",
-        "Workers of one thread each, on loopback, against one process with as many threads.",
+        "Tiles against one tree in memory",
+        "Dask's tasks run on this process's threads, and the tiles are on a local disk.",
     ),
     "own": Table(
         "One call of pkdtree against another",

@@ -120,6 +120,14 @@ JOBS = [
         "Radius, 2M queries",
         lambda: partial(searched().query_radius, uniform(2 * M, 3, 1), 0.012),
     ),
+    Job(
+        "Counts within a radius, 2M queries",
+        lambda: partial(searched().count_radius, uniform(2 * M, 3, 1), 0.012),
+    ),
+    Job(
+        "GeoTree build, 2M places",
+        lambda: partial(pkdtree.GeoTree, *(90 * uniform(2 * M, 2)).T.copy()),
+    ),
     Job("Principal axes of 2M points, k=20", lambda: partial(searched().principal_axes, k=20)),
     Job(
         "Principal axes of 2M points, within a radius",

@@ -1,60 +1,35 @@
-"""A Dask cluster on loopback, against one process on the same cores."""
+"""Tiles in files, on this process's threads, against one tree in memory."""
 
-from functools import partial
-
+import dask
 import dask.array as da
 import datasets
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from libraries import THREADS
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose
 
 import pkdtree.dask
 from pkdtree import KDTree
 
 pytestmark = pytest.mark.table("dask")
+BLOCK = 1_000_000
 
 
-@pytest.fixture(scope="module")
-def client():
-    options = {"n_workers": THREADS, "threads_per_worker": 1, "dashboard_address": None}
-    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
-        yield client
+def mean_distances(tree_type, points):
+    return np.asarray(tree_type(points).query_self(8)[0].mean(axis=1))
 
 
-def on_the_cluster(n):
-    return da.random.default_rng(n).random((n, 3), chunks=n // 4).persist()
-
-
-def test_build(compare, client):
-    points = on_the_cluster(4_000_000)
-    spread, whole = compare(
-        "Dask, 4M in 4 partitions: build",
-        partial(pkdtree.dask.KDTree, points, partitions=4),
-        **{"our single process": partial(KDTree, points.compute(), workers=THREADS)},
-    ).values()
-    some = datasets.uniform(1000, 3)
-    assert_array_equal(spread.query(some)[1], whole.query(some)[1])
-
-
-def test_search(compare, client):
-    points, queries = on_the_cluster(4_000_000), on_the_cluster(1_000_000)
-    found, expected = compare(
-        "Dask, 4M in 4 partitions: 1M k=10",
-        partial(pkdtree.dask.KDTree(points, partitions=4).query, queries, 10),
-        **{"our single process": partial(KDTree(points.compute()).query, queries.compute(), 10)},
-    ).values()
-    assert_array_equal(found[1][:1000], expected[1][:1000])
-
-
-@pytest.mark.parametrize("partitions", [4, 64])
-def test_share_of_queries_that_visit_a_second_partition(client, note, partitions):
-    points, queries = datasets.uniform(4_000_000, 3), datasets.uniform(100_000, 3, seed=1)
-    tree = pkdtree.dask.KDTree(
-        da.random.default_rng(0).random(points.shape, chunks=10**6), partitions=partitions
-    )
-    reached = tree._atlas().reached(queries, tree.query(queries, 10)[0][:, -1], 2)
-    share = np.mean(np.bincount(np.concatenate(list(reached.values()))) > 1)
-    note(f"- Among {partitions} partitions, {share:.1%} of k=10 queries must visit a second one.")
-    assert 0 < share < 0.5
+@pytest.mark.parametrize(("order", "target"), [("in strips", 0.7), ("shuffled", 0.5)])
+def test_build_and_mean_distance(compare, order, target):
+    points = datasets.uniform(12 * BLOCK, 3)
+    if order == "in strips":
+        points[:, 0] = (points[:, 0] + np.arange(len(points)) // BLOCK) / 12
+    blocks = da.from_array(points, (BLOCK, 3), name=False)
+    with dask.config.set(num_workers=THREADS):
+        found, expected = compare(
+            f"Build on 12M {order}, and mean distance to 8 nearest",
+            lambda: mean_distances(pkdtree.dask.KDTree, blocks),
+            target,
+            **{"our tree in memory": lambda: mean_distances(KDTree, points)},
+        ).values()
+    assert_allclose(found, expected, rtol=1e-15)

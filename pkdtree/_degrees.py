@@ -33,8 +33,8 @@ def _degrees(value: Any, name: str, most: float, advice: str) -> Coordinates:
         array = inputs.real_array(value, name, keep_float32=True)
     else:
         array = inputs.read(value, name, "lengths", _IN_DEGREES)[0]
-    if not (within := np.abs(array) <= np.array([most])).all():
-        row = int(within.argmin())
+    if array.size and not -most <= float(array.min()) <= float(array.max()) <= most:
+        row = int((np.abs(array, dtype=float) <= most).argmin())
         inputs.finite(array, name)
         raise ValueError(
             f"{name} must be between -{most:.0f} and {most:.0f} degrees, but is {array.flat[row]} "

@@ -89,7 +89,7 @@ def oldest(arguments: list[str]) -> None:
         sys.exit("This needs Python 3.11, the last for which all the oldest releases have wheels.")
     wanted = [item.replace(">=", "==") for item in requirements("test")]
     # The latest releases of these fail or warn beside the oldest Dask, NumPy and Matplotlib.
-    wanted += ["pandas<3", "pyarrow<20", "pyparsing<3.3"]
+    wanted += ["pandas<3", "pyarrow<20", "pyparsing<3.3", "zarr<3"]
 
     install("test")
     run_tests(borrowing_environment("oldest", wanted), [], arguments)
@@ -180,6 +180,7 @@ def windows_python(home: Path, wine: dict[str, str]) -> Path:
     # pip reads markers for the system that it runs on, so it misses these four.
     wanted = [*requirements("test"), "cffi", "colorama", "pycparser", "tzdata"]
     wanted.remove("polars")  # its compiled part does not load under Wine 8
+    wanted = [item for item in wanted if item not in ("flask-cors", "moto[s3]", "s3fs")]  # large
     ready, contents = root / "ready", " ".join([WINDOWS_PYTHON, *wanted])
     if not (ready.exists() and ready.read_text() == contents):
         shutil.rmtree(home, ignore_errors=True)

@@ -76,6 +76,17 @@ class Folder:
             return files.read_image(self / name, mapped=True)
         return files.aligned(np.frombuffer(self.fs.cat_file(self / name), np.uint8))
 
+    def read_ranges(self, ranges: list[tuple[str, int, int]]) -> list[Any]:
+        """Each is a file's name, a start and an end."""
+        if self.is_local:
+            return [self.read(name)[start:end] for name, start, end in ranges]
+        names, starts, ends = map(list, zip(*ranges, strict=True))
+        found: list[Any] = self.fs.cat_ranges([self / name for name in names], starts, ends)
+        for content in found:
+            if isinstance(content, Exception):
+                raise content
+        return found
+
     def write(self, name: str, parts: Sequence[Any], staging: str | None = None) -> None:
         """The file appears whole or not at all. Unless it is staged, it lasts a power cut."""
         if not self.is_local:

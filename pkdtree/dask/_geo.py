@@ -156,8 +156,10 @@ class GeoTree(Contents):
 
         Returns
         -------
-        distances, ids : Dask arrays of shape (len(tree), k)
+        distances : Dask array of float64, shape (len(tree), k)
             As from `query`, with a row for each live point by ascending id.
+        ids : Dask array of int64, of the same shape
+            The ids of the neighbours.
 
         See Also
         --------

@@ -76,17 +76,15 @@ class Scratch:
             self.folder.fs.cat_file(self.folder / self._inside("open"))
             self.folder.write(name, parts, self._inside(""))
 
-    def _read(self, places: Ints) -> list[bytes]:
+    def _read(self, places: Ints) -> list[Any]:
         """Each row is a file's number, an offset and a size."""
-        paths = [self.folder / self._inside(file) for file in places[:, 0].tolist()]
-        starts, ends = places[:, 1].tolist(), (places[:, 1] + places[:, 2]).tolist()
+        ranges = [
+            (self._inside(file), start, start + size) for file, start, size in places.tolist()
+        ]
         with self._explained():
-            found: list[Any] = self.folder.fs.cat_ranges(paths, starts, ends)
-            for content, size in zip(found, places[:, 2].tolist(), strict=True):
-                if isinstance(content, Exception):
-                    raise content
-                if len(content) != size:
-                    raise OSError(errno.EIO, "a scratch file has been cut short")
+            found = self.folder.read_ranges(ranges)
+            if list(map(len, found)) != places[:, 2].tolist():
+                raise OSError(errno.EIO, "a scratch file has been cut short")
         return found
 
     def post(self, file: int, parcels: Iterable[Parcel]) -> Ints:

@@ -71,7 +71,7 @@ ANY_METRIC = {
 }
 ANY_NORM = {
     "spanning tree": lambda x, m, r: cluster.spanning_tree(x, p=NORMS[m]),
-    "counts": lambda x, m, r: KDTree(x).query_ball_point(x, r, NORMS[m], return_length=True),
+    "counts": lambda x, m, r: KDTree(x).count_radius(x, r, p=NORMS[m]),
     "pair counts": lambda x, m, r: (t := KDTree(x)).count_neighbors(t, [r / 2, r], NORMS[m]),
 }
 EUCLIDEAN = {

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from awkward import one_hot
 
-from pkdtree import KDTree, pim
+from pkdtree import GeoTree, KDTree, cluster, pim
 from pkdtree.sklearn import NearestNeighbors
 
 pytestmark = [
@@ -77,3 +77,24 @@ def test_the_next_pim_update_frees_what_a_failed_one_took(rng):
         tree.insert(batch, workers=1)
     tree.insert([2, 2])
     assert memory.resident_bytes() <= before + SLACK
+
+
+@pytest.mark.parametrize("n", [1_500_000, 4_000_000])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_geotree_peaks_near_its_own_size(rng, n, dtype):
+    (lat, lon), trees = (90 * rng.random((2, n))).astype(dtype), []
+    assert memory.peak_bytes(lambda: trees.append(GeoTree(lat, lon, workers=2))) <= 45 * n + SLACK
+    trees[0]._tree.validate()
+    assert (trees[0].query(lat[::1000], lon[::1000])[0] == 0).all()
+
+
+def test_a_geotree_of_many_copies_of_one_place():
+    tree = GeoTree(np.full(1_100_000, 90), 0)
+    assert tree.count_radius(90, 5, 0) == len(tree) == 1_100_000
+
+
+@pytest.mark.parametrize("eps", [0.002, 0.008])
+def test_periodic_dbscan_in_float32(rng, eps):
+    x = rng.random((3_000_000, 3), np.float32)
+    fit = cluster.DBSCAN(eps, boxsize=1, n_jobs=2).fit
+    assert memory.peak_bytes(lambda: fit(x)) <= 60 * len(x) + SLACK

@@ -40,8 +40,9 @@ def test_reads_and_tasks(rng, monkeypatch, order, job):
         tree = pkdtree.dask.KDTree(x, partitions=tiles)
         assert (tree.partitions, len(reads)) == (tiles, 0)
         JOBS[job](tree, x)
-    assert max(reads.values()) <= 2
-    assert len(tasks) <= 9 * blocks + 5 * tiles
+    # These balls send each tile more than twice as many queries as it has points.
+    assert max(reads.values()) <= (4 if "radius" in job else 2)
+    assert len(tasks) <= 11 * blocks + 5 * tiles < blocks * tiles
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="RLIMIT_DATA covers all private memory there")

@@ -120,3 +120,13 @@ def test_a_result_too_large_to_buffer_is_written_in_place(rng):
     for row, distances in enumerate(hits.distances.reshape(300, -1)):
         assert_array_equal(np.sort(hits[row]), np.arange(20_000))
         assert_array_equal(distances, ref.distances(points[hits[row]], points[row]))
+
+
+@pytest.mark.parametrize("p", [1, 2, np.inf])
+def test_count_radius_counts_what_brute_force_finds(rng, p):
+    points, queries = rng.integers(0, 9, (500, 2)), rng.integers(0, 9, (4, 5, 2))
+    radii, mask, tree = rng.integers(0, 4, (4, 5)), rng.random(500) < 0.5, KDTree(points)
+    near = np.linalg.norm(queries[..., None, :] - points, p, -1) <= radii[..., None]
+    assert_array_equal(tree.count_radius(queries, radii, p=p), near.sum(-1))
+    assert_array_equal(tree.count_radius(queries, radii, p=p, mask=mask), near[..., mask].sum(-1))
+    assert type(tree.count_radius([0, 0], 1)) is int

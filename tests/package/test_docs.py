@@ -10,7 +10,6 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import reference as ref
 
 import pkdtree
 
@@ -64,16 +63,7 @@ def test_docstring(item):
     assert item.__doc__
     example = doctest.DocTestParser().get_doctest(item.__doc__, dict(NAMES), "example", None, None)
     assert example.examples or not callable(item)
-    if "dask" in getattr(item, "__module__", ""):
-        # These start clusters, which end with the process.
-        code = """
-            import doctest
-            example = doctest.DocTestParser().get_doctest(sys.argv[1], globals(), "", None, None)
-            sys.exit(doctest.DocTestRunner().run(example).failed)
-        """
-        ref.run_python(code, item.__doc__)
-    else:
-        assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed
+    assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed
 
 
 @pytest.mark.parametrize(

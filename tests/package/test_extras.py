@@ -13,7 +13,7 @@ from pkdtree import KDTree, cluster, pim
     ("hidden", "use", "extra"),
     [
         ("sklearn", "sklearn", "sklearn"),
-        ("distributed", "dask", "dask"),
+        ("dask", "dask", "dask"),
         ("numba", "numba", "numba"),
         ("matplotlib", "plot.cells(pkdtree.KDTree([[0, 0]]))", "plot"),
     ],

@@ -10,6 +10,7 @@ import sys
 from types import SimpleNamespace
 
 import joblib
+import memory
 import numpy as np
 import pytest
 import reference as ref
@@ -17,7 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from pkdtree import KDTree, cKDTree
+from pkdtree import GeoTree, KDTree, cKDTree
 from pkdtree._stored import files
 
 MAPPED = pytest.mark.parametrize("mmap", [False, True])
@@ -423,3 +424,26 @@ def test_macos_empties_the_drives_cache_if_the_disk_can(saved, monkeypatch):
     with pytest.raises(OSError, match=os.strerror(errno.EIO)):
         KDTree([[0], [1]]).save(saved)
     assert len(KDTree.load(saved)) == 1
+
+
+@pytest.mark.resources
+@pytest.mark.skipif(not memory.MEASURABLE, reason="reads /proc")
+def test_saving_and_looking_up_take_memory_that_does_not_follow_the_file(rng, tmp_path):
+    points = rng.random((3_000_000, 3))
+    for tree in GeoTree(*points.T[:2] * 90), KDTree(points):
+        assert memory.peak_bytes(lambda tree=tree: tree.save(tmp_path / "tree")) < 30e6
+        assert len(type(tree).load(tmp_path / "tree")) == len(points)
+    mapped = KDTree.load(tmp_path / "tree", mmap=True)
+    before = mapped.stats().nbytes
+    for row in range(20):
+        assert_array_equal(mapped.points(row), points[row])
+    assert mapped.stats().nbytes == before
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="reads /proc")
+def test_a_mapped_tree_keeps_no_file_descriptor(tmp_path):
+    KDTree(np.eye(3)).save(tmp_path / "tree")
+    before = len(os.listdir("/proc/self/fd"))
+    trees = [KDTree.load(tmp_path / "tree", mmap=True) for _ in range(50)]
+    assert len(os.listdir("/proc/self/fd")) < before + 50
+    assert all(tree.query([0, 1, 0]) == (0, 1) for tree in trees)

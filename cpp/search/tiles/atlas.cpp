@@ -209,7 +209,7 @@ RowsByTile Atlas::reached(const AnyRows& centers, std::span<const double> radii,
   std::vector<double> center(m);
   std::vector<const Node*> stack;
   RowsByTile found{std::vector<std::vector<Id>>(order_.size()), first};
-  const auto look = [&](auto rows) {
+  const auto look = [&](auto rows, auto axes) {
     for (size_t total = 0; found.end < rows.size && total < kMostReached; ++found.end) {
       const size_t row = found.end;
       double radius = radii[radii.size() == 1 ? 0 : row];
@@ -217,11 +217,10 @@ RowsByTile Atlas::reached(const AnyRows& centers, std::span<const double> radii,
       if (sphere_ > 0) radius = std::min(radius / sphere_, 2.0);  // no chord is longer than its arc
       radius = radius * (1 + 1e-9) + slack;
       bool stays_home = home.has_value();
-      for (size_t d = 0; d < m; ++d) {
-        const double x = center[d] = wrap_into(rows[row][d], metric.period(d));
-        stays_home = stays_home && x - cell[d] > radius && cell[m + d] - x > radius;
-      }
+      for (size_t d = 0; d < axes && home; ++d)
+        stays_home &= (rows[row][d] - cell[d] > radius) & (cell[axes + d] - rows[row][d] > radius);
       if (stays_home) continue;
+      for (size_t d = 0; d < m; ++d) center[d] = wrap_into(rows[row][d], metric.period(d));
       const auto enter = [&, bound = metric.reduce(radius)](const Node& node) {
         const Box box = skeleton_.box(node);
         if (is_inverted(box, m) || min_distance(metric, center.data(), box) > bound) return false;
@@ -234,7 +233,7 @@ RowsByTile Atlas::reached(const AnyRows& centers, std::span<const double> radii,
       skeleton_.walk(skeleton_.root(), enter, stack);
     }
   };
-  std::visit(look, centers);
+  std::visit([&](auto rows) { with_dims(m, [&](auto axes) { look(rows, axes); }); }, centers);
   return found;
 }
 

@@ -126,9 +126,7 @@ def test_a_folder_that_the_workers_cannot_see(client):
 
 
 def test_a_folder_on_an_s3_server(client, rng, monkeypatch):
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     endpoint = "http://{}:{}".format(*server.get_host_and_port())
     options = {"endpoint_url": endpoint, "key": "test", "secret": "test"}
