@@ -19,11 +19,12 @@ from .._stored.files import Path
 from . import _updates as updates
 from ._folder import Folder
 from ._friends import friends
-from ._holds import TEMPORARY, File, Hold
-from ._job import Job, da, dask
+from ._holds import THE_FOLDER, File, Hold, discard
+from ._job import Job
 from ._mail import Scratch
 from ._neighbors import Nearest, neighbors
-from ._rows import Rows
+from ._rows import Rows, read_rows
+from ._scheduling import da, dask
 from ._tiles import Layout, Space
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Self = TypeVar("Self", bound="Contents")
+
+_saving = threading.Lock()  # Two saves to one folder would each miss the tiles of the other.
 
 
 class Collection(Protocol):
@@ -43,36 +46,43 @@ class Contents:
     _on_sphere: ClassVar[bool] = False
 
     def _open(self, layout: Layout, client: Client | None, folder: Path | None) -> None:
-        self._client, self._lock = client, threading.RLock()
+        self._client = client
+        self._updating = threading.RLock()
+        self._swapping = threading.RLock()  # held only briefly, so a query waits for no update
         self._labels: Any = None
         self._source: Folder | None = None  # where it was loaded from
         self._stem = f"{secrets.token_hex(8)}-"  # of every file that it writes
+        self._own_stems = [self._stem]
         if folder is None:
             parent = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
-            os.makedirs(folder := os.path.join(parent, TEMPORARY + self._stem[:-1]), 0o700)
+            os.makedirs(parent, exist_ok=True)
+            folder = tempfile.mkdtemp(prefix="pkdtree-tiles-", dir=parent)
+            self._own_stems.append(THE_FOLDER)
         self._folder = Folder.at(folder)
         self._folder.create()
         self._hold = Hold()
         self._adopt(layout)
 
     def _files(self) -> list[File]:
-        return [(self._folder, self._stem), *((t.folder, t.name) for t in self._layout.tiles)]
+        own = [(self._folder, stem) for stem in self._own_stems]
+        return own + [(tile.folder, tile.name) for tile in self._layout.tiles]
 
     def _adopt(self, layout: Layout) -> None:
-        self._layout, old = layout, self._hold
-        files = self._files()
-        self._hold = Hold(files, ours=[file for file in files if file[1].startswith(self._stem)])
+        with self._swapping:
+            self._layout, old = layout, self._hold
+            files, stems = self._files(), tuple(self._own_stems)
+            self._hold = Hold(files, ours=[file for file in files if file[1].startswith(stems)])
         old.release()
 
     def _job(self, workers: int | None = None) -> Job:
-        with self._lock:
+        with self._swapping:
             if not self._hold.release.alive:
                 raise RuntimeError("this tree was closed")
             scratch = Scratch(self._folder, f"{self._stem}{secrets.token_hex(4)}-")
             return Job(self._layout, scratch, self._files(), self._client, inputs.workers(workers))
 
     def _rows(self, **values: Any) -> Rows:
-        return Rows(self._layout.space, self._labels, self._client, values)
+        return read_rows(self._layout.space, self._labels, self._client, values)
 
     def _length(self, value: Any, name: str) -> float:
         plain = plain_length(value, name) if self._on_sphere else value
@@ -88,7 +98,7 @@ class Contents:
             raise
 
     def _insert(self, rows: Rows, workers: int | None) -> Any:
-        with self._lock, self._job(workers) as job:
+        with self._updating, self._job(workers) as job:
             self._adopt(updates.inserted(job, rows))
             self._labels, first = rows.labels, job.layout.n
             if rows.is_lazy:
@@ -105,8 +115,12 @@ class Contents:
         bound = self._length(bound, "distance_upper_bound")
         with self._job(workers) as job:
             rows = self._rows(**values) if values else None
+            if len(ranks):  # All those beyond the number of points are missing alike.
+                ranks = np.minimum(ranks, count := min(count, job.layout.size + 1))
             found = neighbors(job, Nearest(count, p, bound, job.layout.n), rows)
-        columns = ranks - 1 if len(ranks) else 0 if count == 1 and rows else slice(None)
+        columns: Any = ranks - 1 if len(ranks) else slice(None)
+        if rows and count == 1 and not len(ranks):  # As in SciPy, one neighbour has no axis.
+            columns = 0
         distances, ids = (rows.shaped(a[:, columns]) if rows else a[:, columns] for a in found)
         return distances, ids
 
@@ -190,7 +204,7 @@ class Contents:
         >>> pkdtree.dask.KDTree(np.eye(3)).save("points")
         """
         target = Folder.at(path)
-        with self._lock, self._job() as job:
+        with self._updating, _saving, self._job() as job:
             target.create()
             layout, replaced = job.layout, target.saved_tiles()
             new = [t for t in layout.tiles if t.folder != target or t.name not in replaced]
@@ -208,7 +222,7 @@ class Contents:
                             layout, tiles=tuple(replace(t, folder=target) for t in layout.tiles)
                         )
                     )
-                Hold(ours=[(target, name) for name in replaced]).release()
+                discard((target, name) for name in replaced)
             finally:
                 copies.release()
 
@@ -242,7 +256,7 @@ class Contents:
         >>> pkdtree.dask.KDTree(np.eye(3)).delete([0, 0, 2])
         2
         """
-        with self._lock, self._job(workers) as job:
+        with self._updating, self._job(workers) as job:
             given = ids.compute(scheduler=self._client) if isinstance(ids, da.Array) else ids
             doomed = np.sort(inputs.Arguments().doomed_ids(given, self.n), axis=None)
             if len(doomed) and not 0 <= doomed[0] <= doomed[-1] < self.n:
@@ -295,7 +309,7 @@ class Contents:
         ...     len(tree)
         3
         """
-        with self._lock:
+        with self._updating, self._swapping:
             self._hold.release()
 
     def __enter__(self: Self) -> Self:

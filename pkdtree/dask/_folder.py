@@ -45,8 +45,12 @@ class Folder:
     def at(cls, place: files.Path) -> Folder:
         url = os.fsdecode(place)
         fs, path = fsspec.core.url_to_fs(url) if "://" in url else (fsspec.filesystem("file"), url)
-        if "file" in fs.protocol:
+        if isinstance(fs, fsspec.get_filesystem_class("file")):
             return cls(os.path.realpath(path), os.path.realpath(path), fs)
+        if set(path) & set("*?["):
+            raise ValueError(
+                f"fsspec takes *, ? and [ for patterns, so {url!r} cannot be the folder"
+            )
         return cls(fs.unstrip_protocol(path.rstrip("/")), path.rstrip("/"), fs)
 
     @property

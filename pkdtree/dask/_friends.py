@@ -16,9 +16,10 @@ import numpy as np
 
 from .._engine import core
 from .._types import Coordinates, Ints
-from ._job import Field, Job, Results
+from ._job import Job
 from ._mail import Mail, Parcel, address
 from ._ranges import reached
+from ._results import Field, Results
 from ._tiles import Tile
 
 _LABELS, _BORDER, _VISITORS, _LINKS = 1, 2, 3, 4
@@ -91,11 +92,10 @@ class _Rounds:
 
 
 def friends(job: Job, r: float) -> Any:
-    results, job.is_lazy = Results(job.layout.blocks, Field(np.int64)), True
-    rounds, tiles = (
-        _Rounds(job, r, results),
-        {at: t for at, t in enumerate(job.layout.tiles) if t.size},
-    )
+    job.defer()
+    results = Results(job.layout.blocks, Field(np.int64))
+    rounds = _Rounds(job, r, results)
+    tiles = {at: tile for at, tile in enumerate(job.layout.tiles) if tile.size}
     grouped = job.round("group", [partial(rounds.group, *each) for each in tiles.items()])
     linked = job.round("link", [partial(rounds.link, at) for at in tiles], grouped)
     joined = job.round("join", [rounds.join], linked)

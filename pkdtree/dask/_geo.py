@@ -12,7 +12,7 @@ from .._hits import Hits
 from .._stored.files import Path
 from . import _ranges as ranges
 from ._contents import Collection, Contents
-from ._rows import Rows
+from ._rows import read_rows
 from ._tiles import Space
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ class GeoTree(Contents):
         folder: Path | None = None,
     ) -> None:
         space = Space(3, sphere=sphere_radius(radius))
-        rows = Rows(space, None, client, {"lat": lat, "lon": lon})
+        rows = read_rows(space, None, client, {"lat": lat, "lon": lon})
         self._build(space, rows, client, partitions, folder)
 
     def __repr__(self) -> str:

@@ -6,76 +6,91 @@ that start with it, which covers whatever a failed task has left. The tiles of a
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import os
+import pickle
+import subprocess
+import sys
 import threading
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from ._folder import Folder
 
 File = tuple[Folder, str]
 
-TEMPORARY = "pkdtree-tiles-"  # how a folder's name starts if we made it up, and so will remove it
-_POLL_SECONDS = 0.5
+THE_FOLDER = "."  # as a stem: the folder itself, once it is empty
 
 _lock = threading.RLock()  # A finalizer may interrupt the thread that has it.
 _holders: Counter[File] = Counter()
 _ours: set[File] = set()  # the held files that this process has written, or has saved over
 
+if hasattr(os, "register_at_fork"):  # A child must leave its parent's files alone.
+    os.register_at_fork(after_in_child=_ours.clear)
+
 
 class Hold:
+    """Keeps files until it is released or freed. Those that are `ours` go with their last hold."""
+
     def __init__(self, held: Iterable[File] = (), ours: Iterable[File] = ()) -> None:
         owned = set(ours)
         files = owned.union(held)
         with _lock:
             _holders.update(files)
             _ours.update(owned)
-        self.release = weakref.finalize(self, _release, files, os.getpid())
-
-    def release_after(self, user: object, is_still_used: Callable[[], bool]) -> None:
-        """Lets go once `user` has been freed, and the function has then returned false."""
-
-        def attempt(process: int = os.getpid()) -> None:
-            if process == os.getpid() and is_still_used():
-                timer = threading.Timer(_POLL_SECONDS, attempt)
-                timer.daemon = True
-                timer.start()
-            else:
-                self.release()
-
-        weakref.finalize(user, attempt).atexit = False
+        self.release = weakref.finalize(self, _release, files)
+        self.release.atexit = False
 
 
-def _release(files: set[File], process: int) -> None:
-    if process != os.getpid():  # A forked child must leave its parent's files alone.
-        return
-    doomed: dict[Folder, set[str]] = {}
+def discard(files: Iterable[File]) -> None:
+    """Removes them as soon as nothing holds them."""
+    Hold(ours=files).release()
+
+
+def _release(files: set[File]) -> None:
     with _lock:
         _holders.subtract(files)
-        for file in [file for file in files if _holders[file] == 0]:
+        free = {file for file in files if _holders[file] == 0}
+        for file in free:
             del _holders[file]
-            if file in _ours:
-                _ours.discard(file)
-                doomed.setdefault(file[0], set()).add(file[1])
-    for folder, stems in doomed.items():
+        doomed = free & _ours
+        _ours.difference_update(free)
+    for folder, stems in _by_folder(doomed).items():
         # What cannot be removed now is tried again when the tree's own stem is released.
         with contextlib.suppress(OSError):
-            _remove(folder, stems)
+            remove(folder, stems)
 
 
-def _remove(folder: Folder, stems: set[str]) -> None:
+def _by_folder(files: set[File]) -> dict[Folder, set[str]]:
+    return {place: {stem for folder, stem in files if folder == place} for place in dict(files)}
+
+
+def remove(folder: Folder, stems: set[str]) -> None:
     starts = tuple(stem for stem in stems if stem.endswith("-"))
-    names = {name: name.partition(".")[0] for name in folder.names()}
-    doomed = [name for name, stem in names.items() if stem in stems or stem.startswith(starts)]
-    tiles = {names[name] for name in doomed if not names[name].endswith("-")}
-    try:
-        kept = folder.saved_tiles() if tiles else set()
-    except ValueError:  # A manifest that we cannot read may name any of them.
-        kept = tiles
-    unused = [n for n in doomed if names[n] not in kept and (folder, names[n]) not in _holders]
-    if unused:
-        folder.fs.rm([folder / name for name in unused], recursive=True)
-    if any(os.path.basename(folder.path) == TEMPORARY + stem[:-1] for stem in starts):
+    found = {name: name.partition(".")[0] for name in folder.names()}
+    doomed = {stem for stem in found.values() if stem in stems or stem.startswith(starts)}
+    if tiles := {stem for stem in doomed if not stem.endswith("-")}:
+        try:
+            doomed -= folder.saved_tiles()
+        except ValueError:  # A manifest that we cannot read may name any of them.
+            doomed -= tiles
+    unused = {stem for stem in doomed if (folder, stem) not in _holders}
+    if paths := [folder / name for name, stem in found.items() if stem in unused]:
+        folder.fs.rm(paths, recursive=True)
+    if THE_FOLDER in stems:
         os.rmdir(folder.path)
+
+
+@atexit.register
+def _remove_the_rest() -> None:
+    _holders.clear()
+    for folder, stems in _by_folder(set(_ours)).items():
+        if folder.fs.async_impl:
+            # Python has stopped the threads that such a file system needs to look up a host.
+            code = f"import pickle, sys, {__name__} as h; h.remove(*pickle.load(sys.stdin.buffer))"
+            subprocess.run([sys.executable, "-c", code], input=pickle.dumps((folder, stems)))
+        else:
+            with contextlib.suppress(OSError):
+                remove(folder, stems)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import itertools
+import secrets
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -33,20 +34,38 @@ def address(channel: int, number: int) -> int:
     return channel << 40 | number
 
 
+def new_file() -> int:
+    """The first of some numbers that no other task has."""
+    return secrets.randbits(62)
+
+
+def cuts(size: int, most: int) -> list[tuple[int, int]]:
+    """Cuts so many rows evenly into the fewest runs of at most this length."""
+    count = -(-size // most)
+    return [(size * at // count, size * (at + 1) // count) for at in range(count)]
+
+
 def slices(weights: Ints, most: int) -> list[tuple[int, int]]:
     """Cuts a sequence into runs that each weigh at most this much, or are a single item."""
-    ends, cuts = np.cumsum(weights), [0]
-    while (at := cuts[-1]) < len(weights):
-        cuts.append(max(at + 1, int(ends.searchsorted(ends[at] - weights[at] + most, "right"))))
-    return list(itertools.pairwise(cuts))
+    ends, edges = np.cumsum(weights), [0]
+    while (at := edges[-1]) < len(weights):
+        edges.append(max(at + 1, int(ends.searchsorted(ends[at] - weights[at] + most, "right"))))
+    return list(itertools.pairwise(edges))
 
 
-@dataclass(frozen=True)
 class Scratch:
     """The place for one call's files. Their names start with `stem`."""
 
-    folder: Folder
-    stem: str
+    def __init__(self, folder: Folder, stem: str) -> None:
+        self.folder, self.stem = folder, stem
+        self.sent: list[bool] = []  # It has an item once another process may have a copy.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self.sent[:] = [True]
+        return Scratch, (self.folder, self.stem)
+
+    def __deepcopy__(self, memo: object) -> Scratch:
+        return self
 
     def create(self) -> None:
         self.folder.fs.makedirs(self.folder / self._inside(""), exist_ok=True)
@@ -76,7 +95,7 @@ class Scratch:
             self.folder.fs.cat_file(self.folder / self._inside("open"))
             self.folder.write(name, parts, self._inside(""))
 
-    def _read(self, places: Ints) -> list[Any]:
+    def read(self, places: Ints) -> list[Any]:
         """Each row is a file's number, an offset and a size."""
         ranges = [
             (self._inside(file), start, start + size) for file, start, size in places.tolist()
@@ -105,21 +124,17 @@ class Scratch:
             self.write(self._inside(file), parts)
         return np.array(receipts, np.int64).reshape(-1, len(_RECEIPT))
 
-    def sort(self, file: int, receipts: Sequence[Ints]) -> Mail:
+    def sort(self, receipts: Sequence[Ints], file: int) -> Mail:
         table = np.concatenate([np.empty((0, len(_RECEIPT)), np.int64), *receipts])
         table = table[np.argsort(table[:, _ADDRESS], kind="stable")]
         if len(table):
             self.write(self._inside(file), [table])
         addresses, firsts = np.unique(table[:, _ADDRESS], return_index=True)
-        rows = np.add.reduceat(table[:, _ROWS], firsts)
-        counts = zip(firsts.tolist(), np.diff(np.r_[firsts, len(table)]).tolist(), strict=True)
-        keys = addresses.tolist()
-        return Mail(
-            self,
-            file,
-            dict(zip(keys, counts, strict=True)),
-            dict(zip(keys, rows.tolist(), strict=True)),
+        rows = dict(
+            zip(addresses.tolist(), np.add.reduceat(table[:, _ROWS], firsts).tolist(), strict=True)
         )
+        places = itertools.pairwise([*firsts.tolist(), len(table)])
+        return Mail(self, file, dict(zip(rows, places, strict=True)), rows)
 
 
 def _unpacked(content: bytes) -> list[Any]:
@@ -139,17 +154,17 @@ class Mail:
 
     scratch: Scratch
     file: int
-    places: dict[int, tuple[int, int]]  # each address's first receipt, and how many it has
+    places: dict[int, tuple[int, int]]  # where each address's receipts begin and end
     rows: dict[int, int]  # by address
 
     def _receipts(self, to: int) -> Ints:
-        first, count = (8 * len(_RECEIPT) * value for value in self.places.get(to, (0, 0)))
-        content = self.scratch._read(np.array([[self.file, first, count]]))[0] if count else b""
+        begin, end = (8 * len(_RECEIPT) * row for row in self.places.get(to, (0, 0)))
+        content = self.scratch.read(np.array([[self.file, begin, end - begin]]))[0] if end else b""
         return np.frombuffer(content, np.int64).reshape(-1, len(_RECEIPT))
 
     def _opened(self, receipts: Ints) -> Iterator[list[Any]]:
         for begin, end in slices(receipts[:, _BYTES], _READ_BYTES):
-            yield from map(_unpacked, self.scratch._read(receipts[begin:end, _FILE:_ROWS]))
+            yield from map(_unpacked, self.scratch.read(receipts[begin:end, _FILE:_ROWS]))
 
     def parcels(self, to: int) -> Iterator[list[Any]]:
         return self._opened(self._receipts(to))

@@ -7,7 +7,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,9 +18,10 @@ import numpy as np
 from .._engine import core
 from .._kdtree import KDTree
 from .._types import Coordinates, Floats, Ints
-from ._job import PIECE_BYTES, Field, Job, Results
-from ._mail import Mail, Parcel, address, slices
+from ._job import Job
+from ._mail import Mail, Parcel, address, cuts, slices
 from ._ranges import reached
+from ._results import PIECE_BYTES, Field, Results
 from ._rows import Rows
 from ._tiles import Layout, OpenTile, Space, Tile, id_type
 from ._updates import sieved
@@ -139,10 +139,10 @@ class Axes:
 
 
 def _worth_visiting(layout: Layout, k: int | None) -> list[int]:
-    """Where copies of a point fill several tiles, only the k of lowest id are anyone's nearest."""
+    """Where copies of a point fill several tiles, only the k + 1 of lowest id are ever found."""
     first: dict[Any, Tile] = {}
     for tile in layout.tiles:
-        if k and tile.size >= k and tile.box[: layout.space.m] == tile.box[layout.space.m :]:
+        if k and tile.size > k and tile.box[: layout.space.m] == tile.box[layout.space.m :]:
             first[tile.box] = min(first.get(tile.box, tile), tile, key=lambda t: t.spans[-1][1])
     return [
         at
@@ -164,10 +164,8 @@ class _Rounds:
             places, x = queries.joined(home, begin, end) if queries else tile.rows(begin, end)
             fields, radii = self._search.answer(tile, piece, x, self._workers)
             yield from self._results.parcels(places, *fields)
-            unsure, own = (
-                np.zeros(len(x), bool),
-                self._others.index(home) if home in self._others else -1,
-            )
+            unsure = np.zeros(len(x), bool)
+            own = self._others.index(home) if home in self._others else -1
             for other, rows in reached(
                 self._space.atlas(self._boxes), x, radii, self._search.p, own
             ):
@@ -203,13 +201,12 @@ def neighbors(job: Job, search: Nearest | Axes, rows: Rows | None) -> list[Any]:
     layout, tiles = job.layout, job.layout.tiles
     queries = rows.post(job, partial(sieved, layout.space, layout.boxes)) if rows else None
     results = Results(rows.blocks() if rows else layout.blocks, *search.fields(layout.space))
-    job.is_lazy = rows is None or rows.is_lazy
-    core.require_memory(float(results.row_bytes) * (1 if job.is_lazy else results.blocks[0, 2]))
-    pieces = []
-    for home, size in (queries.rows if queries else dict(enumerate(t.size for t in tiles))).items():
-        count = -(-size // min(results.most_rows, layout.space.capacity))
-        cuts = itertools.pairwise(size * at // count for at in range(count + 1) if count)
-        pieces += [Piece(home, tiles[home], begin, end, queries) for begin, end in cuts]
+    if is_lazy := rows is None or rows.is_lazy:
+        job.defer()
+    core.require_memory(float(results.row_bytes) * (1 if is_lazy else results.blocks[0, 2]))
+    sizes = queries.rows if queries else dict(enumerate(tile.size for tile in tiles))
+    most = min(results.most_rows, layout.space.capacity)
+    pieces = [Piece(at, tiles[at], *cut, queries) for at in sizes for cut in cuts(sizes[at], most)]
     rounds = _Rounds(job, search, results)
     first = job.round("search", [partial(rounds.at_home, *each) for each in enumerate(pieces)])
     visited = job.receivers(first, _VISITORS, len(tiles))

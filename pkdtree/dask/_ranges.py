@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -13,8 +12,9 @@ import numpy as np
 from .._engine import core
 from .._hits import Hits
 from .._types import Coordinates, Floats, Ints
-from ._job import PIECE_BYTES, Field, Job, Results
-from ._mail import Mail, Parcel, address, slices
+from ._job import Job
+from ._mail import Mail, Parcel, address, cuts, slices
+from ._results import PIECE_BYTES, Field, Results
 from ._rows import Rows
 from ._tiles import Space, Tile
 
@@ -69,10 +69,10 @@ class _Search:
             yield address(_CUTS, at), (begin + np.array(slices(counts, PIECE_BYTES // 48)),)
 
     def find(
-        self, distances: bool, at: int, searched: Tile, cuts: Ints, queries: Mail
+        self, distances: bool, at: int, searched: Tile, runs: Ints, queries: Mail
     ) -> Iterator[Parcel]:
         with searched.open(self.space) as tile:
-            for begin, end in cuts.tolist():
+            for begin, end in runs.tolist():
                 places, *columns = queries.joined(at, begin, end)
                 hits = self._ask("query", tile, columns, return_distance=distances)
                 lengths = hits.distances if distances else np.empty(0)
@@ -81,14 +81,16 @@ class _Search:
 
 def _counted(job: Job, search: _Search, rows: Rows, lazy: bool) -> tuple[Any, Mail, Any]:
     queries = rows.post(job, partial(search.route, job.layout.boxes))
-    total, job.is_lazy = sum(rows.sizes), lazy
+    total = sum(rows.sizes)
+    if lazy:
+        job.defer()
     results = Results(
         rows.blocks() if lazy else np.array([[0, total, total]]), Field(np.int64, is_sum=True)
     )
     senders = [
         partial(search.count, results, at, job.layout.tiles[at], begin, end)
         for at, size in queries.rows.items()
-        for begin, end in itertools.pairwise([*range(0, size, search.space.capacity), size])
+        for begin, end in cuts(size, search.space.capacity)
     ]
     counted = job.round("count", senders, queries)
     return job.arrays(results, counted)[0], queries, counted
@@ -118,11 +120,8 @@ def hits(
         if address(_CUTS, at) in counted.rows
     ]
     found = job.round("find", senders, queries)
-    ids, distances, ends = (
-        np.empty(offsets[-1], np.int64),
-        np.empty(offsets[-1] * measures),
-        offsets[:-1].copy(),
-    )
+    ids, distances = np.empty(offsets[-1], np.int64), np.empty(offsets[-1] * measures)
+    ends = offsets[:-1].copy()
     for places, each, some, lengths in found.parcels(0):
         core.append_hits(
             offsets, ids, distances, ends, (places, each, some.astype(np.int64), lengths)

@@ -128,14 +128,10 @@ class OpenTile:
     @cached_property
     def tree(self) -> KDTree:
         engine, tile = core.load_tree(self.image, True, 1, None), self._tile
-        engine.sphere, box = self._space.sphere, tuple(engine.bounds().ravel()[: len(tile.box)])
+        engine.sphere = self._space.sphere
         size = len(self.ids) if tile.size < 0 else tile.size
-        if (engine.dims(), engine.size(), engine.issued, box) != (
-            self._space.m,
-            size,
-            size,
-            tile.box,
-        ):
+        has_shape = (engine.dims(), engine.size(), engine.issued) == (self._space.m, size, size)
+        if not has_shape or (tile.box and tile.box != tuple(engine.bounds().ravel())):
             raise ValueError("the stored tree is corrupt: it is not the one that was written")
         return KDTree._around(engine)
 

@@ -15,9 +15,9 @@ from .._stored.files import Path
 from .._types import Floats, Ints
 from . import _ranges as ranges
 from ._contents import Collection, Contents
-from ._job import dask
 from ._neighbors import Axes, neighbors
-from ._rows import Rows
+from ._rows import read_rows
+from ._scheduling import dask
 from ._tiles import Space
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class KDTree(Contents):
         boxsize: ArrayLike | None = None,
     ) -> None:
         points: Any = dask_array
-        if not dask.is_dask_collection(points):
+        if not (dask.is_dask_collection(points) and hasattr(points, "shape")):
             points, labels = inputs.read(points, "dask_array", "stored points")
         else:
             labels = inputs.with_columns(points, "dask_array", inputs.Labels()).kept()
@@ -84,7 +84,7 @@ class KDTree(Contents):
         if points.ndim != 2 or points.shape[1] == 0:
             raise ValueError(f"dask_array must be of shape (n, m), but has shape {points.shape}")
         space = Space(points.shape[1], inputs.Arguments(points.shape[1], labels).period(boxsize))
-        rows = Rows(space, labels, client, {"dask_array": points})
+        rows = read_rows(space, labels, client, {"dask_array": points})
         self._build(space, rows, client, partitions, folder)
 
     def __repr__(self) -> str:

@@ -13,8 +13,8 @@ import numpy as np
 from .._engine import core
 from .._kdtree import KDTree
 from .._types import Coordinates, Floats, Ints
-from ._job import Job, new_file
-from ._mail import Mail, Parcel, Scratch, address
+from ._job import Job
+from ._mail import Mail, Parcel, Scratch, address, cuts, new_file
 from ._rows import Route, Rows, sample
 from ._tiles import BLOCK_ROWS, Layout, Space, Tile
 
@@ -64,7 +64,7 @@ def _divider(space: Space, samples: Floats, size: int, share: float) -> Route:
 
 
 def _build(
-    scratch: Scratch, name: str, space: Space, share: float, workers: int, parts: list[Part]
+    scratch: Scratch, number: int, space: Space, share: float, workers: int, parts: list[Part]
 ) -> list[Tile]:
     found = [part.read() for part in parts] or [
         (np.empty(0, int), np.empty((0, space.m), np.float32))
@@ -85,14 +85,17 @@ def _build(
                 waiting += pieces[::-1]
                 continue
         tree = KDTree(points, boxsize=space.period, workers=workers)
-        tiles.append(Tile.write(scratch, f"{name}-{len(tiles)}", tree, ids, workers))
+        tiles.append(
+            Tile.write(scratch, f"{scratch.stem}{number}-{len(tiles)}", tree, ids, workers)
+        )
     return tiles
 
 
 def _parts(space: Space, mail: Mail, to: int) -> list[Part]:
-    size = mail.rows.get(to, 0)
-    cuts = itertools.pairwise([*range(0, size, space.capacity), size])
-    return [Part(end - begin, partial(mail.joined, to, begin, end)) for begin, end in cuts]
+    return [
+        Part(end - begin, partial(mail.joined, to, begin, end))
+        for begin, end in cuts(mail.rows[to], space.capacity)
+    ]
 
 
 def _tile_rows(space: Space, tile: Tile, begin: int, end: int, doomed: Any = None) -> Any:
@@ -102,12 +105,12 @@ def _tile_rows(space: Space, tile: Tile, begin: int, end: int, doomed: Any = Non
 
 
 def _tile_parts(space: Space, tile: Tile) -> list[Part]:
-    cuts = itertools.pairwise([*range(0, tile.size, space.capacity), tile.size])
-    return [Part(end - begin, partial(_tile_rows, space, tile, begin, end)) for begin, end in cuts]
+    runs = cuts(tile.size, space.capacity)
+    return [Part(end - begin, partial(_tile_rows, space, tile, begin, end)) for begin, end in runs]
 
 
 def _sample_part(part: Part, rate: float) -> Floats:
-    return sample(part.read()[1], int(np.ceil(rate * part.size)))
+    return sample(part.read()[1], 1, rate)
 
 
 def _divide_part(divide: Route, part: Part) -> Any:
@@ -141,18 +144,15 @@ def _retiled(job: Job, layout: Layout, boxes: Floats, changed: dict[int, list[Pa
     groups: dict[int, list[Part]] = {}
     kept = []
     for at, size in zip(alive, sizes.tolist(), strict=True):
-        # One that was too large even before is of copies of a point, and no split would help it.
-        too_large = size > space.capacity or _count(size, _share(job.layout)) == 1 < _count(
-            size, share
-        )
-        if at in changed or at in merged or too_large:
+        # One that exceeded its share even before is of copies of a point, and cannot be split.
+        outgrown = _count(size, share) > 1 and _count(size, _share(job.layout)) == 1
+        if at in changed or at in merged or outgrown or size > space.capacity:
             groups.setdefault(merged.get(at, at), []).extend(contents[at])
         else:
             kept.append(layout.tiles[at])
     work = [group for parts in groups.values() for group in _fitting(job, space, parts, share)]
-    name = f"{job.scratch.stem}{{}}".format
     build = [
-        (partial(_build, job.scratch, name(at), space, share, job.workers, parts),)
+        (partial(_build, job.scratch, at, space, share, job.workers, parts),)
         for at, parts in enumerate(work if alive else [[]])
     ]
     return replace(layout, tiles=(*kept, *itertools.chain(*job.run("build", build))))
@@ -220,7 +220,7 @@ def deleted(job: Job, ids: Ints) -> Layout:
     """The ids ascend. They meet those of the tiles in bins, so that no task reads all of either."""
     old, space, first, last = job.layout, job.layout.space, int(ids[0]), int(ids[-1])
     bins = ((number, (ids[begin:end],)) for number, begin, end in _by_bin(ids, first, last))
-    doomed = job.scratch.sort(new_file(), [job.scratch.post(new_file(), bins)])
+    doomed = job.scratch.sort([job.scratch.post(new_file(), bins)], new_file())
     suspects = [
         partial(_list_ids, space, tile, at, first, last)
         for at, tile in enumerate(old.tiles)

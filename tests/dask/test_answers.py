@@ -182,3 +182,35 @@ def test_hits_that_cannot_fit_are_refused_before_they_are_found():
     tree = pkdtree.dask.KDTree(np.zeros((400_000, 1)))
     with pytest.raises(MemoryError):
         tree.query_radius(np.zeros((400_000, 1)), 1)
+
+
+@pytest.mark.parametrize("left", [1, 2, 3])
+def test_a_tile_of_about_k_copies_beside_full_ones(small_tiles, left):
+    tree, single = pkdtree.dask.KDTree(np.zeros((800, 3))), pkdtree.KDTree(np.zeros((800, 3)))
+    for each in tree, single:
+        each.delete(np.arange(left, 400))
+    same(tree.query_self(2), single.query_self(2))
+    same(tree.query([0, 0, 0], [1, 10**10]), single.query([0, 0, 0], [1, 10**10]))
+
+
+def test_lazy_arguments_of_every_kind_together(rng):
+    points = rng.random((60, 2))
+    array, frame = da.from_array(points, (20, 2)), dd.from_pandas(pd.DataFrame(points), 3)
+    tree, single = pkdtree.dask.KDTree(array), pkdtree.KDTree(points)
+    labelled, other = xr.DataArray(array), frame.repartition(divisions=[0, 10, 50, 59])
+    for x in array, frame, labelled, frame.mean(), labelled[0], array[0]:
+        radii = [frame[0].std(), labelled.std(), array.std()]
+        radii += [other[0], points[:, 0], xr.DataArray(points[:, 0])] if x.ndim == 2 else []
+        for r in radii:
+            found = tree.count_radius(x, r)
+            expected = single.count_radius(*dask.compute(x), *dask.compute(r))
+            assert isinstance(found, da.Array if x.ndim == 2 else int)
+            assert_array_equal(found, expected)
+    assert_array_equal(tree.count_box(frame, other + 0.1), single.count_box(points, points + 0.1))
+    assert tree.count_box(frame.min(), frame.max()) == 60
+    with pytest.raises(ValueError, match="lat lies along"):
+        pkdtree.dask.GeoTree(
+            xr.DataArray(array[:, 0], dims="y"), xr.DataArray(array[:, 1], dims="x")
+        )
+    with pytest.raises(ValueError, match="lat and lon swapped"):
+        pkdtree.dask.GeoTree(labelled[:, 0].assign_attrs(units="degrees_east"), 0)

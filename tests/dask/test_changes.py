@@ -86,3 +86,13 @@ def test_copies_of_a_point_that_fill_many_tiles_cost_linear_work(small_tiles, tm
             return sum(path.stat().st_size for path in tmp_path.glob("*.scratch/*"))
 
     assert scratch_bytes(12_000) < 5 * scratch_bytes(3000)
+
+
+def test_an_update_whose_input_searches_the_tree(rng):
+    points = rng.random((200, 2))
+    tree, single = pkdtree.dask.KDTree(points), pkdtree.KDTree(points)
+    is_lonely = lambda block: tree.count_radius(block, 0.03) < 2  # noqa: E731
+    mask = da.from_array(points, 100).map_blocks(
+        is_lonely, drop_axis=1, meta=np.empty(0, bool), name="a"
+    )
+    assert tree.delete(mask) == single.delete(single.count_radius(points, 0.03) < 2) > 0

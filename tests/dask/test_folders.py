@@ -1,5 +1,6 @@
 """Saving, loading, and when files come and go."""
 
+import copy
 import errno
 import gc
 import itertools
@@ -258,3 +259,23 @@ def test_format_2_folders_open():
         each.delete([3, 59])
     check_same(pkdtree.dask.KDTree.load(ref.FIXTURES / "dask-2"), single, FIXTURE_POINTS[:3])
     same(pkdtree.dask.GeoTree.load(ref.FIXTURES / "dask-geo-2").query_self(2), globe.query_self(2))
+
+
+def test_a_save_that_fails_while_other_tasks_write_leaves_nothing(rng, tmp_path):
+    tree = pkdtree.dask.KDTree(rng.random((400_000, 2)), partitions=8, folder=tmp_path / "work")
+    sorted((tmp_path / "work").glob("*.npy"))[3].write_bytes(b"")
+    with pytest.raises(ValueError, match="cannot load tile"):
+        tree.save(tmp_path / "copy")
+    assert not files_in(tmp_path / "copy")
+
+
+def test_a_copy_of_a_result_keeps_its_files():
+    with pkdtree.dask.KDTree(np.eye(3)) as tree:
+        total = copy.deepcopy(dask.delayed(np.sum)(tree.query_self()[1]))
+    gc.collect()
+    assert total.compute() == 1
+
+
+def test_a_url_with_a_pattern_in_it_is_refused():
+    with pytest.raises(ValueError, match="for patterns"):
+        pkdtree.dask.KDTree(np.eye(3), folder="memory://run[1]")

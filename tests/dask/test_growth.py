@@ -35,13 +35,15 @@ def test_reads_and_tasks(rng, monkeypatch, order, job):
     x = da.from_array(points[points[:, 0].argsort()] if order == "strips" else points, 100)
     monkeypatch.setattr(Folder, "read", lambda *given: reads.update(given[1:]) or read(*given))
     monkeypatch.setattr("pkdtree.dask._tiles.TILE_BYTES", 160 * 32)
-    monkeypatch.setattr("pkdtree.dask._job.PIECE_BYTES", 160 * 128)
+    monkeypatch.setattr("pkdtree.dask._results.PIECE_BYTES", 160 * 128)
     with dask.callbacks.Callback(pretask=lambda key, *_: tasks.append(key)):
         tree = pkdtree.dask.KDTree(x, partitions=tiles)
-        assert (tree.partitions, len(reads)) == (tiles, 0)
+        assert tree.partitions == tiles
         JOBS[job](tree, x)
     # These balls send each tile more than twice as many queries as it has points.
-    assert max(reads.values()) <= (4 if "radius" in job else 2)
+    assert max(count for name, count in reads.items() if ".scratch" not in name) <= (
+        4 if "radius" in job else 2
+    )
     assert len(tasks) <= 11 * blocks + 5 * tiles < blocks * tiles
 
 
@@ -75,3 +77,9 @@ def test_workers_of_600_mb_stream_a_result_into_zarr(tmp_path):
         assert set(client.nthreads()) == workers
     found = zarr.open_array(tmp_path / "nearest.zarr")[:]
     assert np.mean(found) * 200 == pytest.approx(0.55396, rel=1e-3)
+
+
+def test_a_result_has_no_room_for_deleted_points(rng):
+    tree = pkdtree.dask.KDTree(da.from_array(rng.random((200_000, 2)), 200_000))
+    tree.delete(np.arange(3, 200_000))
+    assert tree.query_self(500_000)[1].compute().shape == (3, 500_000)

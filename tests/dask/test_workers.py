@@ -1,7 +1,9 @@
 """Real worker processes on loopback, which come, go and are killed; and an S3 server there."""
 
 import gc
+import json
 import os
+import time
 
 import dask
 import dask.array as da
@@ -10,6 +12,7 @@ import fsspec
 import numpy as np
 import psutil
 import pytest
+import reference as ref
 from distributed_checks import (
     ALLOW_LOCAL_SCHEDULERS,
     check_same,
@@ -89,20 +92,31 @@ def test_workers_that_arrive_share_the_work_and_those_that_leave_move_nothing(
     assert files_in(tmp_path) == built
 
 
-def test_files_stay_while_the_cluster_may_need_them_and_no_longer(client, rng, tmp_path):
+@pytest.mark.parametrize("is_default", [True, False])
+def test_files_stay_while_the_cluster_needs_them_and_no_longer(client, rng, tmp_path, is_default):
     points, go = rng.random((2000, 2)), distributed.Event()
-    busy = [client.submit(go.wait, workers=[worker], pure=False) for worker in client.nthreads()]
-    wait_until(lambda: sum(map(len, client.processing().values())) == len(busy))
-    with dask.config.set(scheduler="threads"):
-        tree = pkdtree.dask.KDTree(points, partitions=4, folder=tmp_path)
-    ids = tree.query_self()[1].persist()
-    del tree
-    gc.collect()
-    go.set()
-    assert_array_equal(ids, pkdtree.KDTree(points).query_self()[1])
-    del ids
-    gc.collect()
+    with distributed.Client(client.scheduler.address, set_as_default=False) as other:
+        tree = pkdtree.dask.KDTree(points, partitions=1, folder=tmp_path)
+        busy = [client.submit(go.wait, workers=[name], pure=False) for name in client.nthreads()]
+        wait_until(lambda: sum(map(len, client.processing().values())) == len(busy))
+        total = (client if is_default else other).compute(tree.query_self()[1].sum())
+        del tree
+        gc.collect()
+        with dask.config.set(scheduler="threads"):
+            time.sleep(0.6)  # for files to be removed wrongly
+        go.set()
+        assert total.result() == pkdtree.KDTree(points).query_self()[1].sum()
+        del total
     wait_until(lambda: not os.listdir(tmp_path))
+
+
+def test_a_loop_keeps_the_files_of_its_latest_result_alone(client, rng, tmp_path):
+    tree = pkdtree.dask.KDTree(rng.random((200, 2)), folder=tmp_path)
+    for _ in range(4):
+        distributed.wait(latest := tree.query_self()[0].persist())
+    gc.collect()
+    wait_until(lambda: len(list(tmp_path.glob("*.scratch"))) == 1)
+    assert latest.shape == (200, 1)
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "synchronous", "distributed"])
@@ -125,14 +139,32 @@ def test_a_folder_that_the_workers_cannot_see(client):
         pkdtree.dask.KDTree(np.eye(3)).save("memory://unseen")
 
 
-def test_a_folder_on_an_s3_server(client, rng, monkeypatch):
+@pytest.fixture
+def store(monkeypatch):
     server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     endpoint = "http://{}:{}".format(*server.get_host_and_port())
     options = {"endpoint_url": endpoint, "key": "test", "secret": "test"}
     monkeypatch.setitem(fsspec.config.conf, "s3", options)
-    store, points = fsspec.filesystem("s3"), rng.random((2000, 2))
-    store.mkdir("survey")
+    fsspec.filesystem("s3").mkdir("survey")
+    yield fsspec.filesystem("s3")
+    fsspec.filesystem("s3").rm("survey", recursive=True)
+    server.stop()
+
+
+def test_files_on_an_s3_server_go_at_exit(store):
+    code = """
+        import fsspec, json
+        fsspec.config.conf["s3"] = json.loads(sys.argv[1])
+        tree = pkdtree.dask.KDTree(np.eye(3), folder="s3://survey/work")
+        print(len(fsspec.filesystem("s3").find("survey")))
+    """
+    assert ref.run_python(code, json.dumps(fsspec.config.conf["s3"])) == "2"
+    assert not store.find("survey")
+
+
+def test_a_folder_on_an_s3_server(client, rng, store):
+    points = rng.random((2000, 2))
     single = pkdtree.KDTree(points)
     with pkdtree.dask.KDTree(
         da.from_array(points, 900), partitions=3, folder="s3://survey/a"
@@ -147,4 +179,3 @@ def test_a_folder_on_an_s3_server(client, rng, monkeypatch):
     gc.collect()
     wait_until(lambda: store.invalidate_cache() or len(store.find("survey")) == 7)
     assert len(tiles & set(store.find("survey"))) == 4
-    server.stop()
