@@ -111,23 +111,25 @@ def label_peaks(
     workers: int,
     /,
 ) -> Ints: ...
+
+class ListSource:
+    def vectors(self, i: Ints, j: Ints, shifts: NDArray[np.int32], workers: int, /) -> Floats: ...
+
 def neighbor_list(
     points: Coordinates,
     cutoff: _Radii,
     cell: Coordinates | None,
     periodic: NDArray[np.bool_],
+    other: Coordinates | None,
+    batch: Ints | None,
+    systems: int,
     half: bool,
     sort: bool,
+    skin: float,
+    previous: ListSource | None,
     workers: int,
-) -> tuple[Ints, Ints, NDArray[np.int32], Floats, Floats]: ...
-def pair_vectors(
-    points: Floats,
-    cell: Coordinates | None,
-    i: Ints,
-    j: Ints,
-    shifts: NDArray[np.int32],
-    workers: int,
-) -> Floats: ...
+    /,
+) -> tuple[Ints, Ints, NDArray[np.int32], Floats, ListSource]: ...
 
 class WeightedNorm:
     def __init__(self, p: float, unscales: Floats, weights: Floats, divides: bool, /) -> None: ...

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -47,7 +48,7 @@ class NeighborList:
     ([[-1], [1]], [[-2.0], [2.0]])
     """
 
-    __slots__ = ("_vectors", "distances", "i", "j", "shifts")
+    __slots__ = ("_source", "_vectors", "distances", "i", "j", "shifts")
 
     def __init__(
         self,
@@ -56,19 +57,21 @@ class NeighborList:
         shifts: NDArray[np.int32],
         distances: Floats,
         _vectors: Floats | Callable[[], Floats],
+        _source: core.ListSource | None = None,
     ) -> None:
         self.i = i
         self.j = j
         self.shifts = shifts
         self.distances = distances
         self._vectors = _vectors
+        self._source = _source
 
     @property
     def vectors(self) -> Floats:
         """The vector from point ``i`` to the image of point ``j``, with shape ``(pairs, m)``.
 
-        It equals ``points[j] - points[i] + shifts @ cell``. It is computed on first use, from
-        ``i``, ``j``, ``shifts`` and a copy of the points.
+        It equals ``points[j] - points[i] + shifts @ cell``, with ``other[j]`` if there are two
+        sets. It is computed on first use, from ``i``, ``j``, ``shifts`` and a copy of the points.
         """
         vectors = self._vectors
         if callable(vectors):
@@ -99,41 +102,72 @@ def _cutoff(value: ArrayLike, n: int, read: core.Arguments) -> float | Coordinat
     return inputs.not_negative(value, "cutoff")
 
 
-def _cell(value: ArrayLike, periodic: NDArray[np.bool_], read: core.Arguments) -> Coordinates:
-    """A matrix of our own, since the vectors are computed from it later."""
-    given, m = read.lengths(value, "cell", allow_nan=True), len(periodic)
+def _cell(
+    value: ArrayLike, periodic: NDArray[np.bool_], is_batch: bool, read: core.Arguments
+) -> Coordinates:
+    """A matrix, or one for each system."""
+    given, m = read.lengths(value, "cell", allow_nan=True), periodic.shape[-1]
     if m > _MOST_CELL_DIMENSIONS:
         raise ValueError(
             f"a cell may have at most {_MOST_CELL_DIMENSIONS} dimensions, but the points have {m}; "
             "give a row for each point, or use KDTree(points, boxsize=...) for the nearest images"
         )
-    if given.shape == (m, m):
-        return given.copy()
+    if given.shape == (m, m) or (is_batch and given.shape[1:] == (m, m)):
+        return given
     if given.shape not in ((), (m,)):
         raise ValueError(
-            f"cell must be one length, {m} lengths, or a {m} x {m} matrix with a vector in each "
-            f"row, but has shape {given.shape}"
+            f"cell must be one length, {m} lengths, a {m} x {m} matrix with a vector in each row, "
+            f"or with a batch such a matrix for each system, but has shape {given.shape}"
         )
     matrix = np.zeros((m, m))
     # An open axis may be called infinitely long. Its vector has no effect.
-    matrix.flat[:: m + 1] = np.where(np.isposinf(given) & ~periodic, 0, given)
+    repeats = periodic.any(axis=0) if periodic.ndim > 1 else periodic
+    matrix.flat[:: m + 1] = np.where(np.isposinf(given) & ~repeats, 0, given)
     return matrix
 
 
-def _periodic(value: ArrayLike, m: int, has_cell: bool) -> NDArray[np.bool_]:
+def _periodic(value: ArrayLike, m: int, has_cell: bool, is_batch: bool) -> NDArray[np.bool_]:
     if type(value) is bool:
         return np.array([value] * m)
     flags = inputs.plain_array(value, "periodic")
     if flags.dtype != bool and not (flags.dtype.kind in "iu" and np.isin(flags, (0, 1)).all()):
         raise TypeError(f"periodic must hold True or False, not {flags.dtype} values")
-    if flags.shape not in ((), (m,)):
+    if flags.shape not in ((), (m,)) and not (is_batch and flags.shape[1:] == (m,)):
         raise ValueError(
-            f"periodic must be one flag, or one for each of the cell's {m} vectors, "
-            f"but has shape {flags.shape}"
+            f"periodic must be one flag, one for each of the cell's {m} vectors, or with a batch "
+            f"{m} for each system, but has shape {flags.shape}"
         )
     if flags.ndim and flags.any() and not has_cell:
         raise ValueError("periodic makes a direction repeat, so it needs a cell: pass cell=...")
-    return flags.astype(bool) if flags.ndim else np.full(m, flags, bool)
+    return flags.astype(bool, order="C") if flags.ndim else np.full(m, flags, bool)
+
+
+def _batch(
+    value: ArrayLike, n: int, cell: Coordinates | None, periodic: NDArray[np.bool_]
+) -> tuple[Ints, int]:
+    """Each point's system, and how many systems are described one by one, or else -1."""
+    batch = inputs.plain_array(value, "batch")
+    if batch.dtype.kind not in "iu" and batch.size:
+        raise TypeError(
+            f"batch must hold the number of each point's system, not {batch.dtype} values"
+        )
+    if batch.shape != (n,):
+        raise ValueError(
+            f"batch must have a number for each of the {n} points, but has shape {batch.shape}"
+        )
+    counts = [len(each) for each, axes in ((cell, 3), (periodic, 2)) if np.ndim(each) == axes]  # type: ignore[arg-type]
+    if len(set(counts)) > 1:
+        raise ValueError(f"cell describes {counts[0]} systems, but periodic {counts[1]}")
+    return inputs.contiguous(batch, np.int64), counts[0] if counts else -1
+
+
+def _other(value: ArrayLike, m: int, read: core.Arguments, **excluded: bool) -> Coordinates:
+    if clashes := [name for name, is_given in excluded.items() if is_given]:
+        raise ValueError(f"other cannot be combined with {clashes[0].replace('_', ' ')}")
+    other = read.dataset(value, "other")
+    if other.shape[1] != m:
+        raise ValueError(f"other has {other.shape[1]} dimensions, but points has {m}")
+    return other
 
 
 def neighbor_list(
@@ -144,6 +178,10 @@ def neighbor_list(
     periodic: ArrayLike = True,
     half: bool = False,
     sort: bool = False,
+    other: ArrayLike | None = None,
+    batch: ArrayLike | None = None,
+    skin: float = 0,
+    previous: NeighborList | None = None,
     workers: int | None = None,
 ) -> NeighborList:
     """Find every pair of points within a cutoff, over all periodic images.
@@ -169,6 +207,19 @@ def neighbor_list(
         ``i == j``, that whose first non-zero shift is positive.
     sort : bool, default False
         Order the pairs by ``(i, j, shifts)``. Otherwise only ``i`` is in order.
+    other : array_like, shape (k, m), optional
+        A second set in the same cell. ``i`` then indexes `points` and ``j`` indexes `other`, and a
+        pair at distance 0 counts. It cannot be combined with `half`, `batch` or radii.
+    batch : array_like of int, shape (n,), optional
+        The system of each point, ascending from 0. Pairs stay within a system, and ``i`` and ``j``
+        are rows of all the points. `cell` may then have shape ``(systems, m, m)``, and `periodic`
+        ``(systems, m)``.
+    skin : float, default 0
+        The result also keeps the candidates within ``cutoff + skin``, for use as `previous`.
+    previous : NeighborList, optional
+        An earlier result. Its candidates save the search if they are sure to hold every pair: if
+        the cell is the same, and no point has moved by half their skin, apart from whole cells. The
+        pairs never depend on `skin` or `previous`, though without `sort` their order may.
     workers : int, optional
         The most threads to use. None or -1 allows every CPU that the process may use.
 
@@ -182,7 +233,8 @@ def neighbor_list(
     ------
     ValueError
         If the periodic vectors are linearly dependent, a cutoff is negative, a coordinate is not
-        finite, a shift would exceed ``2**30``, or `periodic` names a direction without a `cell`.
+        finite, a shift would exceed ``2**30``, `periodic` names a direction without a `cell`, or
+        `batch` does not ascend.
     MemoryError
         If the list cannot fit in memory.
 
@@ -202,12 +254,34 @@ def neighbor_list(
     """
     read = inputs.Arguments()
     rows = read.dataset(points, "points")
-    n, flags = len(rows), _periodic(periodic, rows.shape[1], cell is not None)
-    matrix, threads = None if cell is None else _cell(cell, flags, read), inputs.workers(workers)
-    i, j, shifts, distances, copy = core.neighbor_list(
-        rows, _cutoff(cutoff, n, read), matrix, flags, bool(half), bool(sort), threads
+    (n, m), is_batch = rows.shape, batch is not None
+    if other is not None:
+        has_radii = np.ndim(cutoff) > 0
+        other = _other(other, m, read, half=half, batch=is_batch, a_radius_for_each_point=has_radii)
+    flags = _periodic(periodic, m, cell is not None, is_batch)
+    matrix = None if cell is None else _cell(cell, flags, is_batch, read)
+    systems, count = (None, -1) if batch is None else _batch(batch, n, matrix, flags)
+    reach, margin = _cutoff(cutoff, n, read), read.length(skin, "skin")
+    if not 0 <= margin < math.inf:
+        raise ValueError(f"skin must be finite and not negative, but is {margin}")
+    if not (previous is None or isinstance(previous, NeighborList)):
+        raise TypeError(f"previous must be a NeighborList or None, not {type(previous).__name__}")
+    earlier, threads = None if previous is None else previous._source, inputs.workers(workers)
+    i, j, shifts, distances, source = core.neighbor_list(
+        rows,
+        reach,
+        matrix,
+        flags,
+        other,
+        systems,
+        count,
+        bool(half),
+        bool(sort),
+        margin,
+        earlier,
+        threads,
     )
     for array in (i, j, shifts):  # the vectors are computed from them later
         array.flags.writeable = False
-    vectors = functools.partial(core.pair_vectors, copy, matrix, i, j, shifts, threads)
-    return NeighborList(i, j, shifts, distances, vectors)
+    vectors = functools.partial(source.vectors, i, j, shifts, threads)
+    return NeighborList(i, j, shifts, distances, vectors, source)

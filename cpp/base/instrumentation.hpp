@@ -21,15 +21,16 @@ struct Work {
   // that other threads share, which would slow small ones that run side by side.
   std::atomic<bool> watched{false};
 
-  std::atomic<size_t> measured{0};     // points, each measured in float64 from one query
-  std::atomic<size_t> filtered{0};     // the same in float32, from a query or a packet
-  std::atomic<size_t> packed{0};       // queries that were answered in packets
-  std::atomic<size_t> interleaved{0};  // by walks that took turns
-  std::atomic<size_t> walked{0};       // by a walk of their own
-  std::atomic<size_t> scanned{0};      // by a scan
-  std::atomic<size_t> cooperated{0};   // by a cooperative search
-  std::atomic<size_t> mask_trees{0};   // trees built of the points that a mask leaves visible
-  std::atomic<size_t> teams{0};        // loops that were offered to the team
+  std::atomic<size_t> measured{0};           // points, each measured in float64 from one query
+  std::atomic<size_t> filtered{0};           // the same in float32, from a query or a packet
+  std::atomic<size_t> packed{0};             // queries that were answered in packets
+  std::atomic<size_t> interleaved{0};        // by walks that took turns
+  std::atomic<size_t> walked{0};             // by a walk of their own
+  std::atomic<size_t> scanned{0};            // by a scan
+  std::atomic<size_t> cooperated{0};         // by a cooperative search
+  std::atomic<size_t> mask_trees{0};         // trees built of the points that a mask leaves visible
+  std::atomic<size_t> neighbor_searches{0};  // systems whose neighbour candidates were searched for
+  std::atomic<size_t> teams{0};              // loops that were offered to the team
   std::atomic<size_t> threads_started{0};
   std::atomic<size_t> collisions{0};  // slots passed over in the tables of simulated PIM modules
 };

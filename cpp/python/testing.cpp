@@ -15,7 +15,8 @@ py::dict work_so_far() {
                   "packed"_a = w.packed.load(), "interleaved"_a = w.interleaved.load(),
                   "walked"_a = w.walked.load(), "scanned"_a = w.scanned.load(),
                   "cooperated"_a = w.cooperated.load(), "mask_trees"_a = w.mask_trees.load(),
-                  "teams"_a = w.teams.load(), "threads_started"_a = w.threads_started.load(),
+                  "neighbor_searches"_a = w.neighbor_searches.load(), "teams"_a = w.teams.load(),
+                  "threads_started"_a = w.threads_started.load(),
                   "collisions"_a = w.collisions.load());
 }
 

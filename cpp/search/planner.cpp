@@ -375,10 +375,16 @@ size_t middle_sieve_bucket(const Node& subtree, size_t queries) {
   return queries * kOneSieve / subtree.size / 2 + 1;
 }
 
-size_t leaf_size_for(size_t queries) {
-  // For so few queries, reading every point costs less than sorting the points into leaves.
-  constexpr size_t kFewQueries = 40;
-  return queries <= kFewQueries ? kSweepGrain : Settings::kFastLeafSize;
+bool measures_all_images(size_t points, size_t images, size_t dims) {
+  // In the time of measuring a vector of images:
+  constexpr size_t kEachSearch = 90;
+  constexpr size_t kEachImageBuilt = 25;
+  constexpr size_t kMostCoordinates = size_t{1}
+                                      << 22;  // for one thread, and with no look for Ctrl-C
+  const bool cheaper =
+      points * images / simd::kLanes <= kEachSearch * points + kEachImageBuilt * images;
+  return overrides.all_pairs.value_or(cheaper) &&
+         double(points) * double(images) * double(dims) <= kMostCoordinates;
 }
 
 bool seldom_prunes(size_t dims) { return dims > 32; }

@@ -127,8 +127,8 @@ bool has_too_few_leaves(const Tree& tree, size_t threads);
 // the buckets of one between them, or 0 if none is needed.
 size_t middle_sieve_bucket(const Node& subtree, size_t queries);
 
-// The leaf size of a tree that is built for just so many searches by radius.
-size_t leaf_size_for(size_t queries);
+// Whether a neighbour list measures every image from every point, instead of building a tree.
+bool measures_all_images(size_t points, size_t images, size_t dims);
 
 // Whether a tree of so many dimensions seldom prunes between clusters. A clustering then leaves out
 // the walks that start from whole leaves, and lets each scan find all that a later one would need.

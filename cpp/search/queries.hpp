@@ -56,10 +56,13 @@ class LiveRows {
   LiveRows(const Tree& tree, Workers workers) {
     if (tree.size() != size_t(tree.issued())) live_.emplace(collect_ids(tree.storage(), workers));
   }
+  explicit LiveRows(IdSet some) : live_(std::move(some)) {}
   // For ids that count up from this one.
   explicit LiveRows(Id first) : first_(first) {}
 
   size_t operator()(Id id) const { return live_ ? live_->rank(id) : size_t(id - first_); }
+  // Only if it was made from a set.
+  [[nodiscard]] const IdSet& members() const { return live_.value(); }
 
  private:
   std::optional<IdSet> live_;

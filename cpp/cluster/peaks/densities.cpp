@@ -16,7 +16,9 @@ class DensityCounter {
       : storage_(storage), metric_(metric), bound_(bound), density_(density) {}
 
   // A leaf's neighbours that lie wholly within reach are counted for all its points at once.
-  bool keep(const Node& a, const Node& b) {
+  bool keep(Storage::Part own, Storage::Part other) {
+    const Node& a = *own.node;
+    const Node& b = *other.node;
     const Box from = box_of(a, metric_.dims());
     const Box to = box_of(b, metric_.dims());
     if (min_distance(metric_, from, to) > bound_) return false;
@@ -25,7 +27,8 @@ class DensityCounter {
     return false;
   }
 
-  void leaf(const Node& a, std::span<const Node*> others) {
+  void leaf(Storage::Part own, std::span<const Storage::Part> others) {
+    const Node& a = *own.node;
     const size_t distinct = a.measured_size();
     int64_t counts[Block::kCapacity];
     std::fill_n(counts, distinct, std::exchange(common_, 0));
@@ -33,7 +36,8 @@ class DensityCounter {
     for (size_t i = 0; i < distinct; ++i) storage_.copy_point(a, i, &rows_[i * metric_.dims()]);
     const Id* ids = storage_.leaf(a).ids;
     for (size_t i = 0; i < distinct; ++i) simd::prefetch(density_ + ids[i]);
-    for (const Node* b : others) {
+    for (const Storage::Part other : others) {
+      const Node* const b = other.node;
       const uint64_t near =
           a.is_heavy() ? 1 : near_box(storage_, a, metric_, box_of(*b, metric_.dims()), bound_);
       for_each_bit(near, [&](size_t i) { counts[i] += count_in(*b, &rows_[i * metric_.dims()]); });
@@ -73,7 +77,7 @@ Buffer<int64_t> densities(const Tree& tree, double d_cut, Workers workers) {
     const std::vector<Storage::Part> tasks = dual_tasks(storage);
     parallel_for(tasks.size(), threads, [&](size_t task, size_t /*thread*/) {
       DensityCounter<Metric> counter(storage, metric, reduce_radius(metric, d_cut), density.data());
-      DualWalk(storage, storage).run(*tasks[task].node, counter);
+      DualWalk(storage, storage).run(tasks[task], counter);
     });
   });
   return density;

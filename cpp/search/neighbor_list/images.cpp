@@ -12,39 +12,8 @@ namespace pkd {
 namespace {
 
 constexpr size_t kImagesPerTask = 4096;  // some tens of microseconds
-// Of one point. With Images::kMostPoints, it keeps an id within 63 bits.
+// Of one point.
 constexpr double kMostImages = 0x1p30;
-
-// Every sum that makes a position, a fractional coordinate or a pair's vector has terms of at most
-// the magnitude found here, and a few roundings for each axis.
-double bound_rounding(Rows<double> points, const Lattice& lattice, double cutoff, Workers workers) {
-  double farthest = 0;
-  for (size_t d = 0; d < points.dims; ++d) {
-    if (!lattice.moves_axis(d)) continue;
-    farthest +=
-        parallel_extent(points.size, kStreamGrain, workers.threads(points.size, kStreamGrain),
-                        [&](size_t i) { return std::fabs(points[i][d]); })
-            .second;
-  }
-  double magnitude = farthest;
-  for (const Lattice::Vector& vector : lattice.basis())
-    magnitude += ((farthest + cutoff) / vector.thickness + 2) * vector.magnitude;
-  return 16 * double(points.dims + 2) * DBL_EPSILON * magnitude;
-}
-
-// The fractional coordinates at which the cell of the homes begins. Any would do, but a point that
-// is its own home costs less, so the cell is centred on the points if it can hold most of them.
-std::vector<double> place_cell(Rows<double> points, const Lattice& lattice, Workers workers) {
-  constexpr double kAboutOneCell = 1.25;
-  std::vector<double> corner(lattice.basis().size());
-  for (size_t a = 0; a < corner.size(); ++a) {
-    const auto [least, greatest] =
-        parallel_extent(points.size, kStreamGrain, workers.threads(points.size, kStreamGrain),
-                        [&](size_t i) { return lattice.fraction(points[i], a); });
-    if (greatest - least < kAboutOneCell) corner[a] = (least + greatest - 1) / 2;
-  }
-  return corner;
-}
 
 // On average, if the points are spread evenly.
 double images_per_point(const Lattice& lattice, double cutoff) {
@@ -53,21 +22,18 @@ double images_per_point(const Lattice& lattice, double cutoff) {
   return count;
 }
 
-// An image has a shift, and a tagged row here, in the tree's sieve and in its leaf.
-void require_room_for_images(double count, size_t dims) {
-  const size_t bytes = dims * sizeof(Shift) + 3 * (dims * sizeof(double) + sizeof(Id));
-  require_memory(count * double(bytes),
-                 "listing the images in all the cells that the cutoff spans");
-}
-
 // Finds the images of one point after another. In the reduced basis, their shifts fill a box.
 class ImageFinder {
  public:
   ImageFinder(Rows<double> points, const Lattice& lattice, std::span<const double> corner,
-              double reach)
-      : points_(points), lattice_(lattice), corner_(corner), ranges_(lattice.basis().size()) {
+              std::optional<double> reach)
+      : points_(points),
+        lattice_(lattice),
+        corner_(corner),
+        ranges_(lattice.basis().size()),
+        only_homes_(!reach) {
     for (size_t a = 0; a < ranges_.size(); ++a)
-      ranges_[a].margin = reach / lattice.basis()[a].thickness;
+      ranges_[a].margin = reach.value_or(0) / lattice.basis()[a].thickness;
   }
 
   // Turns to a point, and returns how many images it has.
@@ -81,6 +47,7 @@ class ImageFinder {
       const double inside = fraction + range.home;
       range.at = range.first = range.home - std::floor(range.margin + inside);
       range.last = range.home + std::floor(range.margin + (1 - inside));
+      if (only_homes_) range.at = range.first = range.last = range.home;
       count *= range.last - range.first + 1;
     }
     return count;
@@ -99,22 +66,17 @@ class ImageFinder {
       for (size_t d = 0; d < dims; ++d) shifts_[k * dims + d] = shift_of_cell_vector(d);
     }
     sort_by_shift(dims);
-    images.firsts[point_] = first;
     for (size_t k = 0, row = first; k < count; ++k, ++row) {
       const Shift* const shift = &shifts_[order_[k] * dims];
       const bool shifted = std::any_of(shift, shift + dims, std::identity{});
-      double* const position = &images.positions[row * Rows<double>::tagged_stride(dims)];
       for (size_t d = 0; d < dims; ++d) {
-        images.shifts[row * dims + d] = shift[d];
-        position[d] = points_[point_][d];
+        images.labels[row * (dims + 1) + d] = shift[d];
+        double& position = images.positions[row * dims + d] = points_[point_][d];
         if (shifted)
-          position[d] += translation(lattice_.cell(), dims, [&](size_t a) { return shift[a]; }, d);
+          position += translation(lattice_.cell(), dims, [&](size_t a) { return shift[a]; }, d);
       }
-      const Id id = images.ids.make(point_, k, shifted);
-      simd::store(position + dims, id);
-      if (order_[k] != home) continue;
-      images.homes[point_] = id;
-      for (size_t d = 0; d < dims; ++d) images.home_coordinates[point_ * dims + d] = position[d];
+      images.labels[row * (dims + 1) + dims] = Shift(point_);
+      if (order_[k] == home) images.homes[point_] = Id(row);
     }
   }
 
@@ -167,6 +129,7 @@ class ImageFinder {
   const Lattice& lattice_;
   std::span<const double> corner_;
   std::vector<Range> ranges_;
+  bool only_homes_;
   size_t point_ = 0;
   std::vector<Shift> shifts_;
   std::vector<size_t> order_;
@@ -174,24 +137,57 @@ class ImageFinder {
 
 }  // namespace
 
-Images::Images(Rows<double> points, const Lattice& lattice, double cutoff, Workers workers)
-    : dims(points.dims),
-      rounding(bound_rounding(points, lattice, cutoff, workers)),
-      firsts(points.size),
-      homes(points.size),
-      home_coordinates(points.size * dims) {
-  const double each = images_per_point(lattice, cutoff);
-  require_room_for_images(each * double(points.size), dims);
+// Every sum that makes a position, a fractional coordinate or a pair's vector has terms of at most
+// the magnitude found here, and a few roundings for each axis.
+double bound_rounding(Rows<double> points, const Lattice& lattice, double cutoff, Workers workers) {
+  if (lattice.basis().empty()) return 0;
+  double farthest = 0;
+  for (size_t d = 0; d < points.dims; ++d) {
+    if (!lattice.moves_axis(d)) continue;
+    farthest +=
+        parallel_extent(points.size, kStreamGrain, workers.threads(points.size, kStreamGrain),
+                        [&](size_t i) { return std::fabs(points[i][d]); })
+            .second;
+  }
+  double magnitude = farthest;
+  for (const Lattice::Vector& vector : lattice.basis())
+    magnitude += ((farthest + cutoff) / vector.thickness + 2) * vector.magnitude;
+  return 16 * double(points.dims + 2) * DBL_EPSILON * magnitude;
+}
+
+// Any place would do, but points in one cell have the fewest images if that is the cell of the
+// homes.
+std::vector<double> place_cell(Rows<double> points, const Lattice& lattice, Workers workers) {
+  constexpr double kAboutOneCell = 1.25;
+  std::vector<double> corner(lattice.basis().size());
+  for (size_t a = 0; a < corner.size(); ++a) {
+    const auto [least, greatest] =
+        parallel_extent(points.size, kStreamGrain, workers.threads(points.size, kStreamGrain),
+                        [&](size_t i) { return lattice.fraction(points[i], a); });
+    if (greatest - least < kAboutOneCell) corner[a] = (least + greatest - 1) / 2;
+  }
+  return corner;
+}
+
+void require_usable_images(size_t points, const Lattice& lattice, double cutoff, double rounding,
+                           size_t dims) {
+  // An image has a label, and a row here, in the tree's sieve, in its leaf and in a table.
+  const size_t bytes = (dims + 1) * (sizeof(Shift) + 4 * sizeof(double));
+  require_memory(images_per_point(lattice, cutoff) * double(points) * double(bytes),
+                 "listing the images in all the cells that the cutoff spans");
   if (std::ranges::any_of(lattice.basis(),
                           [&](const auto& v) { return !(rounding < v.thickness); })) {
     throw std::invalid_argument(
         "float64 cannot tell the periodic images apart: the cell is nearly singular, or a point is "
         "too far from it");
   }
-  const auto block = size_t(std::ceil(kImagesPerTask / each));
-  const double reach = cutoff + rounding;
-  const std::vector<double> corner = place_cell(points, lattice, workers);
-  std::atomic<size_t> places{0};  // every bit that some image's place has
+}
+
+Images::Images(Rows<double> points, const Lattice& lattice, std::span<const double> corner,
+               std::optional<double> reach, Workers workers)
+    : dims(points.dims), homes(points.size) {
+  const auto block =
+      size_t(std::ceil(kImagesPerTask / images_per_point(lattice, reach.value_or(0))));
   parallel_scan(
       points.size, block, workers.threads(points.size, block),
       [&](size_t begin, size_t end) {
@@ -207,13 +203,11 @@ Images::Images(Rows<double> points, const Lattice& lattice, double cutoff, Worke
         if (most > kMostImages)
           throw std::invalid_argument(
               "a point has more than 2**30 images within the cutoff of the cell");
-        places |= size_t(most) - 1;
         return size_t(total);
       },
       [&](size_t total) {
-        ids.point_at = 1 + int(std::bit_width(places.load()));
-        positions = Buffer<double>(total * Rows<double>::tagged_stride(dims));
-        shifts = Buffer<Shift>(total * dims);
+        positions = Buffer<double>(total * dims);
+        labels = Buffer<Shift>(total * (dims + 1));
       },
       [&](size_t begin, size_t end, size_t first) {
         ImageFinder finder(points, lattice, corner, reach);

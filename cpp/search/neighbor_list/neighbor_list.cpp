@@ -1,308 +1,159 @@
 #include "search/neighbor_list/neighbor_list.hpp"
 
-#include <numbers>
+#include <numeric>
 #include <string>
 
-#include "base/parallel_algorithms.hpp"
-#include "base/random.hpp"
-#include "geometry/coordinate_checks.hpp"
-#include "geometry/metric.hpp"
-#include "kdtree/build.hpp"
-#include "search/neighbor_list/images.hpp"
-#include "search/planner.hpp"
-#include "search/range/radius.hpp"
+#include "base/instrumentation.hpp"
 
 namespace pkd {
 namespace {
 
-constexpr size_t kPairsPerTask = 2048;  // to label; their columns stay in cache between passes
-constexpr const char* kTooManyPairs = "the neighbour list of so long a cutoff";
+using Wraps = std::vector<Buffer<Shift>>;  // for each system
 
-// Coordinate `d` of a pair's vector. `cell` is null in open space.
-template <class Dims, class GetShift>
-PKD_INLINE double pair_vector(const double* from, const double* to, const double* cell, Dims dims,
-                              const GetShift& shift, size_t d) {
-  return cell ? to[d] - from[d] + translation(cell, dims, shift, d) : to[d] - from[d];
+// Systems run side by side, and each may use more threads within.
+template <class F>
+void for_each_system(const Geometry& geometry, Workers workers, const F& f) {
+  constexpr size_t kPointsPerTask = 256;
+  const size_t systems = geometry.systems();
+  if (systems == 1) return f(size_t{0});
+  const size_t points = geometry.points().size;
+  const size_t block = std::max<size_t>(1, kPointsPerTask * systems / (points + 1));
+  parallel_blocks(systems, block, workers.threads(points, kPointsPerTask),
+                  [&](size_t begin, size_t end, size_t /*thread*/) {
+                    for (size_t system = begin; system < end; ++system) f(system);
+                  });
 }
 
-// The length of such a vector, if its square underflows.
-template <class GetShift>
-[[gnu::noinline]] double tiny_length(const double* from, const double* to, const double* cell,
-                                     size_t dims, GetShift shift) {
-  Norm norm;
-  norm.rescales = true;
-  return ExtendedMinkowski({dims, norm, {}}).fold([&](size_t d) {
-    return std::fabs(pair_vector(from, to, cell, dims, shift, d));
+std::shared_ptr<const NeighborSearch> search_anew(const std::shared_ptr<const Geometry>& geometry,
+                                                  const NeighborOptions& options, Workers workers) {
+  constexpr size_t kCheckEvery = size_t{1} << 21;  // pairs; asking the system reads several files
+  NeighborSearch search{geometry, options.skin, options.sort,
+                        std::vector<Candidates>(geometry->systems())};
+  std::atomic<size_t> total{0};
+  for_each_system(*geometry, workers, [&](size_t at) {
+    const System system = geometry->system(at);
+    try {
+      search.systems[at] = find_candidates(*geometry, system, options.skin, options.sort, workers);
+    } catch (const std::invalid_argument& error) {
+      if (!geometry->is_batch) throw;
+      throw std::invalid_argument("in system " + std::to_string(system.number) + ", " +
+                                  error.what());
+    }
+    const size_t found = search.systems[at].numbers.size();
+    if (const size_t before = total.fetch_add(found);
+        before / kCheckEvery != (before + found) / kCheckEvery)
+      require_memory(double(before + found) * double(pair_bytes(geometry->dims)));
   });
+  count_work(work_done.neighbor_searches, 1);
+  return std::make_shared<const NeighborSearch>(std::move(search));
 }
 
-// The bytes of a pair's i and shift, which the search's own result lacks.
-size_t label_bytes(size_t dims) { return sizeof(Id) + dims * sizeof(Shift); }
-
-double list_bytes(double ordered_pairs, size_t dims, const NeighborOptions& options) {
-  return ordered_pairs / (options.half ? 2 : 1) *
-         double(sizeof(Id) + sizeof(double) + label_bytes(dims));
+std::optional<Wraps> wraps_if_reusable(const NeighborSearch& search, const Geometry& now, bool sort,
+                                       Workers workers) {
+  if ((sort && !search.sorted) || !now.is_laid_out_like(*search.geometry)) return std::nullopt;
+  Wraps wraps(now.systems());
+  std::atomic<bool> is_valid{true};
+  for_each_system(now, workers, [&](size_t at) {
+    if (!is_valid) return;
+    std::optional<Buffer<Shift>> found =
+        wraps_if_still_valid(*search.geometry, now, at, search.systems[at], search.skin, workers);
+    found ? void(wraps[at] = std::move(*found)) : void(is_valid = false);
+  });
+  return is_valid ? std::optional(std::move(wraps)) : std::nullopt;
 }
 
-// The least and greatest radius. One cutoff for all is a radius of half that.
-std::pair<double, double> range_of_radii(const NeighborOptions& options, Workers workers) {
-  const std::span<const double> radii = options.radii;
-  if (radii.empty()) return {options.cutoff / 2, options.cutoff / 2};
-  const auto range =
-      parallel_extent(radii.size(), kStreamGrain, workers.threads(radii.size(), kStreamGrain),
-                      [radii](size_t i) { return radii[i] >= 0 ? radii[i] : -1; });
-  if (range.first >= 0) return range;
-  const auto bad = std::ranges::find_if(radii, [](double radius) { return !(radius >= 0); });
-  throw std::invalid_argument("cutoff must not be negative or NaN (first in row " +
-                              std::to_string(bad - radii.begin()) + ")");
-}
-
-double squared_diagonal(Rows<double> points, Workers workers) {
-  const size_t threads = workers.threads(points.size, kStreamGrain);
-  double sum = 0;
-  for (size_t d = 0; d < points.dims; ++d) {
-    const auto [least, greatest] =
-        parallel_extent(points.size, kStreamGrain, threads, [&](size_t i) { return points[i][d]; });
-    sum += (greatest - least) * (greatest - least);
+// The candidates of all the systems, in pieces, and where the pairs of each piece go.
+class Pieces {
+ public:
+  Pieces(const Geometry& geometry, const NeighborSearch& search, const Wraps& wraps,
+         Workers workers)
+      : geometry_(geometry), search_(search), wraps_(wraps), workers_(workers) {
+    for (const Candidates& system : search.systems) {
+      firsts_.push_back(places_.size() - 1);
+      for (size_t at = 0; at < system.numbers.size(); at += PairWriter::kPiece)
+        places_.push_back(places_.back() +
+                          std::min(PairWriter::kPiece, system.numbers.size() - at));
+    }
   }
-  return sum;
-}
 
-// Evenly spread points have as many neighbours as their density puts in a ball. However they lie in
-// a periodic cell, they have at least those of a ball of half the radius (Blichfeldt's argument).
-// This refuses an absurd cutoff before any image is made.
-void require_room_by_density(Rows<double> points, const Lattice& lattice, double cutoff,
-                             const NeighborOptions& options, Workers workers) {
-  const size_t periodic = lattice.basis().size();
-  if (periodic == 0) return;
-  // The open directions use up no more of a pair's distance than the diagonal of the points' box.
-  if (periodic < points.dims)
-    cutoff = std::sqrt(simd::max(cutoff * cutoff - squared_diagonal(points, workers), 0));
-  double cells = periodic % 2 ? 2 : 1;  // in a ball
-  for (size_t d = periodic; d > 1; d -= 2) cells *= 2 * std::numbers::pi / double(d);
-  for (const Lattice::Vector& vector : lattice.basis()) cells *= cutoff / vector.height;
-  const double bytes =
-      list_bytes(double(points.size) * double(points.size) * cells, points.dims, options);
-  if (bytes > 0 && !fits_in_memory(std::ldexp(bytes, -int(periodic))))
-    throw OutOfMemory(kTooManyPairs, bytes);
-}
-
-// Counting all of an impossible list could take hours, so this counts for samples of the points. It
-// believes the least of them, and leaves a close case to the exact count that follows.
-void require_room_by_sampling(const Tree& tree, Rows<double> homes, double least_radius,
-                              const NeighborOptions& options, Workers workers) {
-  constexpr size_t kSamples = 4;
-  constexpr size_t kSampleSize = 128;
-  Random random(homes.size);
-  std::vector<double> queries;
-  std::vector<double> radii;
-  for (size_t k = 0; k < kSamples * kSampleSize; ++k) {
-    const size_t i = random.below(homes.size);
-    queries.insert(queries.end(), homes[i], homes[i + 1]);
-    radii.push_back(least_radius + (options.radii.empty() ? least_radius : options.radii[i]));
-  }
-  const Buffer<int64_t> counts = count_radius(
-      tree, Rows<double>{queries.data(), radii.size(), homes.dims}, {{}, radii}, workers);
-  double least = kInfinity;
-  for (const int64_t* sample = counts.begin(); sample < counts.end(); sample += kSampleSize)
-    least = std::min(least, double(std::reduce(sample, sample + kSampleSize)) / kSampleSize);
-  const double bytes = list_bytes((least - 1) * double(homes.size), homes.dims, options);
-  if (!fits_in_memory(bytes / 2)) throw OutOfMemory(kTooManyPairs, bytes);
-}
-
-// Every point finds its own home, at distance 0. The search takes the points in no order of their
-// rows, so this is quicker than a look-up.
-Id find_home(ImageIds fields, size_t i, const HitList& found) {
-  Id home = 0;
-  found.for_each_vector([&](simd::Longs ids, simd::Doubles distances, unsigned present) PKD_LAMBDA {
-    for_each_bit(simd::at_most(distances, 0.0) & present, [&](size_t lane) {
-      if (fields.point(ids[lane]) == i) home = ids[lane];
+  // Until this is called, each candidate is taken for a pair.
+  void count() {
+    for_each([&](const PairWriter& writer, size_t piece, size_t at) {
+      places_[at + 1] = writer.count(piece);
     });
-  });
-  return home;
-}
-
-// ImageIds::is_shifted(), with a bit for each lane.
-PKD_INLINE unsigned shifted_lanes(simd::Longs ids) { return simd::bits((ids & 1) != 0); }
-
-// Of the images that the search has found around point i, keeps those that are its neighbours, and
-// gives them their exact distances.
-template <class Dims>
-void keep_neighbors(Dims dims, Rows<double> points, const Images& images,
-                    const NeighborOptions& options, size_t i, HitList& found) {
-  const ImageIds fields = images.ids;
-  const Id home = find_home(fields, i, found);
-  if (options.half) {
-    found.filter_in_vectors(
-        [home](simd::Longs ids, simd::Doubles /*distances*/) { return simd::above(ids, home); });
+    std::partial_sum(places_.begin(), places_.end(), places_.begin());
   }
-  // Where neither point has moved, the search has already measured the pair's own vector.
-  double* measured = found.distances.data();
-  found.for_each_vector([&](simd::Longs ids, simd::Doubles /*distances*/, unsigned present) {
-    for_each_bit(shifted_lanes(ids | home) & present, [&](size_t lane) {
-      const auto shift = [own = images.shift(home), other = images.shift(ids[lane])](size_t a)
-                             PKD_LAMBDA { return other[a] - own[a]; };
-      const double* const to = points[fields.point(ids[lane])];
-      const double squared = Euclidean<0>(dims).fold([&](size_t d) PKD_LAMBDA {
-        return pair_vector(points[i], to, options.cell.data(), dims, shift, d);
+
+  // Returns nothing if there were fewer pairs than places.
+  std::optional<PairColumns> write() {
+    const size_t pairs = places_.back();
+    require_memory(double(pairs) * double(pair_bytes(geometry_.dims)));
+    PairColumns columns{Buffer<Id>(pairs), Buffer<Id>(pairs), Buffer<Shift>(pairs * geometry_.dims),
+                        Buffer<double>(pairs)};
+    const auto touch = [&](const auto&... column) {
+      (touch_pages(column.data(), column.span().size_bytes(),
+                   workers_.threads(pairs, kStreamGrain)),
+       ...);
+    };
+    touch(columns.i, columns.j, columns.shifts, columns.distances);
+    std::atomic<bool> has_gaps{false};
+    for_each([&](const PairWriter& writer, size_t piece, size_t at) {
+      if (!has_gaps && places_[at] + writer.write(piece, columns, places_[at]) != places_[at + 1])
+        has_gaps = true;
+    });
+    return has_gaps ? std::nullopt : std::optional(std::move(columns));
+  }
+
+ private:
+  // Calls f(writer, the piece's number in its system, its number among all).
+  template <class F>
+  void for_each(const F& f) {
+    for_each_system(geometry_, workers_, [&](size_t at) {
+      const Candidates& candidates = search_.systems[at];
+      const size_t pieces = ceil_div(candidates.numbers.size(), PairWriter::kPiece);
+      if (pieces == 0) return;
+      const size_t threads = workers_.threads(pieces, 4);
+      // That of a small system is made again, since keeping them all would leave the cache.
+      std::optional<PairWriter> own;
+      std::optional<PairWriter>& writer = geometry_.systems() == 1 ? only_writer_ : own;
+      if (!writer) {
+        writer.emplace(geometry_, geometry_.system(at), candidates,
+                       wraps_.empty() ? std::span<const Shift>() : wraps_[at].span(), threads);
+      }
+      parallel_for(pieces, threads, [&](size_t piece, size_t /*thread*/) {
+        f(*writer, piece, firsts_[at] + piece);
       });
-      measured[lane] = squared >= DBL_MIN || to == points[i]
-                           ? std::sqrt(squared)
-                           : tiny_length(points[i], to, options.cell.data(), dims, shift);
     });
-    measured += simd::kLanes;
-  });
-  if (const std::span<const double> radii = options.radii; !radii.empty()) {
-    found.filter([=](Id image, double distance) {
-      return (distance <= radii[i] + radii[fields.point(image)]) & (image != home);
-    });
-  } else {
-    found.filter_in_vectors(
-        [home, cutoff = options.cutoff](simd::Longs ids, simd::Doubles distances) {
-          return simd::at_most(distances, cutoff) & simd::bits(ids != home);
-        });
   }
-}
 
-Tree tree_of_images(const Images& images, Workers workers) {
-  const size_t count = images.homes.size();
-  const Balance balance{leaf_size_for(count), Balance::kDefaultAlpha};
-  return {build_storage(Rows<double>::tagged(images.positions, images.dims), balance, workers),
-          {balance, {}},
-          images.ids.make(count, 0, false),
-          0};
-}
-
-// A row for each point, of the images that are its neighbours.
-Hits search_images(Rows<double> points, const Images& images, std::pair<double, double> radii,
-                   const NeighborOptions& options, Workers workers) {
-  const Tree tree = tree_of_images(images, workers);
-  const auto require_room = [&] {
-    require_room_by_sampling(tree, images.home_positions(), radii.first, options, workers);
-  };
-  // Beside a search from so many points, a sample costs nothing. Fewer wait until the list is long.
-  constexpr size_t kManyPoints = 65536;
-  if (points.size >= kManyPoints) require_room();
-  const Buffer<double> reaches(std::max<size_t>(options.radii.size(), 1));
-  parallel_each(reaches.size(), workers.threads(reaches.size(), kStreamGrain), [&](size_t i) {
-    const double reach = options.radii.empty() ? options.cutoff : options.radii[i] + radii.second;
-    // A point must find its home even if another thread has just spoilt the radii.
-    reaches[i] = simd::max(reach, 0) + images.rounding;
-  });
-  const RadiusOptions balls{{},
-                            reaches.span(),
-                            options.sort ? HitOrder::kById : HitOrder::kAny,
-                            SIZE_MAX,
-                            {.distances = true, .extra_bytes = label_bytes(points.dims)}};
-  return revised_radius(
-      tree, images.home_positions(), balls, workers,
-      [&](size_t i, HitList& found) {
-        with_dims(points.dims,
-                  [&](auto dims) { keep_neighbors(dims, points, images, options, i, found); });
-      },
-      require_room);
-}
-
-// Writes the pairs from `begin` to `end`. Each j takes the place of its image's id. The pairs that
-// may have a shift are noted first and looked up afterwards, so that their cache misses overlap.
-template <class Dims>
-void label_pairs(Dims dims, const Images& images, std::span<const int64_t> offsets, size_t begin,
-                 size_t end, const NeighborList& list) {
-  Id* const is = list.i.data();
-  Id* const js = list.j.data();
-  Shift* const shifts = list.shifts.data();
-  size_t shifted[kPairsPerTask];
-  size_t count = 0;
-  auto i = size_t(std::ranges::upper_bound(offsets, int64_t(begin)) - offsets.begin()) - 1;
-  for (size_t at = begin; at < end; ++i) {
-    const Id home = images.homes[i];
-    const size_t stop = std::min(end, size_t(offsets[i + 1]));
-    for (; at + simd::kLanes <= stop; at += simd::kLanes) {
-      simd::store(is + at, simd::Longs{} + Id(i));
-      for_each_bit(shifted_lanes(simd::load(js + at) | home),
-                   [&](size_t lane) { shifted[count++] = at + lane; });
-    }
-    for (; at < stop; ++at) {
-      is[at] = Id(i);
-      shifted[count] = at;
-      count += ImageIds::is_shifted(js[at] | home);
-    }
-  }
-  std::fill(shifts + begin * dims, shifts + end * dims, 0);
-  for (const size_t at : std::span(shifted, count)) {
-    const Shift* const own = images.shift(images.homes[size_t(is[at])]);
-    const Shift* const other = images.shift(js[at]);
-    for (size_t d = 0; d < dims; ++d) shifts[at * dims + d] = other[d] - own[d];
-  }
-  size_t at = begin;
-  for (; at + simd::kLanes <= end; at += simd::kLanes)
-    simd::store(js + at, simd::load(js + at) >> images.ids.point_at);
-  for (; at < end; ++at) js[at] = Id(images.ids.point(js[at]));
-}
-
-// A copy also keeps another thread from changing the points between two passes.
-Buffer<double> wide_copy(const AnyRows& points, Workers workers) {
-  Buffer<double> copy(row_count(points) * dims_of(points));
-  const size_t threads = workers.threads(copy.size(), kStreamGrain);
-  std::visit([&](auto rows) { parallel_copy(rows.data, copy.size(), threads, copy.data()); },
-             points);
-  return copy;
-}
+  const Geometry& geometry_;
+  const NeighborSearch& search_;
+  const Wraps& wraps_;
+  Workers workers_;
+  std::vector<size_t> firsts_;  // each system's first piece
+  std::vector<size_t> places_{0};
+  std::optional<PairWriter> only_writer_;
+};
 
 }  // namespace
 
-NeighborList neighbor_list(const AnyRows& given, const NeighborOptions& options, Workers workers) {
-  const size_t dims = dims_of(given);
-  if (row_count(given) > Images::kMostPoints)
-    throw std::invalid_argument("neighbor_list takes at most 2**31 points");
-  NeighborList list{{}, {}, {}, {}, wide_copy(given, workers)};
-  const Rows<double> points{list.points.data(), row_count(given), dims};
-  require_finite(points, "points", workers);
-  require_finite(Rows<double>{options.cell.data(), options.periodic.size(), dims}, "cell", {1});
-  const Lattice lattice(options.cell, options.periodic, dims);
-  const std::pair<double, double> radii = range_of_radii(options, workers);
-  if (radii.second == kInfinity && !lattice.basis().empty())
-    throw std::invalid_argument("cutoff must be finite in a periodic cell");
-  if (points.size == 0) return list;
-  require_room_by_density(points, lattice, 2 * radii.first, options, workers);
-
-  const Images images(points, lattice, 2 * radii.second, workers);
-  Hits hits = search_images(points, images, radii, options, workers);
-
-  const size_t pairs = hits.ids.size();
-  const size_t threads = workers.threads(pairs, kStreamGrain);
-  list.i = Buffer<Id>(pairs);
-  list.j = std::move(hits.ids);
-  list.shifts = Buffer<Shift>(pairs * dims);
-  list.distances = std::move(hits.distances);
-  touch_pages(list.i.data(), pairs * sizeof(Id), threads);
-  touch_pages(list.shifts.data(), pairs * dims * sizeof(Shift), threads);
-  parallel_blocks(pairs, kPairsPerTask, threads, [&](size_t begin, size_t end, size_t /*thread*/) {
-    with_dims(dims, [&](auto fixed) {
-      label_pairs(fixed, images, hits.offsets.span(), begin, end, list);
-    });
-  });
-  return list;
-}
-
-Buffer<double> pair_vectors(Rows<double> points, std::span<const double> cell,
-                            std::span<const Id> i, std::span<const Id> j,
-                            std::span<const Shift> shifts, Workers workers) {
-  Buffer<double> vectors(shifts.size());
-  const size_t threads = workers.threads(i.size(), kStreamGrain);
-  touch_pages(vectors.data(), vectors.size() * sizeof(double), threads);
-  with_dims(points.dims, [&](auto dims) {
-    parallel_each(i.size(), threads, [=, out = vectors.data()](size_t at) {
-      const auto from = size_t(i[at]);
-      const auto to = size_t(j[at]);
-      if (std::max(from, to) >= points.size)
-        throw std::out_of_range("i or j has been changed, and no longer indexes the points");
-      const auto shift = [&](size_t a) PKD_LAMBDA { return shifts[at * dims + a]; };
-      for (size_t d = 0; d < dims; ++d)
-        out[at * dims + d] = pair_vector(points[from], points[to], cell.data(), dims, shift, d);
-    });
-  });
-  return vectors;
+NeighborList neighbor_list(const AnyRows& points, const NeighborOptions& options,
+                           std::shared_ptr<const NeighborSearch> previous, Workers workers) {
+  const auto geometry = std::make_shared<const Geometry>(points, options, workers);
+  const std::optional<Wraps> reused =
+      previous ? wraps_if_reusable(*previous, *geometry, options.sort, workers) : std::nullopt;
+  const std::shared_ptr<const NeighborSearch> search =
+      reused ? std::move(previous) : search_anew(geometry, options, workers);
+  const ProgressPhase phase("measuring pairs");
+  const Wraps none;
+  Pieces pieces(*geometry, *search, reused ? *reused : none, workers);
+  // Without a skin, only a pair within rounding of the cutoff can be a candidate in vain.
+  std::optional<PairColumns> pairs = search->skin == 0 ? pieces.write() : std::nullopt;
+  if (!pairs) {
+    pieces.count();
+    pairs = pieces.write();
+  }
+  return {std::move(pairs).value(), geometry, options.skin > 0 ? search : nullptr};
 }
 
 }  // namespace pkd

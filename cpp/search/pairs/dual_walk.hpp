@@ -7,6 +7,9 @@
 //
 //   keep(a, b)        false if the pair of subtrees needs no more work
 //   leaf(a, others)   receives a leaf of the first tree and those kept leaves
+//
+// A symmetric walk is of a tree against itself. It leaves out every b that lies to the left of a,
+// and so meets each pair of points once, except within a leaf.
 #pragma once
 
 #include "base/instrumentation.hpp"
@@ -17,92 +20,74 @@ namespace pkd {
 
 class DualWalk {
  public:
-  DualWalk(const Storage& first, const Storage& second) : first_(first), second_(second) {}
+  using Part = Storage::Part;
+
+  DualWalk(const Storage& first, const Storage& second, bool is_symmetric = false)
+      : first_(first), second_(second), is_symmetric_(is_symmetric) {}
+
+  [[nodiscard]] const Storage& first() const { return first_; }
+  [[nodiscard]] const Storage& second() const { return second_; }
+
+  // How many ordered pairs each pair from these subtrees stands for, or 0 if that is not the same
+  // for all of them. For two leaves it is.
+  [[nodiscard]] PKD_INLINE size_t times(Part a, Part b) const {
+    if (!is_symmetric_ || (a.offset == b.offset && a.node->size == b.node->size)) return 1;
+    return b.offset >= a.offset + a.node->size ? 2 : 0;
+  }
 
   template <class Visitor>
-  void run(const Node& top, Visitor& visitor) {
-    lists_.assign(1, &second_.root());
-    waiting_.assign(1, {&top, 0, 1});
+  void run(Part top, Visitor& visitor) {
+    lists_.assign(1, {&second_.root(), 0});
+    waiting_.assign(1, {top, 0, 1});
     while (!waiting_.empty()) {
       const auto [a, begin, end] = waiting_.back();
       waiting_.pop_back();
-      if (a->size == 0) continue;
+      if (a.node->size == 0) continue;
       Interrupt::check();
       lists_.resize(end);
       open_.assign(lists_.begin() + ptrdiff_t(begin), lists_.end());
-      refine(*a, visitor);
-      if (a->is_leaf()) {
-        for (size_t i = end; i < lists_.size(); ++i) measured_.count += a->measured_size();
-        visitor.leaf(*a, std::span(lists_).subspan(end));
+      refine(a, visitor);
+      if (a.node->is_leaf()) {
+        measured_.count += (lists_.size() - end) * a.node->measured_size();
+        visitor.leaf(a, std::span(lists_).subspan(end));
       } else if (lists_.size() > end) {
-        waiting_.push_back({&first_.right(*a), end, lists_.size()});
-        waiting_.push_back({&Storage::left(*a), end, lists_.size()});
+        const auto [left, right] = first_.children(a);
+        waiting_.push_back({right, end, lists_.size()});
+        waiting_.push_back({left, end, lists_.size()});
       }
     }
   }
 
  private:
   struct Waiting {
-    const Node* node;
+    Part part;
     size_t begin;  // its parent's list, in lists_
     size_t end;
   };
 
   template <class Visitor>
-  void refine(const Node& a, Visitor& visitor) {
+  void refine(Part a, Visitor& visitor) {
     while (!open_.empty()) {
-      const Node& b = *open_.back();
+      const Part b = open_.back();
       open_.pop_back();
-      if (b.size == 0 || !visitor.keep(a, b)) continue;
-      if (b.is_leaf() || (!a.is_leaf() && b.size <= a.size)) {
-        lists_.push_back(&b);
+      const size_t size = b.node->size;
+      if (size == 0 || (is_symmetric_ && b.offset + size <= a.offset) || !visitor.keep(a, b))
+        continue;
+      if (b.node->is_leaf() || (!a.node->is_leaf() && size <= a.node->size)) {
+        lists_.push_back(b);
       } else {
-        open_.push_back(&Storage::left(b));
-        open_.push_back(&second_.right(b));
+        for (const Part child : second_.children(b)) open_.push_back(child);
       }
     }
   }
 
   const Storage& first_;
   const Storage& second_;
+  bool is_symmetric_;
   std::vector<Waiting> waiting_;
-  std::vector<const Node*> lists_;
-  std::vector<const Node*> open_;
+  std::vector<Part> lists_;
+  std::vector<Part> open_;
   Tally measured_{work_done.measured};  // points, each tested against the box of a leaf
-};
-
-// Takes a leaf's points one at a time, each with those of some other leaves that it can reach.
-class LeafPoints {
- public:
-  explicit LeafPoints(const Storage& storage) : storage_(storage), point_(storage.dims()) {}
-
-  // Calls f(point, id, leaves).
-  template <class Metric, class F>
-  PKD_INLINE void for_each(const Node& a, std::span<const Node*> others, const Metric& metric,
-                           double bound, const F& f) {
-    const size_t most = others.size();
-    near_.ensure(Block::kCapacity * most);
-    const Id* ids = storage_.leaf(a).ids;
-    for (size_t base = 0; base < a.size && most > 0; base += Block::kCapacity) {
-      size_t counts[Block::kCapacity]{};
-      for (const Node* b : others) {
-        for_each_bit(near_box(storage_, a, metric, box_of(*b, metric.dims()), bound, base),
-                     [&](size_t i) { near_[i * most + counts[i]++] = b; });
-      }
-      for (size_t i = 0; i < std::min(Block::kCapacity, a.size - base); ++i) {
-        if (counts[i] > kLeavesPerCheck) Interrupt::check();
-        storage_.copy_point(a, base + i, point_.data());
-        f(point_.data(), ids[base + i], std::span(&near_[i * most], counts[i]));
-      }
-    }
-  }
-
- private:
-  static constexpr size_t kLeavesPerCheck = 64;  // fewer cost little more than the clock
-
-  const Storage& storage_;
-  Buffer<double> point_;
-  Buffer<const Node*> near_;
 };
 
 // Subtrees of the first tree, one a task. They do not depend on the number of threads, so neither

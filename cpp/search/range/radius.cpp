@@ -88,7 +88,7 @@ struct ListJob : Balls<Metric> {
     if (needs_distances()) this->metric.roots(found.distances.data(), found.size);
     if (order == HitOrder::kByDistance) found.sort_by_distance(found.size);
     if (order == HitOrder::kById) found.sort_by_id(this->options.format.distances);
-    if (revise) (*revise)(this->tags.row(tag), found);
+    if (revise) (*revise)(tag, this->tags.row(tag), found);
     sink.add(this->tags.row(tag), found, thread);
   }
   [[nodiscard]] std::unique_ptr<PacketSearch> packets(const PlannedSearch& search,
@@ -231,10 +231,14 @@ Buffer<int64_t> count_radius(const Tree& tree, const AnyRows& queries, const Rad
                         options, {});
 }
 
-Hits revised_radius(const Tree& tree, const AnyRows& queries, const RadiusOptions& options,
-                    Workers workers, ReviseHits revise, FunctionRef<void()> require_room) {
-  return collect_hits(request_balls(tree, Queries(queries), options, workers), options, {}, &revise,
-                      require_room);
+Hits revised_radius(const Tree& tree, std::span<const Id> ids, bool ordered,
+                    const RadiusOptions& options, Workers workers, ReviseHits revise,
+                    FunctionRef<void()> require_room) {
+  const LiveRows rows(IdSet(ids, workers));
+  const IdFilter filter(rows.members(), workers);
+  const auto choose = [&](const Id* some, size_t count) { return filter.members(some, count); };
+  return collect_hits(request_balls(tree, Queries(tree, choose), options, workers), options,
+                      {&rows, ordered}, &revise, require_room);
 }
 
 Hits radius_join(const Join& join, const RadiusOptions& options, Workers workers) {

@@ -23,14 +23,15 @@ Hits query_radius(const Tree& tree, const AnyRows& queries, const RadiusOptions&
 Buffer<int64_t> count_radius(const Tree& tree, const AnyRows& queries, const RadiusOptions& options,
                              Workers workers);
 
-// May drop some of a query's hits and change their distances, the same way each time.
-using ReviseHits = FunctionRef<void(size_t row, HitList& found)>;
+// May drop some of the hits of the point with this id, the same way each time.
+using ReviseHits = FunctionRef<void(Id id, size_t row, HitList& found)>;
 
-// As query_radius for queries that are among the tree's points, and no limit on the hits. Each row
-// is revised once it is sorted. Before it goes on to a very large result, it calls require_room,
-// which may throw.
-Hits revised_radius(const Tree& tree, const AnyRows& queries, const RadiusOptions& options,
-                    Workers workers, ReviseHits revise, FunctionRef<void()> require_room);
+// A row for each of some of the tree's points, whose ids ascend, and then empty rows. If `ordered`,
+// a point finds only higher ids. Each row is revised once it is sorted, and has no limit. Before it
+// goes on to a very large result, it calls require_room, which may throw.
+Hits revised_radius(const Tree& tree, std::span<const Id> ids, bool ordered,
+                    const RadiusOptions& options, Workers workers, ReviseHits revise,
+                    FunctionRef<void()> require_room);
 
 // A join searches one tree around each live point of another, under the given period.
 struct Join {

@@ -42,26 +42,10 @@ class HitList {
     size = kept;
   }
 
-  // The same a vector at a time: keep(ids, distances) gives a bit for each lane.
-  template <class Keep>
-  void filter_in_vectors(const Keep& keep) {
-    size_t kept = 0;
-    for_each_vector([&](simd::Longs id, simd::Doubles distance, unsigned present) PKD_LAMBDA {
-      const unsigned stays = keep(id, distance) & present;
-      compress(ids.data() + kept, id, stays);
-      compress(distances.data() + kept, distance, stays);
-      kept += simd::count(stays);
-    });
-    size = kept;
-  }
-
-  // Calls f(ids, distances, present), where the last has a bit for each lane that holds an entry.
-  template <class F>
-  PKD_INLINE void for_each_vector(const F& f) const {
-    for (size_t i = 0, n = size; i < n; i += simd::kLanes) {
-      f(simd::load(&ids[i]), simd::load(&distances[i]),
-        unsigned(simd::low_bits(std::min(simd::kLanes, n - i))));
-    }
+  // Drops an id that it has, and keeps the order. The distances are left undefined.
+  void remove(Id id) {
+    const size_t at = find(ids.data(), size, id);
+    if (at < size) std::copy(ids.data() + at + 1, ids.data() + size--, ids.data() + at);
   }
 
   // The k-th least distance, or that of one of the next `spare`. There must be at least k.
