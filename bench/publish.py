@@ -88,7 +88,13 @@ TABLES = {
     ),
     "neighbor lists": Table(
         "Neighbour lists",
-        "Each call gives `i`, `j`, shifts and distances, with about 50 neighbours for each atom.",
+        "Each call gives `i`, `j`, shifts and distances, with about 50 neighbours for each atom. "
+        "neighborlist-rs gives no distances.",
+    ),
+    "pair counts": Table(
+        "Pair counts",
+        "`count_neighbors` of a tree with itself, with the build, in the unit cube. The 40 bins "
+        "are even and reach 0.08; the 15 are logarithmic and reach 0.04.",
     ),
     "clustering": Table(
         "Clustering",

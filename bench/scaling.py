@@ -77,6 +77,10 @@ def weighted_counts() -> Callable[[], Any]:
     return partial(searched().count_neighbors, searched(), [0.005, 0.01], weights=weights)
 
 
+def neighbors(cutoff: float = 0.0288, **options: Any) -> Callable[[], Any]:
+    return partial(pkdtree.neighbor_list, uniform(M // 2, 3), cutoff, cell=1, **options)
+
+
 JOBS = [
     Job("Build 1M", lambda: partial(KDTree, uniform(M, 3))),
     Job("Build 10M", lambda: partial(KDTree, uniform(10 * M, 3)), 37),
@@ -137,9 +141,16 @@ JOBS = [
         "Pairs of 2M points",
         lambda: partial(searched().query_pairs, 0.012, output_type="ndarray"),
     ),
+    Job("Neighbour list, 500K atoms", neighbors),
+    Job("Neighbour list of two sets, 500K each", lambda: neighbors(other=uniform(M // 2, 3, 1))),
+    Job("Neighbour lists of 10K systems", lambda: neighbors(0.5, batch=np.arange(M // 2) // 50)),
     Job(
-        "Neighbour list, 500K atoms",
-        lambda: partial(pkdtree.neighbor_list, uniform(M // 2, 3), 0.0288, cell=[1, 1, 1]),
+        "Neighbour list from a skin, 500K atoms",
+        lambda: neighbors(previous=neighbors(skin=0.003)()),
+    ),
+    Job(
+        "Pair counts in 20 bins, 2M points",
+        lambda: partial(searched().count_neighbors, searched(), np.linspace(0.001, 0.02, 20)),
     ),
     Job("Weighted counts, 2M points", weighted_counts),
     Job("DBSCAN, 2M points", lambda: partial(cluster.DBSCAN(0.01).fit, uniform(2 * M, 3))),

@@ -9,9 +9,10 @@ COUNT, DIAMETER, STEPS = 1500, 0.028, 400
 CELL = np.array([[1, 0], [0.4, 0.9]])
 
 start = np.random.default_rng(0).normal(0.5, 0.2, (COUNT, 2)) % 1 @ CELL
-positions = start.copy()
+positions, pairs = start.copy(), None
 for _ in range(STEPS):
-    pairs = neighbor_list(positions, DIAMETER, cell=CELL)  # discs may drift out of the cell
+    # Discs may drift out of the cell. Once they move slowly, the skin saves most searches.
+    pairs = neighbor_list(positions, DIAMETER, cell=CELL, skin=DIAMETER / 4, previous=pairs)
     overlap = DIAMETER / pairs.distances - 1
     np.add.at(positions, pairs.i, -0.2 * overlap[:, None] * pairs.vectors)
 

@@ -3,20 +3,20 @@
 import matplotlib.pyplot as plt
 import numpy as np
 
-from pkdtree import neighbor_list
+from pkdtree import KDTree, neighbor_list
 
-SPACING, REPEATS, CUTOFF = 3.615, 24, 8.0  # lengths are in ångströms
+SPACING, REPEATS, CUTOFF = 3.615, 15, 8.0  # lengths are in ångströms
 
 primitive = SPACING / 2 * np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0]])  # face-centred cubic
-sites = np.indices((REPEATS,) * 3).reshape(3, -1).T @ primitive
-atoms = sites + np.random.default_rng(0).normal(0, 0.07, sites.shape)
-cell = REPEATS * primitive
+corners = SPACING * np.indices((REPEATS,) * 3).reshape(3, -1).T
+sites = np.vstack([corners + offset for offset in (0, *primitive)])
+side = REPEATS * SPACING
+atoms = (sites + np.random.default_rng(0).normal(0, 0.07, sites.shape)) % side
 
 # g(r) is the density at a distance r from an atom, as a multiple of the mean density.
-distances = neighbor_list(atoms, CUTOFF, cell=cell).distances
-counts, edges = np.histogram(distances, bins=320, range=(0, CUTOFF))
-density = len(atoms) / abs(np.linalg.det(cell))
-g = counts / (len(atoms) * density * 4 / 3 * np.pi * np.diff(edges**3))
+tree, edges = KDTree(atoms, boxsize=side), np.linspace(0, CUTOFF, 321)
+counts = tree.count_neighbors(tree, edges, cumulative=False)[1:]  # the first is each atom itself
+g = counts / (len(atoms) ** 2 / side**3 * 4 / 3 * np.pi * np.diff(edges**3))
 r = (edges[:-1] + edges[1:]) / 2
 
 # The perfect crystal needs only its one-atom cell, which is far smaller than the cutoff.

@@ -47,11 +47,17 @@ def reach(metric, x):
     return max(float(np.quantile(distances[:, -1], 0.2)), 1e-30)
 
 
-def pairs_in_a_slab(x):
+def pairs_in_a_slab(x, kind="plain"):
     distinct = np.unique(x, axis=0)
     cutoff = np.quantile(KDTree(distinct).query_self(1)[0], 0.01)
-    cell = [np.ptp(distinct[:, 0]) + 2 * cutoff, 0]
-    return neighbor_list(distinct, cutoff, cell=cell, periodic=[True, False]).i
+    options = {"cell": [np.ptp(distinct[:, 0]) + 3 * cutoff, 0], "periodic": [True, False]}
+    if kind == "other":
+        options["other"] = distinct[::50]
+    if kind == "batch":
+        options["batch"] = np.arange(len(distinct)) // 700
+    if kind == "skin":
+        options["previous"] = neighbor_list(distinct, cutoff, skin=cutoff / 5, **options)
+    return neighbor_list(distinct, cutoff, **options).i
 
 
 def slide(x):
@@ -85,6 +91,9 @@ EUCLIDEAN = {
     "nearest boxes": lambda x, m, r: RTree(x, x).query(x + np.eye(x.shape[1])[0] * r / 3, 3),
     "principal axes": lambda x, m, r: KDTree(x[:, -3:]).principal_axes(k=20),
     "neighbor list": lambda x, m, r: pairs_in_a_slab(x[:, -2:]),
+    "list of two sets": lambda x, m, r: pairs_in_a_slab(x[:, -2:], "other"),
+    "list of a batch": lambda x, m, r: pairs_in_a_slab(x[:, -2:], "batch"),
+    "list with a skin": lambda x, m, r: pairs_in_a_slab(x[:, -2:], "skin"),
 }
 OPERATIONS = ANY_METRIC | ANY_NORM | EUCLIDEAN
 CASES = [(name, metric) for name in ANY_METRIC for metric in METRICS]

@@ -57,6 +57,31 @@ def test_counting(workers, case, bins, seed):
     assert_array_equal(found, first.count_neighbors(second, radii, p, weights, False, workers=1))
 
 
+@given(updated_trees(), st.sampled_from([1, 3, 15, 40, 300]), st.booleans(), ref.seeds)
+def test_counting_a_tree_against_itself(workers, case, bins, same_weights, seed):
+    tree, _, _, within, p = case
+    rng = np.random.default_rng(seed)
+    # Some radii are distances that occur, and so lie on the edge of a bin.
+    radii = np.sort(rng.choice(np.r_[within[within >= 0][:5000:7], rng.random(200), 0], bins))
+    counts = tree.count_neighbors(tree, radii, p, workers=workers)
+    assert_array_equal(counts, np.searchsorted(np.sort(within, None), radii, "right"))
+    weights = rng.random((2, tree.n))[[0, 0 if same_weights else 1]]
+    given = weights[0] if same_weights else tuple(weights)
+    sums = [np.outer(*weights)[within <= r].sum() for r in radii[:3]]
+    assert_allclose(tree.count_neighbors(tree, radii, p, given)[:3], sums, rtol=1e-11)
+
+
+@pytest.mark.parametrize("boxsize", [None, 1])
+def test_a_tree_against_itself_measures_each_pair_once(rng, boxsize):
+    points, radii = rng.random((20_000, 3)), np.linspace(0.01, 0.1, 20)
+    tree, twin = (KDTree(points, boxsize=boxsize) for _ in range(2))
+    with ref.counted() as both_ways:
+        expected = tree.count_neighbors(twin, radii)
+    with ref.counted() as one_way:
+        assert_array_equal(tree.count_neighbors(tree, radii), expected)
+    assert 0 < one_way["measured"] < 0.6 * both_ways["measured"]
+
+
 @pytest.mark.parametrize("far", [1e7, 1e15])
 @pytest.mark.parametrize("p", [1, 2, np.inf])
 def test_a_patch_with_one_far_point(rng, far, p):

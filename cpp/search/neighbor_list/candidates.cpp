@@ -59,6 +59,8 @@ struct ImageSearch {
   std::pair<double, double> radius_range;  // One cutoff for all is a radius of half that.
   double margin;                           // the skin, and what rounding needs
   bool half;
+  // Null, unless the margin is wide. It tests a row and an image by the points that they stand for.
+  const FunctionRef<bool(const Shift* home, const Shift* image)>* is_candidate;
 
   [[nodiscard]] size_t rows() const { return (others ? *others : images).homes.size(); }
   [[nodiscard]] const double* home(size_t row) const {
@@ -74,6 +76,16 @@ struct ImageSearch {
   [[nodiscard]] bool accepts(size_t row, Id image, double distance) const {
     const auto point = size_t(images.labels[size_t(image) * (images.dims + 1) + images.dims]);
     return distance <= radii[row] + radii[point] + margin;
+  }
+
+  void drop_false_hits(size_t row, HitList& found) const {
+    if (!is_candidate) return;
+    const size_t stride = images.dims + 1;
+    const Shift* const own =
+        others ? &others->labels[row * stride] : &images.labels[size_t(images.homes[row]) * stride];
+    found.filter([&](Id image, double /*distance*/) {
+      return (*is_candidate)(own, &images.labels[size_t(image) * stride]);
+    });
   }
 
   [[nodiscard]] Hits by_tree(bool sort, Workers workers) const;
@@ -120,7 +132,11 @@ Hits ImageSearch::by_tree(bool sort, Workers workers) const {
                             sort ? HitOrder::kById : HitOrder::kAny,
                             SIZE_MAX,
                             {.distances = !radii.empty(), .extra_bytes = pair_bytes(images.dims)}};
-  if (others) return query_radius(tree, others->rows(), balls, workers);
+  if (others) {
+    return revised_radius(
+        tree, others->rows(), balls, workers,
+        [&](Id /*tag*/, size_t row, HitList& found) { drop_false_hits(row, found); });
+  }
   const auto revise = [&](Id own, size_t row, HitList& found) {
     if (!radii.empty()) {
       found.filter([&](Id image, double distance) {
@@ -129,6 +145,7 @@ Hits ImageSearch::by_tree(bool sort, Workers workers) const {
     } else if (!half) {
       found.remove(own);
     }
+    drop_false_hits(row, found);
   };
   return revised_radius(tree, images.homes.span(), half && radii.empty(), balls, workers, revise,
                         require_room);
@@ -247,8 +264,29 @@ Candidates find_candidates(const Geometry& geometry, const System& system, doubl
   Images images(to.rows, lattice, corner, reach, workers);
   std::optional<Images> homes;
   if (geometry.has_two_sets) homes.emplace(from.rows, lattice, corner, std::nullopt, workers);
-  const ImageSearch search{images,       homes ? &*homes : nullptr, system.radii, radii, margin,
-                           geometry.half};
+  // A huge cell or a far point can make rounding far wider than the cutoff. Keeping all that the
+  // search then finds would take quadratic memory.
+  const auto test = [&](const Shift* home, const Shift* image) {
+    const auto i = size_t(home[geometry.dims]);
+    const auto j = size_t(image[geometry.dims]);
+    const double limit =
+        skin + (system.radii.empty() ? geometry.cutoff : system.radii[i] + system.radii[j]);
+    const auto shift = [&](size_t a) { return image[a] - home[a]; };
+    for (size_t d = 0; d < geometry.dims; ++d) {
+      if (std::fabs(pair_vector(from.rows[i], to.rows[j], lattice.cell(), geometry.dims, shift,
+                                d)) > limit)
+        return false;
+    }
+    return true;
+  };
+  const FunctionRef<bool(const Shift*, const Shift*)> is_candidate(test);
+  const ImageSearch search{images,
+                           homes ? &*homes : nullptr,
+                           system.radii,
+                           radii,
+                           margin,
+                           geometry.half,
+                           16 * rounding > reach ? &is_candidate : nullptr};
   Hits hits;
   // A search in a tree says whether a distance overflows.
   if (reach < 1e150 && measures_all_images(search.rows(), images.rows().size, geometry.dims)) {

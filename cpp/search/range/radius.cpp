@@ -241,6 +241,12 @@ Hits revised_radius(const Tree& tree, std::span<const Id> ids, bool ordered,
                       {&rows, ordered}, &revise, require_room);
 }
 
+Hits revised_radius(const Tree& tree, Rows<double> queries, const RadiusOptions& options,
+                    Workers workers, ReviseHits revise) {
+  return collect_hits(request_balls(tree, Queries::checked(queries, workers), options, workers),
+                      options, {}, &revise);
+}
+
 Hits radius_join(const Join& join, const RadiusOptions& options, Workers workers) {
   const LiveRows rows(join.queries, workers);
   return collect_hits(request_balls(join, options, workers), options, {&rows, join.ordered});

@@ -33,6 +33,10 @@ Hits revised_radius(const Tree& tree, std::span<const Id> ids, bool ordered,
                     const RadiusOptions& options, Workers workers, ReviseHits revise,
                     FunctionRef<void()> require_room);
 
+// The same for given rows, whose ids are their numbers.
+Hits revised_radius(const Tree& tree, Rows<double> queries, const RadiusOptions& options,
+                    Workers workers, ReviseHits revise);
+
 // A join searches one tree around each live point of another, under the given period.
 struct Join {
   const Tree& queries;
