@@ -88,6 +88,7 @@ set(search_sources cpp/search/*.cpp cpp/search/axes/*.cpp cpp/search/pairs/*.cpp
   cpp/search/results/*.cpp cpp/search/tiles/*.cpp)
 set(knn_sources cpp/search/knn/*.cpp)
 set(range_sources cpp/search/range/*.cpp)
+set(sampling_sources cpp/search/sampling/*.cpp)
 set(neighbor_list_sources cpp/search/neighbor_list/*.cpp)
 set(rtree_sources cpp/rtree/*.cpp)
 set(cluster_sources cpp/cluster/*.cpp cpp/cluster/*/*.cpp)
@@ -97,7 +98,7 @@ set(python_sources cpp/python/*.cpp)
 # The engine for one instruction set, as the library pkdtree_<name>. It knows nothing of Python, and
 # its interface may change in any release. Whatever includes its headers needs the same flags.
 function(add_engine name)
-  add_code(pkdtree_${name} GROUPS knn range kdtree cluster search rtree neighbor_list base
+  add_code(pkdtree_${name} GROUPS knn range kdtree cluster search rtree neighbor_list sampling base
     FLAGS ${${name}_flags})
   set_flags(pkdtree_${name} INTERFACE ${${name}_flags})
   target_link_libraries(pkdtree_${name} PUBLIC threads)

@@ -77,9 +77,14 @@ TABLES = {
         "Inserting and deleting against a rebuild",
         "A batch is compared with the fastest peer's rebuild of the 4M tree. A *first* delete "
         "finds nothing prepared; a *later* one finds the [directory of ids](updates.md#cost). "
-        "The window holds ten lidar frames of 69K points. Each step inserts one, deletes one and "
-        "queries the next, against each peer's rebuild and flannrust's `DynamicKDTree`. The lines "
+        "Each frame of the sliding map inserts 139K lidar points, trims the map to a box, and "
+        "queries the next frame; its update is the first two steps. The last lines "
         "below the table give resident memory for 3-D float64 points, beyond the input.",
+    ),
+    "sampling": Table(
+        "Thinning and farthest points",
+        "Times include the build. The loop calls `pkdtree.numba.within` from each kept point. "
+        "fpsample's bucket method has one thread, and its best height.",
     ),
     "rtree": Table(
         "Boxes in an R-tree",

@@ -113,6 +113,12 @@ JOBS = [
         52,
     ),
     Job(
+        "Trim 10M points to a box of 90%",
+        lambda: partial(
+            KDTree(uniform(10 * M, 3)).delete_box, [0.1, 0, 0], [1, 1, 1], outside=True
+        ),
+    ),
+    Job(
         "Move 10% of 2M",
         lambda: partial(
             KDTree(uniform(2 * M, 3)).move, some_ids(2 * M, 200_000), uniform(200_000, 3, 1)
@@ -141,6 +147,8 @@ JOBS = [
         "Pairs of 2M points",
         lambda: partial(searched().query_pairs, 0.012, output_type="ndarray"),
     ),
+    Job("Thin 2M points", lambda: partial(searched().thin, 0.02)),
+    Job("20K farthest of 2M points", lambda: partial(searched().farthest_points, 20_000)),
     Job("Neighbour list, 500K atoms", neighbors),
     Job("Neighbour list of two sets, 500K each", lambda: neighbors(other=uniform(M // 2, 3, 1))),
     Job("Neighbour lists of 10K systems", lambda: neighbors(0.5, batch=np.arange(M // 2) // 50)),

@@ -2,13 +2,14 @@
 
 import subprocess
 import sys
+import time
+import timeit
 from functools import partial
-from itertools import pairwise
 
 import datasets
 import numpy as np
 import pytest
-from libraries import BUILDERS, DYNAMIC, LIBRARIES, OURS, THREADS, growing_flannrust
+from libraries import LIBRARIES, OURS, THREADS
 from numpy.testing import assert_array_equal
 from timing import Prepared
 
@@ -120,49 +121,37 @@ def test_queries_after_skewed_inserts(compare):
     assert_array_equal(found[1], expected[1])
 
 
-WINDOW = 10  # frames
-
-
-def slide_ours(frames):
-    tree = KDTree(np.vstack(frames[:WINDOW]), workers=THREADS)
-    size = len(frames[0])
-    for step, (new, following) in enumerate(pairwise(frames[WINDOW:])):
-        tree.insert(new, workers=THREADS)
-        tree.delete(np.arange(step * size, (step + 1) * size), workers=THREADS)
-        distances = tree.query(following, workers=THREADS)[0]
-    return distances
-
-
-def slide_by_rebuilding(frames, library):
-    for step, following in enumerate(frames[WINDOW + 1 :]):
-        tree = library.build(np.vstack(frames[step + 1 : step + 1 + WINDOW]))
-        distances = library.query(tree, following, 1).ravel()
-    return np.sqrt(distances) if library.squared else distances
-
-
-def slide_dynamic(frames):
-    tree = growing_flannrust(np.vstack(frames[:WINDOW]), sum(map(len, frames[WINDOW:])))
-    size = len(frames[0])
-    for step, (new, following) in enumerate(pairwise(frames[WINDOW:])):
-        tree.add_points(new)
-        for old in range(step * size, (step + 1) * size):
-            tree.remove_point(old)
-        distances = tree.query(following, workers=THREADS)[0]
-    return np.sqrt(distances).ravel()
-
-
 @pytest.mark.table("updates")
-def test_sliding_window(compare, real):
-    """The scan pair by turns, as from a sensor that advances half a metre a frame."""
-    scans = [scan[:69_000] for scan in real("lidar_scan_pair.npz").values()]
-    frames = [scans[i % 2] + np.float32([i / 2, 0, 0]) for i in range(WINDOW + 11)]
-    rivals = {who: partial(slide_by_rebuilding, frames, LIBRARIES[who]) for who in BUILDERS[1:]}
-    rivals[DYNAMIC] = partial(slide_dynamic, frames)
-    window = np.vstack(frames[-1 - WINDOW : -1]).astype(float)
-    expected = np.linalg.norm(window - frames[-1][7], axis=1).min()
-    results = compare("sliding window, 10 steps", partial(slide_ours, frames), 6, **rivals)
-    for found in results.values():
-        assert found[7] == pytest.approx(expected, 1e-4)
+def test_sliding_map(compare, note, real):
+    """Both scans together are a frame, as from a sensor that advances a metre each time."""
+    scan = np.vstack(list(real("lidar_scan_pair.npz").values()))
+    behind, steps = 36, 120
+    frames = [scan + np.float32([step, 0, 0]) for step in range(behind + steps + 1)]
+    maps, seconds = [], []
+
+    def slide(tree):
+        seconds.append([])
+        for step in range(behind, behind + steps):
+            start = time.perf_counter()
+            tree.insert(frames[step], workers=THREADS)
+            lo, hi = [step - behind, -100, -100], [step + 100, 100, 100]
+            tree.delete_box(lo, hi, outside=True, workers=THREADS)
+            seconds[-1].append(time.perf_counter() - start)
+            distances = tree.query(frames[step + 1], workers=THREADS)[0]
+        maps[:] = [tree.points(tree.ids).astype(np.float32)]
+        return distances
+
+    job = Prepared(lambda: KDTree(np.vstack(frames[:behind])), slide)
+    found = compare(f"a sliding map, {steps} frames", job)[OURS]
+    assert_array_equal(found, KDTree(maps[0]).query(frames[-1])[0])
+    build = min(timeit.repeat(lambda: KDTree(maps[0], workers=THREADS), number=1))
+    # Every run does the same work in a frame, and noise only adds to it.
+    median, high, worst = 1e3 * np.quantile(np.min(seconds, axis=0), [0.5, 0.95, 1])
+    note(
+        f"- The map has {len(maps[0]) / 1e6:.1f}M points, and a build takes {1e3 * build:.0f} ms. "
+        f"An update takes {median:.0f} ms in the median, {high:.0f} at the 95th percentile and "
+        f"{worst:.0f} at worst."
+    )
 
 
 MEMORY = """

@@ -1,69 +1,76 @@
-"""Match each scan against a sliding map, and draw the path in scan_matching.png.
+"""Lidar odometry: match each scan against a sliding map, and draw the path in scan_matching.png.
 
-Needs Matplotlib. Points of the plane are complex numbers here, so a rotation is a product.
+Needs SciPy and Matplotlib.
 """
-
-from collections import deque
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from pkdtree import KDTree
 
-WINDOW, RANGE = 10, 12  # scans in the map; metres that the sensor sees
+RANGE, SPACING = 15, 0.3  # metres that the sensor sees, and between the points of the map
 rng = np.random.default_rng(0)
+houses = np.c_[rng.uniform(-38, 38, (120, 2)), np.full(120, 1.5)]
 
 
-def rows(points: np.ndarray) -> np.ndarray:
-    return np.column_stack([points.real, points.imag])
+def scan_from(turn: Rotation, place: np.ndarray) -> np.ndarray:
+    """Noisy points on the ground and on the walls of cubic houses, in the sensor's frame."""
+    walls = rng.uniform(-1.5, 1.5, (60_000, 3))
+    walls[np.arange(60_000), rng.integers(2, size=60_000)] = rng.choice([-1.5, 1.5], 60_000)
+    ground = (place + rng.uniform(-RANGE, RANGE, (6000, 3))) * [1, 1, 0]
+    points = np.vstack([rng.choice(houses, 60_000) + walls, ground]) - place
+    points = points[np.linalg.norm(points, axis=1) < RANGE]
+    return turn.inv().apply(points) + rng.normal(0, 0.01, points.shape)
 
 
-def noise(size: float, count: int) -> np.ndarray:
-    return size * (rng.normal(size=count) + 1j * rng.normal(size=count))
-
-
-def align(tree: KDTree, scan: np.ndarray, turn: complex, place: complex) -> tuple[complex, complex]:
-    """Iterative closest point."""
-    for _ in range(20):
-        distances, ids = tree.query(rows(turn * scan + place), distance_upper_bound=0.5)
-        seen = scan[distances < np.inf]
-        mapped = tree.points(ids[distances < np.inf]) @ [1, 1j]
-        turn = np.exp(1j * np.angle(np.vdot(seen - seen.mean(), mapped - mapped.mean())))
-        place = mapped.mean() - turn * seen.mean()
+def align(tree: KDTree, scan: np.ndarray, turn: Rotation, place: np.ndarray) -> tuple:
+    """Point-to-plane iterative closest point."""
+    for _ in range(6):
+        arms = turn.apply(scan)
+        distances, ids = tree.query(arms + place, distance_upper_bound=2 * SPACING)
+        arms, nearest = arms[distances < np.inf], tree.points(ids[distances < np.inf])
+        planes = tree.principal_axes(nearest, k=8)
+        gaps = np.sum((planes.centroids - arms - place) * planes.normals, axis=1)
+        flat = planes.variances[:, -1] < 0.03**2  # which leaves out corners
+        slopes = np.c_[np.cross(arms, planes.normals), planes.normals]
+        step = np.linalg.lstsq(slopes[flat], gaps[flat], rcond=None)[0]
+        turn, place = Rotation.from_rotvec(step[:3]) * turn, place + step[3:]
     return turn, place
 
 
-trunks = noise(20, 700)
-angles = np.linspace(0, 5.5, 120)
-places, turns = 20 * np.cos(angles) + 12j * np.sin(angles), np.exp(1j * angles)
+angles = np.linspace(0, 5.5, 80)
+places = np.c_[20 * np.cos(angles), 12 * np.sin(angles), np.full(80, 1.8)]
+turns = Rotation.from_rotvec(np.outer(angles, [0, 0, 1]))
 # What the wheels report for each step, in the vehicle's frame.
-moves = np.diff(places) / turns[:-1] + noise(0.05, 119)
-twists = turns[1:] / turns[:-1] * np.exp(1j * rng.normal(0.004, 0.01, 119))
-scans = []
-for place, turn in zip(places, turns, strict=True):
-    near = trunks[abs(trunks - place) < RANGE]
-    scans.append((near - place) / turn + noise(0.02, len(near)))
+moves = turns[:-1].inv().apply(np.diff(places, axis=0)) + rng.normal(0, 0.05, (79, 3))
+twists = Rotation.from_rotvec(np.outer(np.diff(angles) + rng.normal(0.005, 0.01, 79), [0, 0, 1]))
 
-tree = KDTree(np.empty((0, 2)))
-frames: deque[np.ndarray] = deque()
+tree, scan = KDTree(np.empty((0, 3))), scan_from(turns[0], places[0])
 turn, path = turns[0], [places[0]]
-for previous, scan, move, twist in zip(scans, scans[1:], moves, twists, strict=False):
-    frames.append(tree.insert(rows(turn * previous + path[-1])))
-    if len(frames) > WINDOW:
-        tree.delete(frames.popleft())
-    turn, place = align(tree, scan, turn * twist, path[-1] + turn * move)
+wheel_turn, wheels = turns[0], [places[0]]
+for step, move in enumerate(moves):
+    # The map takes the points that fill its gaps, and drops those that are out of range.
+    points = turn.apply(scan) + path[-1]
+    points = points[tree.count_radius(points, SPACING) == 0]
+    tree.insert(points[KDTree(points).thin(SPACING)])
+    tree.delete_box(path[-1] - RANGE, path[-1] + RANGE, outside=True)
+
+    scan = scan_from(turns[step + 1], places[step + 1])
+    sample = scan[KDTree(scan).farthest_points(1000)[1]]
+    turn, place = align(tree, sample, turn * twists[step], path[-1] + turn.apply(move))
     path.append(place)
-wheels = places[0] + np.cumsum(moves * turns[0] * np.cumprod(np.r_[1, twists[:-1]]))
+    wheels.append(wheels[-1] + wheel_turn.apply(move))
+    wheel_turn *= twists[step]
 for name, end in (("matched", path[-1]), ("wheels alone", wheels[-1])):
-    print(f"{name}: {abs(end - places[-1]):.2f} m off at the end")
+    print(f"{name}: {np.linalg.norm(end - places[-1]):.2f} m off at the end")
 
 figure, ax = plt.subplots(figsize=(7, 4.6), layout="constrained")
-ax.scatter(trunks.real, trunks.imag, s=4, c="lightgray")
-x, y = tree.points(tree.ids).T
-ax.scatter(x, y, s=6, c="C2", label="the map at the end")
-ax.plot(*rows(places).T, "k", linewidth=4, alpha=0.25, label="true path")
-ax.plot(*rows(np.array(path)).T, label="matched")
-ax.plot(*rows(wheels).T, label="wheels alone")
-ax.set(xlim=(-32, 32), ylim=(-21, 21), aspect="equal")
-ax.legend(loc="upper left")
+x, y, z = tree.points(tree.ids).T
+ax.scatter(x[z > 0.3], y[z > 0.3], s=1, c="C2", label="the map's walls at the end")
+ax.plot(*places.T[:2], "k", linewidth=4, alpha=0.25, label="true path")
+ax.plot(*np.transpose(path)[:2], label="matched")
+ax.plot(*np.transpose(wheels)[:2], label="wheels alone")
+ax.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
+ax.legend(loc="lower left")
 figure.savefig("scan_matching.png", dpi=80)

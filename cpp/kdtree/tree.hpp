@@ -65,8 +65,8 @@ class Tree {
   // These hand their result over before they commit, so that a failure to take it loses no point.
   // The id that each row removes, or -1:
   void erase_points(Rows<double> points, Workers workers, Deliver deliver);
-  // The removed ids, ascending:
-  void erase_box(Box box, Workers workers, Deliver deliver);
+  // The ids that were in the box, or else outside it, ascending:
+  void erase_box(Box box, bool outside, Workers workers, Deliver deliver);
 
   [[nodiscard]] Buffer<Id> ids(Workers workers) const;
   [[nodiscard]] Buffer<double> points(std::span<const Id> ids, Workers workers) const;

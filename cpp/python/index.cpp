@@ -61,8 +61,8 @@ class CpuIndex final : public Index {
   void erase_points(Rows<double> points, Workers workers, Deliver deliver) override {
     tree_.erase_points(points, workers, deliver);
   }
-  void erase_box(Box box, Workers workers, Deliver deliver) override {
-    tree_.erase_box(box, workers, deliver);
+  void erase_box(Box box, bool outside, Workers workers, Deliver deliver) override {
+    tree_.erase_box(box, outside, workers, deliver);
   }
 
   Buffer<Id> ids() const override { return tree_.ids({}); }
@@ -130,8 +130,8 @@ class PimIndex final : public Index {
   void erase_points(Rows<double> points, Workers workers, Deliver deliver) override {
     on_modules(workers).erase_points(points, deliver);
   }
-  void erase_box(Box box, Workers workers, Deliver deliver) override {
-    on_modules(workers).erase_box(box, deliver);
+  void erase_box(Box box, bool outside, Workers workers, Deliver deliver) override {
+    on_modules(workers).erase_box(box, outside, deliver);
   }
 
   Buffer<Id> ids() const override { return tree_.inspect_points().ids; }

@@ -74,7 +74,7 @@ class Index : public BoxIndex {
   virtual size_t erase(std::span<const Id> ids, Workers workers) = 0;
   virtual void move(std::span<const Id> ids, Rows<double> points, Workers workers) = 0;
   virtual void erase_points(Rows<double> points, Workers workers, Deliver deliver) = 0;
-  virtual void erase_box(Box box, Workers workers, Deliver deliver) = 0;
+  virtual void erase_box(Box box, bool outside, Workers workers, Deliver deliver) = 0;
 
   // These cost a machine nothing.
   [[nodiscard]] virtual Buffer<Id> ids() const = 0;

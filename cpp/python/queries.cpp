@@ -4,6 +4,7 @@
 #include "python/lists.hpp"
 #include "search/axes/principal_axes.hpp"
 #include "search/range/kernel_density.hpp"
+#include "search/sampling/sampling.hpp"
 
 namespace pkd::python {
 namespace {
@@ -148,6 +149,35 @@ py::tuple axes_of(const TreeEngine& self, py::handle x, py::handle k, py::handle
       to_array(std::move(found.axes), {rows, dims, dims}), to_array(std::move(found.reaches)));
 }
 
+py::array thinned(const TreeEngine& self, py::handle r, py::handle p, py::handle mask,
+                  py::handle threads) {
+  Arguments read = self.arguments();
+  const double radius = read.length(r, "r");
+  const SearchOptions options = read.search(p, mask);
+  const Workers workers = read_workers(threads);
+  return to_array(self.read(
+      [&](const Index& index) { return thin(index.tree("thin"), radius, options, workers); }));
+}
+
+py::tuple farthest(const TreeEngine& self, py::handle k, py::handle start, py::handle p,
+                   py::handle mask, py::handle threads) {
+  Arguments read = self.arguments();
+  const size_t count = read_positive(k, "k");
+  std::optional<Id> first;
+  if (!start.is_none()) {
+    const py::array given = read.ids(start, self.issued());
+    if (given.size() != 1)
+      refuse(PyExc_ValueError, "start must be one id, but has shape %S", shape_tuple(given));
+    first = as_span<Id>(given)[0];
+  }
+  const SearchOptions options = read.search(p, mask);
+  const Workers workers = read_workers(threads);
+  KnnResult chosen = self.read([&](const Index& index) {
+    return farthest_points(index.tree("farthest_points"), count, first, options, workers);
+  });
+  return tuple_of(to_array(std::move(chosen.distances)), to_array(std::move(chosen.ids)));
+}
+
 py::array leaf_handles(const TreeEngine& self, py::handle x, py::handle threads) {
   const PointArray queries = self.arguments().queries(x);
   const Workers workers = read_workers(threads);
@@ -168,6 +198,8 @@ void bind_queries(TreeClass& tree) {
       .def("log_kernel_sums", kernel_sums, "x"_a, "kernel"_a, "bandwidth"_a, "p"_a, "chords"_a,
            "log_absolute"_a, "relative"_a, "weights"_a, "total_weight"_a, "nearest"_a, "workers"_a)
       .def("principal_axes", axes_of)
+      .def("thin", thinned)
+      .def("farthest_points", farthest)
       .def("leaf_search", leaf_handles);
 }
 

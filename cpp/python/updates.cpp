@@ -60,7 +60,8 @@ py::object erase_points(TreeEngine& self, py::handle given, py::handle threads) 
   });
 }
 
-py::object erase_box(TreeEngine& self, py::handle lo, py::handle hi, py::handle threads) {
+py::object erase_box(TreeEngine& self, py::handle lo, py::handle hi, bool outside,
+                     py::handle threads) {
   const auto corners = self.arguments().corners(lo, hi);
   const Workers workers = read_workers(threads);
   if (const size_t count = corners.first.size(); count != 1)
@@ -68,7 +69,7 @@ py::object erase_box(TreeEngine& self, py::handle lo, py::handle hi, py::handle 
   return delivered([&](Deliver deliver) {
     self.write([&](Index& index) {
       const QueryBoxes boxes(corners.first.rows, corners.second.rows, false, {1});
-      index.erase_box(Boxes(boxes)[0], workers, deliver);
+      index.erase_box(Boxes(boxes)[0], outside, workers, deliver);
     });
   });
 }

@@ -10,9 +10,10 @@ from ._axes import AxisQueries
 from ._contents import read_only
 from ._pair_queries import PairQueries
 from ._point_queries import PointQueries
+from ._sampling import Sampling
 
 
-class cKDTree(PointQueries, PairQueries, AxisQueries):
+class cKDTree(PointQueries, PairQueries, AxisQueries, Sampling):
     """A kd-tree that returns the same types as SciPy's ``cKDTree``.
 
     It takes the arguments of `KDTree` and has the same methods. As in SciPy, there are two

@@ -395,14 +395,18 @@ class Index(Stored[core.TreeEngine]):
         """
         return self.__updated(self._core.erase_points(points, workers))
 
-    def delete_box(self, lo: ArrayLike, hi: ArrayLike, *, workers: int | None = None) -> Ints:
-        """Remove every point in one box, including those on its boundary.
+    def delete_box(
+        self, lo: ArrayLike, hi: ArrayLike, *, outside: bool = False, workers: int | None = None
+    ) -> Ints:
+        """Remove every point in one box, or every other point. The boundary belongs to the box.
 
         Parameters
         ----------
         lo, hi : array_like of shape (m,)
             The low and high corners of the box. Their coordinates may be infinite. On a periodic
             axis the box wraps, as in `query_box`.
+        outside : bool, default False
+            Keep the points in the box, and remove the rest.
         workers : int, optional
             The most threads to use. None or -1 allows every CPU that the process may use.
 
@@ -426,7 +430,7 @@ class Index(Stored[core.TreeEngine]):
         >>> KDTree([[0], [1], [2]]).delete_box([1], [np.inf])
         array([1, 2])
         """
-        return self.__updated(self._core.erase_box(lo, hi, workers))
+        return self.__updated(self._core.erase_box(lo, hi, bool(outside), workers))
 
     def stats(self) -> Stats:
         """Measure the tree's shape and memory use.

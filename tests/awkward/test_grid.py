@@ -67,6 +67,7 @@ def slide(x):
         tree.delete(np.arange(len(batch)) + step * len(batch))
     tree.move(tree.ids[::10], x[: len(tree)][::10])
     tree.delete_points(x[::3])
+    tree.delete_box(*np.quantile(x, [0.1, 0.9], axis=0), outside=True)
 
 
 # Each takes the points, the metric and a radius.
@@ -90,6 +91,8 @@ EUCLIDEAN = {
     "density peaks": lambda x, m, r: cluster.DensityPeaks(r, n_clusters=3).fit(x),
     "nearest boxes": lambda x, m, r: RTree(x, x).query(x + np.eye(x.shape[1])[0] * r / 3, 3),
     "principal axes": lambda x, m, r: KDTree(x[:, -3:]).principal_axes(k=20),
+    "thin": lambda x, m, r: KDTree(x).thin(r),
+    "farthest points": lambda x, m, r: KDTree(x).farthest_points(len(x) // 2),
     "neighbor list": lambda x, m, r: pairs_in_a_slab(x[:, -2:]),
     "list of two sets": lambda x, m, r: pairs_in_a_slab(x[:, -2:], "other"),
     "list of a batch": lambda x, m, r: pairs_in_a_slab(x[:, -2:], "batch"),

@@ -103,3 +103,20 @@ def test_periodic_boxes_hold_the_points_that_have_an_image_in_them(
     assert_array_equal(tree.delete_box(lo[fullest], hi[fullest]), np.flatnonzero(inside[fullest]))
     tree.validate()
     assert_array_equal(tree.count_box(lo, hi), (inside & ~inside[fullest]).sum(axis=1))
+    left = ~inside[fullest]
+    kept = inside[(inside & left).sum(axis=1).argmax()]
+    box = (side[(inside & left).sum(axis=1).argmax()] for side in (lo, hi))
+    assert_array_equal(tree.delete_box(*box, outside=True), np.flatnonzero(left & ~kept))
+    assert_array_equal(tree.ids, np.flatnonzero(left & kept))
+    tree.validate()
+
+
+@pytest.mark.parametrize("modules", [None, 4])
+@pytest.mark.parametrize(("lo", "hi"), [(0.2, 0.7), (-np.inf, np.inf), (0.7, 0.2), (2, 3)])
+def test_trimming_a_large_tree_to_a_box(rng, lo, hi, modules):
+    points = np.vstack([rng.random((60_000, 2)), np.full((500, 2), 0.1), np.full((500, 2), 0.2)])
+    tree = KDTree(points, backend=modules and pim.Machine(modules))
+    inside = ((lo <= points) & (points <= hi)).all(axis=1)
+    assert_array_equal(tree.delete_box([lo] * 2, [hi] * 2, outside=True), np.flatnonzero(~inside))
+    assert_array_equal(tree.ids, np.flatnonzero(inside))
+    tree.validate()

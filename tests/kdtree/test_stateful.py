@@ -70,12 +70,15 @@ class Updates(RuleBasedStateMachine):
         found = self.tree.delete_points(points, workers=self.workers)
         assert_array_equal(found, self.model.delete_points(points))
 
-    @rule(seed=ref.seeds, width=st.sampled_from([0, 0.2, 0.5]))
-    def delete_box(self, seed, width):
+    @rule(seed=ref.seeds, width=st.sampled_from([0, 0.2, 0.5]), outside=st.booleans())
+    def delete_box(self, seed, width, outside):
         (center,) = ref.make_points("lattice", seed, 1, self.m)
         ids = self.model.in_box(center - width, center + width)
+        ids = np.setdiff1d(self.model.ids, ids) if outside else ids
         self.model.delete(ids)
-        found = self.tree.delete_box(center - width, center + width, workers=self.workers)
+        found = self.tree.delete_box(
+            center - width, center + width, outside=outside, workers=self.workers
+        )
         assert_array_equal(found, ids)
 
     @rule(shape=ref.shapes, seed=ref.seeds, k=st.sampled_from([1, 6, 40]), p=ref.norms)

@@ -26,6 +26,8 @@ def kd_tree(tree: KDTree, x: Floats) -> None:
     assert_type(tree.count_neighbors(tree, [1, 2], weights=x), Floats)
     distances = tree.sparse_distance_matrix(tree, 1, output_type="dict")
     assert_type(distances, dict[tuple[int, int], float])
+    assert_type(tree.thin(1), Ints)
+    assert_type(tree.farthest_points(1), tuple[Floats, Ints])
     assert_type(tree.principal_axes(k=3).normals, Floats)
     assert_type(tree.ids, Ints)
     tree.query(x, strategy="fast")  # type: ignore[call-overload]

@@ -81,11 +81,15 @@ def test_page(page):
 
 
 @pytest.mark.parametrize(
-    "name", ["clusters", "motion_planning", "particles", "radial_distribution", "scan_matching"]
+    "name", ["clusters", "motion_planning", "particles", "radial_distribution"]
 )
 def test_an_example_draws(name):
     run_script(ROOT / "examples" / f"{name}.py")
     assert Path(f"{name}.png").stat().st_size > 10_000
+
+
+def test_scan_matching_ends_near_the_truth():
+    assert float(run_script(ROOT / "examples" / "scan_matching.py").split()[1]) < 0.1
 
 
 def test_the_ground_is_found():

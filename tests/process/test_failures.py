@@ -60,6 +60,7 @@ UPDATES = [
     "tree.delete([5, n - 1])",
     "tree.delete_points(points[::2], workers=2)",
     "tree.delete_box([0, 0], [0.5, 0.9], workers=2)",
+    "tree.delete_box([0, 0], [0.5, 0.9], outside=True, workers=2)",
     "tree.move(np.arange(0, n, 9), batch[::-1][: len(range(0, n, 9))], workers=2)",
     "tree.move(np.arange(n)[::-17], batch[::-1][: len(range(0, n, 17))], workers=2)",
     "tree.move(np.arange(0, n, 17), points[::17] + np.float32(3e-3), workers=2)",

@@ -159,13 +159,23 @@ void erase_by_sweep(const Storage& storage, const IdSet& doomed, TwoRoundDelete&
 
 // `box` is a Box or a WrappedBox.
 template <class Query>
-void erase_within(const Storage& storage, Query box, TwoRoundDelete& deletion, Workers workers) {
-  const Sweep sweep{
-      storage, [&](const Node& node) { return overlaps(box, storage.box(node), storage.dims()); }};
+void erase_by_box(const Storage& storage, Query box, bool outside, TwoRoundDelete& deletion,
+                  Workers workers) {
+  const auto meets = [&](const Node& node) {
+    return overlaps(box, storage.box(node), storage.dims());
+  };
+  const Sweep sweep{storage, [&](const Node& node) {
+                      return outside ? !contains(box, storage.box(node), storage.dims())
+                                     : meets(node);
+                    }};
   Route route = sweep.top();
   const auto match = [&](const Visit& visit, std::vector<size_t>& slots) {
-    for (size_t base = 0; base < visit.node->size; base += 64)
-      add_bits(storage.in_box(*visit.node, base, box), base, slots);
+    const Node& node = *visit.node;
+    for (size_t base = 0; base < node.size; base += 64) {
+      const uint64_t within = meets(node) ? storage.in_box(node, base, box) : 0;
+      const uint64_t all = simd::low_bits(std::min<size_t>(64, node.size - base));
+      add_bits(outside ? all & ~within : within, base, slots);
+    }
   };
   deletion.run(route, workers.threads(route.branches.size(), 2), sweep, {match});
 }
@@ -211,14 +221,14 @@ void Tree::erase_points(Rows<double> points, Workers workers, Deliver deliver) {
   finish_erase(deletion, workers);
 }
 
-void Tree::erase_box(Box box, Workers workers, Deliver deliver) {
+void Tree::erase_box(Box box, bool outside, Workers workers, Deliver deliver) {
   const ProgressPhase phase("deleting");
   detach(workers);
   TwoRoundDelete deletion(storage_, settings_.balance, workers);
   if (settings_.period.empty()) {
-    erase_within(storage_, box, deletion, workers);
+    erase_by_box(storage_, box, outside, deletion, workers);
   } else {
-    erase_within(storage_, BoxWrapper(settings_.period)(box), deletion, workers);
+    erase_by_box(storage_, BoxWrapper(settings_.period)(box), outside, deletion, workers);
   }
   const std::span<const std::vector<Id>> runs = deletion.removed();
   Buffer<Id> removed;

@@ -51,6 +51,7 @@ void TwoRoundDelete::prefetch_keys(const Node& node, LeafMatcher matcher) const 
 
 // Asks for the points that go, and for the last one, which takes the place of one of them.
 void TwoRoundDelete::prefetch_points(const Node& node, std::span<const size_t> slots) const {
+  if (slots.size() == node.size) return;
   if (slots.size() > kFewPoints || node.is_heavy()) return storage_.prefetch_leaf(node);
   const Leaf leaf = storage_.unverified_leaf(node);
   const auto prefetch_column = [&](const auto* column) {
@@ -77,8 +78,9 @@ void TwoRoundDelete::move_past_end(Node& node, std::span<const size_t> slots,
     std::copy_n(ids, count, leaf.ids + size);
     return;
   }
-  for (size_t i = count; i-- > 0;) std::swap(leaf.ids[slots[i]], leaf.ids[size + i]);
   const BoxRef bounds = storage_.box(node);
+  if (size == 0) return bounds.clear(storage_.dims());  // so its coordinates are never read
+  for (size_t i = count; i-- > 0;) std::swap(leaf.ids[slots[i]], leaf.ids[size + i]);
   storage_.with_precision([&]<class T>(T) {
     for (size_t d = 0; d < storage_.dims(); ++d) {
       T* column = leaf.column<T>(d);

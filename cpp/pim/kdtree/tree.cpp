@@ -173,8 +173,18 @@ void KdTree::erase_points(Rows<double> points, Deliver deliver) {
   erase(doomed);
 }
 
-void KdTree::erase_box(Box box, Deliver deliver) {
+void KdTree::erase_box(Box box, bool outside, Deliver deliver) {
   Buffer<Id> ids = query_box({box.lo, box.hi, 1, dims()}).ids;
+  if (outside) {
+    const std::vector<double> lo(dims(), -kInfinity);
+    const std::vector<double> hi(dims(), kInfinity);
+    const Buffer<Id> all = query_box({lo.data(), hi.data(), 1, dims()}).ids;
+    const Phase phase = memory_.phase("range search");
+    Buffer<Id> rest(all.size() - ids.size());
+    std::ranges::set_difference(all, ids, rest.data());
+    memory_.add_cpu_work(all.size());
+    ids = std::move(rest);
+  }
   const std::vector<Id> doomed(ids.begin(), ids.end());
   deliver(std::move(ids));
   erase(doomed);

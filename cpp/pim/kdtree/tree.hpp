@@ -33,7 +33,7 @@ class KdTree {
   size_t erase(std::span<const Id> ids);
   void move(std::span<const Id> ids, Rows<double> points);
   void erase_points(Rows<double> points, Deliver deliver);
-  void erase_box(Box box, Deliver deliver);
+  void erase_box(Box box, bool outside, Deliver deliver);
   Buffer<double> points(std::span<const Id> ids);
   // Every live point, sent by the modules.
   Points download();

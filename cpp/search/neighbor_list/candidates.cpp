@@ -289,7 +289,8 @@ Candidates find_candidates(const Geometry& geometry, const System& system, doubl
                            16 * rounding > reach ? &is_candidate : nullptr};
   Hits hits;
   // A search in a tree says whether a distance overflows.
-  if (reach < 1e150 && measures_all_images(search.rows(), images.rows().size, geometry.dims)) {
+  if (reach < 1e150 && !search.is_candidate &&
+      measures_all_images(search.rows(), images.rows().size, geometry.dims)) {
     hits = geometry.dims == 3 ? search.by_measuring_all(Euclidean<3>(3))
                               : search.by_measuring_all(Euclidean<0>(geometry.dims));
   } else {
