@@ -57,7 +57,8 @@ PATHS = [
     ),
     Path(
         "Packets for neighbours (`knn/packet_search.cpp`)",
-        "About 100 Euclidean queries or more, up to 8-D, except for k=1 in open 2-D or 3-D",
+        "About 100 Euclidean queries or more, up to 8-D. For k=1 in open 2-D or 3-D, "
+        "only with AVX-512 and a query for every four points; those are always ordered",
         "100K queries in open space, k=10",
         lambda: nearest(100_000, 3, 100_000, 10),
         {"packets": False},

@@ -29,7 +29,7 @@ struct Work {
   std::atomic<size_t> scanned{0};            // by a scan
   std::atomic<size_t> cooperated{0};         // by a cooperative search
   std::atomic<size_t> mask_trees{0};         // trees built of the points that a mask leaves visible
-  std::atomic<size_t> neighbor_searches{0};  // systems whose neighbour candidates were searched for
+  std::atomic<size_t> neighbor_searches{0};  // neighbour lists that reused no candidates
   std::atomic<size_t> teams{0};              // loops that were offered to the team
   std::atomic<size_t> threads_started{0};
   std::atomic<size_t> collisions{0};  // slots passed over in the tables of simulated PIM modules

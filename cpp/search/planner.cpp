@@ -37,6 +37,10 @@ constexpr double kSparseForMany = 1.4;
 // Packets.
 constexpr size_t kLeastPackedNearest = 16;  // queries; fewer leave lanes empty
 constexpr size_t kLeastPackedBalls = 64;    // queries; these share only their walk
+// One neighbour in 2-D or 3-D is found sooner by a lone walk, unless the queries are this many and
+// this dense, and one vector holds a whole packet.
+constexpr size_t kLeastPackedForOne = 4096;
+constexpr size_t kPointsPerPackedQuery = 4;
 // The points near all the queries together that repay the set-up.
 constexpr double kWorthNearestPackets = 4000;
 
@@ -165,10 +169,22 @@ bool arrive_in_order(const Tree& tree, const AnyRows& queries) {
   return jumps <= kSamples / 4;
 }
 
+bool wants_one_plain_neighbor(const Request& request) {
+  return request.demand.most == 1 && is_plain_nearest(request);
+}
+
+bool repays_packets_for_one(const Request& request) {
+  const size_t queries = request.queries.size();
+  return simd::kFloatLanes == Lanes::kCount && queries >= kLeastPackedForOne &&
+         kPointsPerPackedQuery * queries >= request.tree->size();
+}
+
+// Queries along a scanner's lines make long packets, which is too costly where each query is cheap.
 bool needs_ordering(const Request& request) {
   const AnyRows* given = request.queries.given();
   return request.queries.size() >= kWorthOrdering && given &&
-         !arrive_in_order(*request.tree, *given);
+         ((wants_one_plain_neighbor(request) && repays_packets_for_one(request)) ||
+          !arrive_in_order(*request.tree, *given));
 }
 
 // Whether packets are able to find these nearest neighbours at all.
@@ -194,9 +210,9 @@ bool uses_packets(const Request& request) {
     return overrides.packets.value_or(queries >= kLeastPackedBalls) &&
            tree.dims() <= Packet::kMostDims && request.demand.most >= tree.size();
   }
-  // One neighbour in 2-D or 3-D is found sooner by measuring its few leaves exactly.
   const bool enough =
-      !(request.demand.most == 1 && is_plain_nearest(request)) && queries >= kLeastPackedNearest &&
+      (!wants_one_plain_neighbor(request) || repays_packets_for_one(request)) &&
+      queries >= kLeastPackedNearest &&
       double(queries) * (kHomePoints + double(request.demand.most)) >= kWorthNearestPackets;
   return overrides.packets.value_or(enough) &&
          suits_nearest_packets(tree, request.options, request.demand.most);

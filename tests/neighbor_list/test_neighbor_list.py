@@ -187,7 +187,7 @@ def test_vectors_are_those_of_the_points_and_cell_at_the_call():
         ({"points": [[0, 0], [np.nan, 0]]}, ValueError, r"points must be finite.*row 1"),
         ({"points": [[1j, 0]]}, TypeError, "does not work with complex data: points"),
         ({"points": [0, 0]}, ValueError, "points must be of shape"),
-        ({"points": [[0, 0], [3e9, 0]]}, ValueError, "shifts of point 1 would not fit"),
+        ({"points": [[0, 0], [3e9, 0]]}, ValueError, r"point at \(3e\+09, 0\) would not fit"),
         ({"points": [[0, 0], [1e300, 0]]}, ValueError, "too far from it"),
         ({"cutoff": -1}, ValueError, "cutoff must not be negative"),
         ({"cutoff": np.nan}, ValueError, "cutoff must not be NaN"),

@@ -198,3 +198,30 @@ def test_the_previous_list_stays_as_it_was_and_may_be_a_pickle(rng):
 def test_bad_combinations(options, error, words):
     with pytest.raises(error, match=words):
         neighbor_list(**{"points": np.eye(3), "cutoff": 1} | options)
+
+
+def test_an_overflow_is_reported_whatever_the_previous_list():
+    previous = neighbor_list([[0], [1e154]], np.inf, skin=1)
+    with pytest.raises(ValueError, match="overflow"):
+        neighbor_list([[-1e154], [2e154]], 1e160, previous=previous)
+
+
+def test_an_impossible_batch_is_refused_after_little_work(rng):
+    batch = np.arange(10**6) // 50
+    with ref.counted() as work, pytest.raises(MemoryError, match="cutoff"):
+        neighbor_list(rng.random((10**6, 3)), 12, cell=1, batch=batch, workers=2)
+    assert work["packed"] + work["walked"] < 10_000
+
+
+def test_an_impossible_list_of_two_sets_is_refused_after_little_work(rng):
+    with ref.counted() as work, pytest.raises(MemoryError, match="cutoff"):
+        neighbor_list(rng.random((60_000, 3)), 2, other=rng.random((2_000_000, 3)), workers=2)
+    assert work["packed"] + work["walked"] < 2000
+
+
+@pytest.mark.parametrize("row", [8, 900])
+def test_a_point_too_far_from_the_cell_is_named_by_its_place(rng, row):
+    other = rng.random((1000, 3))
+    other[row] = [3e9 + 0.5, 0.5, 0.5]
+    with pytest.raises(ValueError, match=r"point at \(3e\+09, 0.5, 0.5\)"):
+        neighbor_list([[0.5, 0.5, 0.5]], 0.05, cell=1, other=other)

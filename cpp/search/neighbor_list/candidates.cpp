@@ -17,8 +17,9 @@ namespace {
 
 constexpr const char* kTooManyPairs = "the neighbour list of so long a cutoff";
 
-double list_bytes(double ordered_pairs, size_t dims, bool half) {
-  return ordered_pairs / (half ? 2 : 1) * double(pair_bytes(dims));
+std::pair<double, double> range_of_radii(const Geometry& geometry, const System& system) {
+  if (system.radii.empty()) return {geometry.cutoff / 2, geometry.cutoff / 2};
+  return extent(system.radii.data(), system.radii.size());
 }
 
 double squared_diagonal(Rows<double> points, Workers workers) {
@@ -34,21 +35,35 @@ double squared_diagonal(Rows<double> points, Workers workers) {
 
 // Evenly spread points have as many neighbours as their density puts in a ball. However they lie in
 // a periodic cell, they have at least those of a ball of half the radius (Blichfeldt's argument).
-// This refuses an absurd cutoff before any image is made.
-void require_room_by_density(Rows<double> points, const Lattice& lattice, double cutoff, bool half,
-                             Workers workers) {
+// This estimates a system's bytes by the first, and bounds them by the second, before any image is
+// made.
+struct Forecast {
+  double likely = 0;
+  double least = 0;
+
+  void add(const Geometry& geometry, const System& system, const Lattice& lattice, double skin,
+           Workers workers);
+  void require_room() const {
+    if (least > 0 && !fits_in_memory(least)) throw OutOfMemory(kTooManyPairs, likely);
+  }
+};
+
+void Forecast::add(const Geometry& geometry, const System& system, const Lattice& lattice,
+                   double skin, Workers workers) {
+  const Rows<double> points = system.points;
+  double cutoff = 2 * range_of_radii(geometry, system).first + skin;
   const size_t periodic = lattice.basis().size();
-  if (periodic == 0) return;
+  if (periodic == 0 || geometry.has_two_sets) return;
   // The open directions use up no more of a pair's distance than the diagonal of the points' box.
   if (periodic < points.dims)
     cutoff = std::sqrt(simd::max(cutoff * cutoff - squared_diagonal(points, workers), 0));
   double cells = periodic % 2 ? 2 : 1;  // in a ball
   for (size_t d = periodic; d > 1; d -= 2) cells *= 2 * std::numbers::pi / double(d);
   for (const Lattice::Vector& vector : lattice.basis()) cells *= cutoff / vector.height;
-  const double bytes =
-      list_bytes(double(points.size) * double(points.size) * cells, points.dims, half);
-  if (bytes > 0 && !fits_in_memory(std::ldexp(bytes, -int(periodic))))
-    throw OutOfMemory(kTooManyPairs, bytes);
+  const double pairs = double(points.size) * double(points.size) * cells / (geometry.half ? 2 : 1);
+  const double bytes = pairs * bytes_per_candidate(geometry, system, skin);
+  likely += bytes;
+  least += std::ldexp(bytes, -int(periodic));
 }
 
 // The search of one system's images from its homes.
@@ -59,6 +74,7 @@ struct ImageSearch {
   std::pair<double, double> radius_range;  // One cutoff for all is a radius of half that.
   double margin;                           // the skin, and what rounding needs
   bool half;
+  double bytes_each;  // of a candidate
   // Null, unless the margin is wide. It tests a row and an image by the points that they stand for.
   const FunctionRef<bool(const Shift* home, const Shift* image)>* is_candidate;
 
@@ -112,7 +128,7 @@ void ImageSearch::require_room_by_sampling(const Tree& tree, Workers workers) co
   double least = kInfinity;
   for (const int64_t* sample = counts.begin(); sample < counts.end(); sample += kSampleSize)
     least = std::min(least, double(std::reduce(sample, sample + kSampleSize)) / kSampleSize);
-  const double bytes = list_bytes((least - 1) * double(rows()), images.dims, half);
+  const double bytes = (least - 1) * double(rows()) / (half ? 2 : 1) * bytes_each;
   if (!fits_in_memory(bytes / 2)) throw OutOfMemory(kTooManyPairs, bytes);
 }
 
@@ -127,15 +143,16 @@ Hits ImageSearch::by_tree(bool sort, Workers workers) const {
   const Buffer<double> reaches(std::max<size_t>(radii.size(), 1));
   parallel_each(reaches.size(), workers.threads(reaches.size(), kStreamGrain),
                 [&](size_t row) { reaches[row] = reach(row); });
-  const RadiusOptions balls{{},
-                            reaches.span(),
-                            sort ? HitOrder::kById : HitOrder::kAny,
-                            SIZE_MAX,
-                            {.distances = !radii.empty(), .extra_bytes = pair_bytes(images.dims)}};
+  const RadiusOptions balls{
+      {},
+      reaches.span(),
+      sort ? HitOrder::kById : HitOrder::kAny,
+      SIZE_MAX,
+      {.distances = !radii.empty(), .extra_bytes = size_t(bytes_each) - sizeof(Id)}};
   if (others) {
     return revised_radius(
         tree, others->rows(), balls, workers,
-        [&](Id /*tag*/, size_t row, HitList& found) { drop_false_hits(row, found); });
+        [&](Id /*tag*/, size_t row, HitList& found) { drop_false_hits(row, found); }, require_room);
   }
   const auto revise = [&](Id own, size_t row, HitList& found) {
     if (!radii.empty()) {
@@ -226,11 +243,6 @@ Buffer<Shift> labels_of_homes(const Images& images, Workers workers) {
   return labels;
 }
 
-std::pair<double, double> range_of_radii(const Geometry& geometry, const System& system) {
-  if (system.radii.empty()) return {geometry.cutoff / 2, geometry.cutoff / 2};
-  return extent(system.radii.data(), system.radii.size());
-}
-
 double rounding_in(const Geometry& geometry, const System& system, const Lattice& lattice,
                    double reach, Workers workers) {
   const double own = bound_rounding(system.points, lattice, reach, workers);
@@ -241,6 +253,27 @@ double rounding_in(const Geometry& geometry, const System& system, const Lattice
 
 }  // namespace
 
+double bytes_per_candidate(const Geometry& geometry, const System& system, double skin) {
+  const double cutoff = 2 * range_of_radii(geometry, system).first;
+  const double are_pairs = skin > 0 ? std::pow(1 + skin / cutoff, -double(geometry.dims)) : 1;
+  return sizeof(Id) + are_pairs * double(pair_bytes(geometry.dims));
+}
+
+void require_room_by_density(const Geometry& geometry, double skin, Workers workers) {
+  Forecast forecast;
+  for (size_t at = 0; at < geometry.systems(); ++at) {
+    const System system = geometry.system(at);
+    try {
+      forecast.add(geometry, system, Lattice(system.cell, system.periodic, geometry.dims), skin,
+                   workers);
+    } catch (const std::invalid_argument&) {
+      return;  // the search of that system says what is wrong with its cell
+    }
+    Interrupt::check();
+  }
+  forecast.require_room();
+}
+
 Candidates find_candidates(const Geometry& geometry, const System& system, double skin, bool sort,
                            Workers workers) {
   const Lattice lattice(system.cell, system.periodic, geometry.dims);
@@ -248,8 +281,9 @@ Candidates find_candidates(const Geometry& geometry, const System& system, doubl
   if (radii.second == kInfinity && !lattice.basis().empty())
     throw std::invalid_argument("cutoff must be finite in a periodic cell");
   if (system.points.size == 0 || system.other.size == 0) return {};
-  if (!geometry.has_two_sets)
-    require_room_by_density(system.points, lattice, 2 * radii.first + skin, geometry.half, workers);
+  Forecast forecast;
+  forecast.add(geometry, system, lattice, skin, workers);
+  forecast.require_room();
   const double rounding = rounding_in(geometry, system, lattice, 2 * radii.second + skin, workers);
   // Halving a cutoff that is not a normal number may have rounded it down.
   const double margin = skin + rounding + (radii.second < DBL_MIN ? DBL_MIN : 0);
@@ -286,6 +320,7 @@ Candidates find_candidates(const Geometry& geometry, const System& system, doubl
                            radii,
                            margin,
                            geometry.half,
+                           bytes_per_candidate(geometry, system, skin),
                            16 * rounding > reach ? &is_candidate : nullptr};
   Hits hits;
   // A search in a tree says whether a distance overflows.
@@ -311,6 +346,7 @@ std::optional<Buffer<Shift>> wraps_if_still_valid(const Geometry& before, const 
   const System current = now.system(system);
   const Lattice lattice(current.cell, current.periodic, now.dims);
   const double reach = 2 * range_of_radii(before, old).second + skin;
+  if (!(reach < 1e150)) return std::nullopt;  // only a search says whether a distance overflows
   const double rounding = candidates.rounding + rounding_in(now, current, lattice, reach, workers);
   const double allowed = skin / 2 - 2 * rounding - 1e-9 * reach - 1e-150;
   const size_t count = old.points.size + (now.has_two_sets ? old.other.size : 0);

@@ -20,6 +20,12 @@ struct Candidates {
 // The bytes of a pair in the finished list.
 constexpr size_t pair_bytes(size_t dims) { return 3 * sizeof(Id) + dims * sizeof(Shift); }
 
+// Those of a candidate, with its likely share of a pair.
+double bytes_per_candidate(const Geometry& geometry, const System& system, double skin);
+
+// Throws if the cells are so crowded that the lists of all the systems cannot fit.
+void require_room_by_density(const Geometry& geometry, double skin, Workers workers);
+
 // With `sort`, each row is in order of point and shift.
 Candidates find_candidates(const Geometry& geometry, const System& system, double skin, bool sort,
                            Workers workers);

@@ -63,7 +63,10 @@ Geometry::Geometry(const AnyRows& points, const NeighborOptions& options, Worker
       starts_(is_batch ? starts_of_systems(batch_.span(), options.systems, workers)
                        : std::vector<size_t>{0}) {
   starts_.push_back(row_count(points));
-  require_finite(Rows<double>{cells_.data(), cells_.size() / dims, dims}, "cell", {1});
+  const bool has_several = cells_.size() > dims * dims;
+  const size_t row = has_several ? dims * dims : dims;
+  require_finite(Rows<double>{cells_.data(), cells_.size() / row, row},
+                 has_several ? "cell, which has a row for each system," : "cell", {1});
   if (const double* bad = std::ranges::find_if(radii_, [](double r) { return !(r >= 0); });
       bad != radii_.end()) {
     throw std::invalid_argument("cutoff must not be negative or NaN (first in row " +

@@ -3,6 +3,7 @@
 #include <bit>
 #include <cfloat>
 #include <cmath>
+#include <cstdio>
 #include <stdexcept>
 #include <string>
 
@@ -111,8 +112,15 @@ class ImageFinder {
   }
 
   [[noreturn, gnu::noinline]] void refuse_shift() const {
-    throw std::invalid_argument("the shifts of point " + std::to_string(point_) +
-                                " would not fit in 32 bits: it is too far from the cell, or the "
+    // Its row would mislead, since these points may be some of a set, or one system of a batch.
+    std::string place;
+    for (const double x : std::span(points_[point_], points_.dims)) {
+      char digits[32];
+      std::snprintf(digits, sizeof digits, "%g", x);
+      place += (place.empty() ? "(" : ", ") + std::string(digits);
+    }
+    throw std::invalid_argument("the shifts of the point at " + place +
+                                ") would not fit in 32 bits: it is too far from the cell, or the "
                                 "cell is too slanted");
   }
 

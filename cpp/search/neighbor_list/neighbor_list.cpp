@@ -26,7 +26,7 @@ void for_each_system(const Geometry& geometry, Workers workers, const F& f) {
 
 std::shared_ptr<const NeighborSearch> search_anew(const std::shared_ptr<const Geometry>& geometry,
                                                   const NeighborOptions& options, Workers workers) {
-  constexpr size_t kCheckEvery = size_t{1} << 21;  // pairs; asking the system reads several files
+  constexpr size_t kCheckEvery = size_t{1} << 28;  // bytes; asking the system reads several files
   NeighborSearch search{geometry, options.skin, options.sort,
                         std::vector<Candidates>(geometry->systems())};
   std::atomic<size_t> total{0};
@@ -39,10 +39,13 @@ std::shared_ptr<const NeighborSearch> search_anew(const std::shared_ptr<const Ge
       throw std::invalid_argument("in system " + std::to_string(system.number) + ", " +
                                   error.what());
     }
-    const size_t found = search.systems[at].numbers.size();
-    if (const size_t before = total.fetch_add(found);
-        before / kCheckEvery != (before + found) / kCheckEvery)
-      require_memory(double(before + found) * double(pair_bytes(geometry->dims)));
+    const size_t bytes = search.systems[at].numbers.size() *
+                         size_t(bytes_per_candidate(*geometry, system, options.skin));
+    const size_t before = total.fetch_add(bytes);
+    if (before / kCheckEvery == (before + bytes) / kCheckEvery) return;
+    // This reduces every cell again, so it waits until the list is long.
+    if (before < kCheckEvery) require_room_by_density(*geometry, options.skin, workers);
+    require_memory(double(before + bytes));
   });
   count_work(work_done.neighbor_searches, 1);
   return std::make_shared<const NeighborSearch>(std::move(search));

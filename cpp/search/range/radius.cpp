@@ -242,9 +242,9 @@ Hits revised_radius(const Tree& tree, std::span<const Id> ids, bool ordered,
 }
 
 Hits revised_radius(const Tree& tree, Rows<double> queries, const RadiusOptions& options,
-                    Workers workers, ReviseHits revise) {
+                    Workers workers, ReviseHits revise, FunctionRef<void()> require_room) {
   return collect_hits(request_balls(tree, Queries::checked(queries, workers), options, workers),
-                      options, {}, &revise);
+                      options, {}, &revise, require_room);
 }
 
 Hits radius_join(const Join& join, const RadiusOptions& options, Workers workers) {

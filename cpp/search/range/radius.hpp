@@ -35,7 +35,7 @@ Hits revised_radius(const Tree& tree, std::span<const Id> ids, bool ordered,
 
 // The same for given rows, whose ids are their numbers.
 Hits revised_radius(const Tree& tree, Rows<double> queries, const RadiusOptions& options,
-                    Workers workers, ReviseHits revise);
+                    Workers workers, ReviseHits revise, FunctionRef<void()> require_room);
 
 // A join searches one tree around each live point of another, under the given period.
 struct Join {
