@@ -74,7 +74,7 @@ def table(rows: Sequence[Row]) -> list[str]:
 
 
 def covering_range(rows: Sequence[Row]) -> str:
-    ends = [end for row in rows for end in row.quoted()]
+    ends = [end for row in rows if row.info("rival") for end in row.quoted()]
     return as_range(min(ends), max(ends))
 
 

@@ -88,7 +88,8 @@ def test_batch(compare, kind):
 
     name = f"half lists of 3,000 {kind} of 8 to 70 atoms"
     found = compare(name, ours, 1.5, **{"neighborlist-rs": theirs})
-    assert_array_equal(*(degrees(*pairs) for pairs in found.values()))
+    # Its half list has both directions of a pair of an atom and its own image.
+    assert_array_equal(*(degrees(i[i != j], j[i != j]) for i, j in found.values()))
 
 
 @pytest.mark.table("neighbor lists")

@@ -21,10 +21,12 @@ def scan_from(turn: Rotation, place: np.ndarray) -> np.ndarray:
     ground = (place + rng.uniform(-RANGE, RANGE, (6000, 3))) * [1, 1, 0]
     points = np.vstack([rng.choice(houses, 60_000) + walls, ground]) - place
     points = points[np.linalg.norm(points, axis=1) < RANGE]
-    return turn.inv().apply(points) + rng.normal(0, 0.01, points.shape)
+    return rng.normal(turn.inv().apply(points), 0.01, points.shape)
 
 
-def align(tree: KDTree, scan: np.ndarray, turn: Rotation, place: np.ndarray) -> tuple:
+def align(
+    tree: KDTree, scan: np.ndarray, turn: Rotation, place: np.ndarray
+) -> tuple[Rotation, np.ndarray]:
     """Point-to-plane iterative closest point."""
     for _ in range(6):
         arms = turn.apply(scan)

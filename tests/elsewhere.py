@@ -267,13 +267,6 @@ def cross(arguments: list[str]) -> None:
 
     def compile_for(target: str) -> None:
         compiler = PYTHON, "-m", "ziglang", "c++", "-target", target, "-std=c++20", "-Icpp", "-g0"
-        # Zig's macOS headers give only one of <cfloat> and these two macros of <cmath>.
-        compiler += (
-            "-include",
-            "cfloat",
-            "-DINFINITY=__builtin_inff()",
-            '-DNAN=__builtin_nanf("")',
-        )
         for file in files:
             run(
                 *compiler, "-O0", "-w", "-fno-sanitize=all", "-c", file, "-o", BUILD / f"{target}.o"

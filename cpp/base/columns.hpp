@@ -4,14 +4,12 @@
 #include <algorithm>
 #include <array>
 #include <bit>
-#include <limits>
 #include <utility>
 
 #include "base/simd.hpp"
+#include "base/special_values.hpp"
 
 namespace pkd::inline PKD_ISA {
-
-inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 // Calls f(i) for each set bit.
 template <class F>

@@ -5,6 +5,7 @@
 #include <cfloat>
 
 #include "base/simd.hpp"
+#include "base/special_values.hpp"
 
 namespace pkd::inline PKD_ISA {
 
@@ -43,7 +44,7 @@ class PowerSlack {
 
   // At least the true sum.
   [[nodiscard]] double above(double below) const {
-    return below < 0x1p1021 ? (below + lost_) * ratio_ : INFINITY;
+    return below < 0x1p1021 ? (below + lost_) * ratio_ : kInfinity;
   }
   // A sum of lower bounds up to this is truly within the bound.
   [[nodiscard]] double surely_within(double bound) const {

@@ -85,9 +85,9 @@ class MatrixLanes {
     for (size_t lane = 0; lane < count; ++lane, matrices += dims * dims, eigenvalues += dims) {
       const bool absent = std::isnan(*matrices);
       for (size_t i = 0; i < dims; ++i) {
-        eigenvalues[i] = absent ? NAN : entries_[i][i][lane];
+        eigenvalues[i] = absent ? kNaN : entries_[i][i][lane];
         for (size_t d = 0; d < dims; ++d)
-          matrices[i * dims + d] = absent ? NAN : vectors_[i][d][lane];
+          matrices[i * dims + d] = absent ? kNaN : vectors_[i][d][lane];
       }
     }
   }

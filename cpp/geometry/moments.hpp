@@ -60,11 +60,11 @@ class Moments {
 
   // Without points these are NaN. The divisor is the count.
   [[nodiscard]] double mean(size_t i) const {
-    return all_.count ? first_[i] + all_.mean[i] * unit_ : NAN;
+    return all_.count ? first_[i] + all_.mean[i] * unit_ : kNaN;
   }
   // In squares of unit(), which is 1 or kTinyUnit.
   [[nodiscard]] double covariance(size_t i, size_t j) const {
-    return all_.count ? all_.scatter[i][j] / double(all_.count) : NAN;
+    return all_.count ? all_.scatter[i][j] / double(all_.count) : kNaN;
   }
   [[nodiscard]] double unit() const { return unit_; }
 

@@ -189,7 +189,7 @@ class BaseCase {
     const size_t below = count_left(part, axis, value);
     if (balance_.accepts(below, n - below)) return Choice{axis, value, below};
     if (2 * below > n) return std::nullopt;
-    const size_t up_to = count_left(part, axis, std::nextafter(value, INFINITY));
+    const size_t up_to = count_left(part, axis, std::nextafter(value, kInfinity));
     const bool is_median = 2 * up_to >= n;
     if (!is_median && !balance_.accepts(up_to, n - up_to)) return std::nullopt;
     const Cut cut = cut_beside(value, below, up_to, n);

@@ -18,7 +18,8 @@ Buffer<double> sweep_for_points(const Storage& storage, const IdSet& wanted, Wor
   const size_t threads = workers.threads(storage.size(), kSweepGrain);
   const size_t dims = storage.dims();
   Buffer<double> rows(wanted.size() * dims);
-  parallel_each(wanted.size(), threads, [to = rows.data(), dims](size_t i) { to[i * dims] = NAN; });
+  parallel_each(wanted.size(), threads,
+                [to = rows.data(), dims](size_t i) { to[i * dims] = kNaN; });
   const IdFilter filter(wanted, workers);
   storage.for_each_leaf(threads, [&](const Node& node, size_t /*offset*/, size_t /*thread*/) {
     const Id* ids = storage.leaf(node).ids;

@@ -18,7 +18,7 @@ struct Skeleton {
   static constexpr size_t kMaxBuckets = size_t{1} << kMaxLevels;
 
   explicit Skeleton(size_t height) : levels(height) {
-    std::fill_n(split, std::max<size_t>(buckets(), 16), NAN);  // look_up reads at least 16
+    std::fill_n(split, std::max<size_t>(buckets(), 16), kNaN);  // look_up reads at least 16
     std::fill_n(axis, buckets(), 0);
   }
 

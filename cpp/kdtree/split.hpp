@@ -8,6 +8,8 @@
 
 #include "kdtree/balance.hpp"
 
+#include "base/special_values.hpp"
+
 namespace pkd {
 
 struct Cut {
@@ -23,7 +25,7 @@ inline Cut cut_beside(double value, size_t below, size_t up_to, size_t n) {
   if (up_to == n || (below > 0 && imbalance(below, n - below) <= imbalance(up_to, n - up_to))) {
     return {value, below, tied};
   }
-  return {std::nextafter(value, INFINITY), up_to, tied};
+  return {std::nextafter(value, kInfinity), up_to, tied};
 }
 
 // The most even cut; `left` is 0 if the values are all equal. Reorders them.

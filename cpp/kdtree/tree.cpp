@@ -102,7 +102,7 @@ Buffer<double> Tree::data(Workers workers) const {
   Buffer<double> rows(size_t(issued_) * dims());
   const size_t threads = workers.threads(size_t(issued_), kSweepGrain);
   touch_pages(rows.data(), rows.size() * sizeof(double), threads);
-  if (size() != size_t(issued_)) parallel_fill(rows.data(), rows.size(), threads, NAN);
+  if (size() != size_t(issued_)) parallel_fill(rows.data(), rows.size(), threads, kNaN);
   storage_.for_each_leaf(threads, [&](const Node& node, size_t /*offset*/, size_t /*thread*/) {
     const Id* ids = storage_.leaf(node).ids;
     for (size_t i = 0; i < node.size; ++i) {

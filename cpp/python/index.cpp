@@ -138,7 +138,7 @@ class PimIndex final : public Index {
   Buffer<double> data() const override {
     const Points live = tree_.inspect_points();
     Buffer<double> all(size_t(tree_.issued()) * dims());
-    std::ranges::fill(all, NAN);
+    std::ranges::fill(all, kNaN);
     for (size_t i = 0; i < live.ids.size(); ++i)
       std::copy_n(&live.rows[i * dims()], dims(), &all[size_t(live.ids[i]) * dims()]);
     return all;

@@ -164,7 +164,7 @@ class Walk {
       });
       if (collector.rules_out(least, lowest_id(best))) return block.keep(~nearest);
     }
-    block.distances[best] = NAN;
+    block.distances[best] = kNaN;
     open(size_t(block.ids[best]), collector);
   }
 

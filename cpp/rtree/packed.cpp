@@ -73,7 +73,7 @@ Packed::Packed(Boxes boxes, std::span<const Id> ids, size_t threads) : dims(boxe
     double* out = const_cast<double*>(tree.node(level.place[node]));
     double* entries = out + 2 * tree.dims * kFanout;
     const std::span<const size_t> items = tile(level.order, node, kFanout);
-    if (items.size() < kFanout) std::fill(out, entries + kFanout, NAN);
+    if (items.size() < kFanout) std::fill(out, entries + kFanout, kNaN);
     const bool is_leaf = level.place[node] >= first_leaf;
     Id lowest_id = INT64_MAX;
     for (size_t i = 0; i < items.size(); ++i) {

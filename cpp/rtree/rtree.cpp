@@ -78,7 +78,7 @@ Buffer<uint64_t> write_image(const RTree& tree) {
   ImageOutput output;
   ImageWriter writer(output, ImageKind::kRTree, 3, words);
   uint64_t* const payload = output.next(words);
-  std::fill_n(payload, words, std::bit_cast<uint64_t>(double{NAN}));
+  std::fill_n(payload, words, std::bit_cast<uint64_t>(kNaN));
   const PackedView view = tree.packed().view();
   for (size_t leaf = view.first_leaf; leaf < tree.packed().nodes(); ++leaf) {
     for (size_t i = 0; i < view.boxes_below(leaf); ++i) {

@@ -95,7 +95,7 @@ class InterleavedWalks {
 
   // A walk that has reached its leaf stays there, with gaps of NaN. Returns whether any has not.
   PKD_INLINE bool descend(Chunk queries, size_t level) {
-    std::fill(gaps_[level] + count_, gaps_[level] + round_up(count_, simd::kLanes), NAN);
+    std::fill(gaps_[level] + count_, gaps_[level] + round_up(count_, simd::kLanes), kNaN);
     int64_t all_leaves = -1;
     for (size_t i = 0, count = count_; i < count; ++i) {
       const Node& node = *paths_[level][i];

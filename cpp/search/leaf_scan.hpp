@@ -66,7 +66,7 @@ struct Block {
   // All at one distance, as in a heavy leaf.
   void fill(double distance) {
     std::fill_n(distances, count, distance);
-    std::fill(distances + count, distances + round_up(count, kStep), NAN);
+    std::fill(distances + count, distances + round_up(count, kStep), kNaN);
   }
 
   template <class Metric, class T>
@@ -111,7 +111,7 @@ struct Block {
   // are taken for 0 away.
   template <class Distance>
   void fill_some(double bound, uint64_t unsure, uint64_t sure, const Distance& distance) {
-    std::fill_n(distances, round_up(count, kStep), NAN);
+    std::fill_n(distances, round_up(count, kStep), kNaN);
     for_each_bit(sure, [&](size_t i) { distances[i] = 0; });
     near = sure;
     for_each_bit(unsure, [&](size_t i) {

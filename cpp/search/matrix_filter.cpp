@@ -104,7 +104,8 @@ MatrixFilter::MatrixFilter(const Storage& storage, Norm norm)
 void MatrixFilter::start(Rows<double> queries, std::span<const AnyCollector> collectors) {
   collectors_ = collectors;
   needs_ = collectors[0].needs();
-  queries_.assign(round_up(queries.size, kTileQueries), {0, -INFINITY, -INFINITY, INFINITY});
+  queries_.assign(round_up(queries.size, kTileQueries),
+                  {0, -kFloatInfinity, -kFloatInfinity, kFloatInfinity});
   packed_.ensure(queries_.size() * dims_);
   std::fill_n(&packed_[(queries_.size() - kTileQueries) * dims_], kTileQueries * dims_, 0);
   later_norms_.assign(queries_.size() * (stages_ - 1), 0);
@@ -161,8 +162,10 @@ void MatrixFilter::update_limits(size_t number) {
   // The bound's share also covers the rounding of these two to float32.
   const double margin = error_ * (query.norm + std::fabs(scaled)) + kUnderflow;
   const bool in_range = query.norm < kInfinity;
-  query.limit = !in_range ? INFINITY : bound < 0 ? -INFINITY : float(scaled - query.norm + margin);
-  query.safe = in_range && bound >= 0 ? float(scaled - query.norm - margin) : -INFINITY;
+  query.limit = !in_range   ? kFloatInfinity
+                : bound < 0 ? -kFloatInfinity
+                            : float(scaled - query.norm + margin);
+  query.safe = in_range && bound >= 0 ? float(scaled - query.norm - margin) : -kFloatInfinity;
 }
 
 void MatrixFilter::add(const Node& leaf, Take take) {
@@ -247,7 +250,7 @@ float MatrixFilter::likely_limit(size_t query) {
   size_t count = 0;
   for (size_t panel = 0; panel < waiting_; ++panel)
     count += size_t(std::popcount(estimated(panel)));
-  if (count / 2 <= needs_.copies) return INFINITY;
+  if (count / 2 <= needs_.copies) return kFloatInfinity;
   ranked_.size = 0;
   ranked_.make_room(count + simd::kLanes);
   for (size_t panel = 0; panel < waiting_; ++panel) {
@@ -263,11 +266,11 @@ void MatrixFilter::flush(Take take) {
   bool ranked = false;
   if (waiting_ > 1 || measures_in_rows(dims_, 2 * std::min(needs_.copies, kPanel))) {
     for (size_t i = 0; i < collectors_.size(); ++i)
-      ranked |= (queries_[i].likely = likely_limit(i)) < INFINITY;
+      ranked |= (queries_[i].likely = likely_limit(i)) < kFloatInfinity;
   }
   if (ranked) {
     for (size_t panel = 0; panel < waiting_; ++panel) hand_over(panel, take);
-    for (Query& query : queries_) query.likely = INFINITY;
+    for (Query& query : queries_) query.likely = kFloatInfinity;
   }
   for (size_t panel = 0; panel < waiting_; ++panel) hand_over(panel, take);
   waiting_ = 0;

@@ -22,7 +22,7 @@ HEADERS = {
     "cfenv": "fegetround fesetround",
     "cfloat": "DBL_EPSILON DBL_MAX DBL_MIN FLT_EPSILON FLT_MAX FLT_MIN",
     "chrono": "chrono chrono_literals",
-    "cmath": """INFINITY NAN asin atan ceil copysign cos exp exp2 fabs floor fmod ilogb isfinite
+    "cmath": """asin atan ceil copysign cos exp exp2 fabs floor fmod ilogb isfinite
         isinf isnan isunordered ldexp log log2 nextafter pow rint round sin sqrt tan""",
     "condition_variable": "condition_variable cv_status",
     "cstddef": "nullptr_t ptrdiff_t size_t",
@@ -43,7 +43,7 @@ HEADERS = {
         unique_lock""",
     "new": "align_val_t bad_alloc nothrow nothrow_t",
     "numbers": "numbers",
-    "numeric": "accumulate exclusive_scan inclusive_scan inner_product iota partial_sum reduce",
+    "numeric": "accumulate exclusive_scan inclusive_scan inner_product iota partial_sum reduce midpoint",
     "optional": "nullopt optional",
     "queue": "priority_queue",
     "set": "set",
@@ -66,7 +66,7 @@ HEADERS = {
 }
 HEADER_OF = {name: header for header, names in HEADERS.items() for name in names.split()}
 # The names from C that are written without `std::`.
-BARE = r"[A-Z0-9]+_(?:MAX|MIN|EPSILON)|INFINITY|NAN|(?:u?int(?:\d+|ptr)|size|ptrdiff)_t"
+BARE = r"[A-Z0-9]+_(?:MAX|MIN|EPSILON)|(?:u?int(?:\d+|ptr)|size|ptrdiff)_t"
 
 
 @cache

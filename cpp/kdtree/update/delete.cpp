@@ -66,7 +66,7 @@ Buffer<double> locate(const Directory& directory, std::span<const Id> ids, size_
                       if (i + kGatherAhead < end) directory.prefetch(ids[i + kGatherAhead]);
                       const double* point = directory.last_seen(ids[i]);
                       double* row = &rows[i * stride];
-                      for (size_t d = 0; d < dims; ++d) row[d] = point ? point[d] : NAN;
+                      for (size_t d = 0; d < dims; ++d) row[d] = point ? point[d] : kNaN;
                       simd::store(row + dims, ids[i]);
                     }
                   });

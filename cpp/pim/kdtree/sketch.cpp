@@ -43,7 +43,7 @@ void Sketch::divide(std::span<const double*> points, size_t buckets, size_t dims
   std::ranges::nth_element(points, pivot, {}, coordinate);
   const double split = coordinate(*pivot) > bounds.lo[axis]
                            ? coordinate(*pivot)
-                           : std::nextafter(bounds.lo[axis], INFINITY);
+                           : std::nextafter(bounds.lo[axis], kInfinity);
   const auto left = size_t(std::ranges::partition(
                                points, [&](double x) { return x < split; }, coordinate)
                                .begin() -

@@ -61,7 +61,7 @@ class ExactNeighbors {
       alignas(64) uint32_t numbers[Lanes::kCount];
       alignas(64) float absent[Lanes::kCount];
       simd::store(numbers, keys[rank] & number_bits & within);
-      simd::store(absent, within ? simd::Floats{} : simd::splat(INFINITY));
+      simd::store(absent, within ? simd::Floats{} : simd::splat(kFloatInfinity));
       simd::keep_in_memory(numbers);
       unrolled<2>([&](auto half) PKD_LAMBDA {
         const auto pick = [&](const double* column) PKD_LAMBDA {

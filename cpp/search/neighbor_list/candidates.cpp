@@ -177,8 +177,7 @@ Hits ImageSearch::by_measuring_all(const Metric& metric) const {
   for (size_t d = 0; d < metric.dims(); ++d) {
     for (size_t k = 0; k < count; ++k)
       columns[d * stride + k] = images.positions[k * metric.dims() + d];
-    simd::store(&columns[d * stride + count],
-                simd::splat(std::numeric_limits<double>::quiet_NaN()));
+    simd::store(&columns[d * stride + count], simd::splat(kNaN));
   }
   simd::Longs lanes{};
   for (size_t lane = 0; lane < simd::kLanes; ++lane) lanes[lane] = Id(lane);

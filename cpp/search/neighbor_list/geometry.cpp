@@ -1,5 +1,6 @@
 #include "search/neighbor_list/geometry.hpp"
 
+#include <stdexcept>
 #include <string>
 
 #include "base/parallel_algorithms.hpp"

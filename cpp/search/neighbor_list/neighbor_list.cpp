@@ -1,6 +1,7 @@
 #include "search/neighbor_list/neighbor_list.hpp"
 
 #include <numeric>
+#include <stdexcept>
 #include <string>
 
 #include "base/instrumentation.hpp"

@@ -19,7 +19,7 @@ class Columns {
     const Storage& storage = tree.storage();
     // Every place, since a forged file may repeat an id and leave another's unwritten.
     for (size_t i = 0, end = dims_ * stride_; i < end; i += simd::kLanes)
-      simd::store(values_.data() + i, simd::splat(double(NAN)));
+      simd::store(values_.data() + i, simd::splat(kNaN));
     std::fill_n(axis(dims_), stride_, 0);
     const LiveRows row_of(tree, {1});
     const auto take = [&, out = values_.data(), stride = stride_](const Node& node) {

@@ -116,7 +116,7 @@ double HitList::distance_of_about(size_t k, size_t spare) {
   double* const values = distances.data();
   const size_t n = size;
   auto [low, high] = extent(values, n);
-  simd::store(values + n, simd::splat(double(NAN)));
+  simd::store(values + n, simd::splat(kNaN));
   size_t below = 0;   // the distances under `low`
   size_t within = n;  // and those up to `high`
   for (size_t guesses = 0; guesses < kMostGuesses; ++guesses) {

@@ -25,7 +25,7 @@ Cut cut_at(std::span<double> values, size_t left) {
 
 struct Plane {
   size_t axis = 0;
-  double split = std::numeric_limits<double>::quiet_NaN();
+  double split = kNaN;
   size_t left = 0;  // tiles
 };
 

@@ -1,5 +1,7 @@
 #include "search/tiles/merging.hpp"
 
+#include <tuple>
+
 #include "search/results/hit_list.hpp"
 
 namespace pkd {
