@@ -21,7 +21,7 @@ def scan_from(turn: Rotation, place: np.ndarray) -> np.ndarray:
     ground = (place + rng.uniform(-RANGE, RANGE, (6000, 3))) * [1, 1, 0]
     points = np.vstack([rng.choice(houses, 60_000) + walls, ground]) - place
     points = points[np.linalg.norm(points, axis=1) < RANGE]
-    return rng.normal(turn.inv().apply(points), 0.01, points.shape)
+    return np.asarray(turn.inv().apply(points) + rng.normal(0, 0.01, points.shape))
 
 
 def align(

@@ -43,7 +43,8 @@ HEADERS = {
         unique_lock""",
     "new": "align_val_t bad_alloc nothrow nothrow_t",
     "numbers": "numbers",
-    "numeric": "accumulate exclusive_scan inclusive_scan inner_product iota partial_sum reduce midpoint",
+    "numeric": """accumulate exclusive_scan inclusive_scan inner_product iota midpoint partial_sum
+        reduce""",
     "optional": "nullopt optional",
     "queue": "priority_queue",
     "set": "set",
