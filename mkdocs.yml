@@ -13,7 +13,7 @@ theme:
 
 nav:
   - index.md
-  - Learn: [tutorial.md, examples.md, coming-from.md]
+  - Learn: [tutorial.md, recipes.md, examples.md, coming-from.md]
   - Use: [input.md, updates.md, numba.md, neighbor-lists.md, geometries.md, clustering.md, dask.md, pim.md, robustness.md]
   - Look up: [reference.md, benchmarks.md, benchmark-tables.md, file-format.md, platforms.md, architecture.md]
   - API:

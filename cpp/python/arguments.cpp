@@ -76,13 +76,6 @@ double only_number(const py::array& array, const char* name) {
   return as_span<double>(array)[0];
 }
 
-int64_t read_integer(py::handle value, const char* name) {
-  if (const std::optional<int64_t> plain = plain_integer(value)) return *plain;
-  const py::array array = unlabeled(value, name, "integers");
-  if (array.ndim() > 0) refuse(PyExc_TypeError, "%S must be an integer, not %.60R", name, value);
-  return as_span<int64_t>(array)[0];
-}
-
 size_t at_least_one(int64_t count, const char* name) {
   if (count < 1) refuse(PyExc_ValueError, "%S must be at least 1, not %S", name, count);
   return size_t(count);
@@ -296,6 +289,13 @@ double read_not_negative(py::handle value, const char* name) {
 py::array read_reals(py::handle value, const char* name) {
   return is_plain<double>(value) ? py::reinterpret_borrow<py::array>(value)
                                  : unlabeled(value, name, "lengths");
+}
+
+int64_t read_integer(py::handle value, const char* name) {
+  if (const std::optional<int64_t> plain = plain_integer(value)) return *plain;
+  const py::array array = unlabeled(value, name, "integers");
+  if (array.ndim() > 0) refuse(PyExc_TypeError, "%S must be an integer, not %.60R", name, value);
+  return as_span<int64_t>(array)[0];
 }
 
 size_t read_positive(py::handle value, const char* name) {

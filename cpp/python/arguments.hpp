@@ -105,6 +105,7 @@ inline constexpr int64_t kHuge = int64_t{1} << 62;
 double read_number(py::handle value, const char* name);
 double read_not_negative(py::handle value, const char* name);
 py::array read_reals(py::handle value, const char* name);
+int64_t read_integer(py::handle value, const char* name);
 size_t read_positive(py::handle value, const char* name);
 // 0 for None. A fraction is rounded down, as SciPy does with the likes of sqrt(n).
 size_t read_leaf_size(py::handle value);

@@ -164,12 +164,7 @@ py::tuple farthest(const TreeEngine& self, py::handle k, py::handle start, py::h
   Arguments read = self.arguments();
   const size_t count = read_positive(k, "k");
   std::optional<Id> first;
-  if (!start.is_none()) {
-    const py::array given = read.ids(start, self.issued());
-    if (given.size() != 1)
-      refuse(PyExc_ValueError, "start must be one id, but has shape %S", shape_tuple(given));
-    first = as_span<Id>(given)[0];
-  }
+  if (!start.is_none()) first = read_integer(start, "start");
   const SearchOptions options = read.search(p, mask);
   const Workers workers = read_workers(threads);
   KnnResult chosen = self.read([&](const Index& index) {

@@ -1,5 +1,8 @@
 // Changing a kd-tree's points.
 
+#include <stdexcept>
+#include <string>
+
 #include "base/parallel_algorithms.hpp"
 #include "python/bindings.hpp"
 
@@ -69,7 +72,14 @@ py::object erase_box(TreeEngine& self, py::handle lo, py::handle hi, bool outsid
   return delivered([&](Deliver deliver) {
     self.write([&](Index& index) {
       const QueryBoxes boxes(corners.first.rows, corners.second.rows, false, {1});
-      index.erase_box(Boxes(boxes)[0], outside, workers, deliver);
+      const Box box = Boxes(boxes)[0];
+      for (size_t d = 0; outside && d < index.dims(); ++d) {
+        if (box.lo[d] <= box.hi[d]) continue;
+        throw std::invalid_argument("lo is above hi on axis " + std::to_string(d) +
+                                    ", so outside=True would delete every point; to cross the edge "
+                                    "of a periodic box, let hi exceed its length");
+      }
+      index.erase_box(box, outside, workers, deliver);
     });
   });
 }

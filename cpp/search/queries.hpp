@@ -61,8 +61,6 @@ class LiveRows {
   explicit LiveRows(Id first) : first_(first) {}
 
   size_t operator()(Id id) const { return live_ ? live_->rank(id) : size_t(id - first_); }
-  // Only if it was made from a set.
-  [[nodiscard]] const IdSet& members() const { return live_.value(); }
 
  private:
   std::optional<IdSet> live_;

@@ -418,7 +418,8 @@ class Index(Stored[core.TreeEngine]):
         Raises
         ------
         ValueError
-            If the corners have the wrong shape, hold NaN, or describe more than one box.
+            If the corners have the wrong shape, hold NaN, or describe more than one box; or, with
+            `outside`, if `lo` is above `hi`.
 
         See Also
         --------

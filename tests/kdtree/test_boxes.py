@@ -104,15 +104,15 @@ def test_periodic_boxes_hold_the_points_that_have_an_image_in_them(
     tree.validate()
     assert_array_equal(tree.count_box(lo, hi), (inside & ~inside[fullest]).sum(axis=1))
     left = ~inside[fullest]
-    kept = inside[(inside & left).sum(axis=1).argmax()]
-    box = (side[(inside & left).sum(axis=1).argmax()] for side in (lo, hi))
+    row = np.where((lo <= hi).all(axis=1), (inside & left).sum(axis=1), -1).argmax()
+    kept, box = inside[row], (lo[row], hi[row])
     assert_array_equal(tree.delete_box(*box, outside=True), np.flatnonzero(left & ~kept))
     assert_array_equal(tree.ids, np.flatnonzero(left & kept))
     tree.validate()
 
 
 @pytest.mark.parametrize("modules", [None, 4])
-@pytest.mark.parametrize(("lo", "hi"), [(0.2, 0.7), (-np.inf, np.inf), (0.7, 0.2), (2, 3)])
+@pytest.mark.parametrize(("lo", "hi"), [(0.2, 0.7), (-np.inf, np.inf), (0.2, 0.2), (2, 3)])
 def test_trimming_a_large_tree_to_a_box(rng, lo, hi, modules):
     points = np.vstack([rng.random((60_000, 2)), np.full((500, 2), 0.1), np.full((500, 2), 0.2)])
     tree = KDTree(points, backend=modules and pim.Machine(modules))
@@ -120,3 +120,11 @@ def test_trimming_a_large_tree_to_a_box(rng, lo, hi, modules):
     assert_array_equal(tree.delete_box([lo] * 2, [hi] * 2, outside=True), np.flatnonzero(~inside))
     assert_array_equal(tree.ids, np.flatnonzero(inside))
     tree.validate()
+
+
+@pytest.mark.parametrize("boxsize", [None, 1])
+def test_trimming_to_swapped_corners_is_refused(rng, boxsize):
+    tree = KDTree(rng.random((100, 2)), boxsize=boxsize)
+    with pytest.raises(ValueError, match="lo is above hi on axis 1"):
+        tree.delete_box([0, 0.8], [1, 0.2], outside=True)
+    assert len(tree) == 100

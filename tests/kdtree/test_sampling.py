@@ -122,9 +122,10 @@ def test_a_chain_in_order_takes_nearly_linear_work(n, leafsize):
         (lambda t: t.farthest_points(0), ValueError, "k must"),
         (lambda t: t.farthest_points(2, start=1), IndexError, "deleted or masked"),
         (lambda t: t.farthest_points(1, start=0, mask=np.arange(3) > 0), IndexError, "masked"),
-        (lambda t: t.farthest_points(2, start=3), IndexError, "3"),
-        (lambda t: t.farthest_points(2, start=-1), IndexError, "-1"),
-        (lambda t: t.farthest_points(2, start=[0, 2]), ValueError, "one id"),
+        (lambda t: t.farthest_points(2, start=3), IndexError, "start must.*not 3"),
+        (lambda t: t.farthest_points(2, start=-1), IndexError, "start must.*not -1"),
+        (lambda t: t.farthest_points(2, start=[0, 2]), TypeError, "start must be an integer"),
+        (lambda t: t.farthest_points(2, start=0.5), TypeError, "start must"),
     ],
 )
 def test_refusals(call, error, words):

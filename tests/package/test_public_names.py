@@ -1,4 +1,4 @@
-"""Programs keep working: the public names and signatures are those in public_names.txt.
+"""Programs keep working: the public names and signatures are those in docs/signatures.txt.
 
 A line there may gain an optional argument, and lines may be added. Anything else is a break.
 """
@@ -52,5 +52,5 @@ def public_names():
 
 
 def test_public_names_and_signatures():
-    pinned = Path(__file__).with_name("public_names.txt").read_text("utf-8").splitlines()
+    pinned = (Path(__file__).parents[2] / "docs" / "signatures.txt").read_text("utf-8").splitlines()
     assert list(public_names()) == pinned

@@ -167,3 +167,14 @@ while True:
             time.sleep(delay)
             child.kill()
         assert len(KDTree.load(tmp_path / "tree")) == 300_000
+
+
+def test_sampling_a_tree_with_a_repeated_id(rng, tmp_path):
+    points = rng.random((5000, 2))
+    words = image_format.words_of(KDTree(points))
+    words[np.flatnonzero(words == 4321)[-1]] = 4320
+    image_format.reseal(words, image_format.leaf_spans(words)).tofile(tmp_path / "forged")
+    tree = KDTree.load(tmp_path / "forged")
+    tree.query(points + 1e3)  # leaves large numbers in freed memory
+    for ids in tree.thin(0.001), tree.farthest_points(5000)[1]:
+        assert 0 <= ids.min() <= ids.max() < 5000

@@ -79,7 +79,7 @@ void TwoRoundDelete::move_past_end(Node& node, std::span<const size_t> slots,
     return;
   }
   const BoxRef bounds = storage_.box(node);
-  if (size == 0) return bounds.clear(storage_.dims());  // so its coordinates are never read
+  if (size == 0) return bounds.clear(storage_.dims());  // without reading its coordinates
   for (size_t i = count; i-- > 0;) std::swap(leaf.ids[slots[i]], leaf.ids[size + i]);
   storage_.with_precision([&]<class T>(T) {
     for (size_t d = 0; d < storage_.dims(); ++d) {

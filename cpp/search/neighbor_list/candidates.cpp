@@ -273,8 +273,8 @@ void require_room_by_density(const Geometry& geometry, double skin, Workers work
   forecast.require_room();
 }
 
-Candidates find_candidates(const Geometry& geometry, const System& system, double skin, bool sort,
-                           Workers workers) {
+PairCandidates find_candidates(const Geometry& geometry, const System& system, double skin,
+                               bool sort, Workers workers) {
   const Lattice lattice(system.cell, system.periodic, geometry.dims);
   const std::pair<double, double> radii = range_of_radii(geometry, system);
   if (radii.second == kInfinity && !lattice.basis().empty())
@@ -338,7 +338,7 @@ Candidates find_candidates(const Geometry& geometry, const System& system, doubl
 // A pair that was no candidate was more than the skin beyond its cutoff. So it is still no pair
 // while no point has used up half of the skin, by moving or by growing.
 std::optional<Buffer<Shift>> wraps_if_still_valid(const Geometry& before, const Geometry& now,
-                                                  size_t system, const Candidates& candidates,
+                                                  size_t system, const PairCandidates& candidates,
                                                   double skin, Workers workers) {
   constexpr double kMostWraps = 1024;  // A search says whether longer shifts fit in 32 bits.
   const System old = before.system(system);

@@ -7,7 +7,7 @@ namespace pkd {
 
 // Those of one system. They are its pairs within the cutoff and the skin, and those that rounding
 // may have put just outside.
-struct Candidates {
+struct PairCandidates {
   // A label is a shift, and then a point's row within its system. A pair's shift is its image's
   // less its home's.
   Buffer<Shift> homes;   // the label of each row of candidates, in order of point
@@ -27,14 +27,14 @@ double bytes_per_candidate(const Geometry& geometry, const System& system, doubl
 void require_room_by_density(const Geometry& geometry, double skin, Workers workers);
 
 // With `sort`, each row is in order of point and shift.
-Candidates find_candidates(const Geometry& geometry, const System& system, double skin, bool sort,
-                           Workers workers);
+PairCandidates find_candidates(const Geometry& geometry, const System& system, double skin,
+                               bool sort, Workers workers);
 
 // For a Verlet list. If the candidates that were found for `before` under `skin` are sure to hold
 // every pair of `now`, this gives the whole cells by which each point and then each of the others
 // has since been moved, or nothing if none has.
 std::optional<Buffer<Shift>> wraps_if_still_valid(const Geometry& before, const Geometry& now,
-                                                  size_t system, const Candidates& candidates,
+                                                  size_t system, const PairCandidates& candidates,
                                                   double skin, Workers workers);
 
 }  // namespace pkd

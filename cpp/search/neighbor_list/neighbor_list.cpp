@@ -29,7 +29,7 @@ std::shared_ptr<const NeighborSearch> search_anew(const std::shared_ptr<const Ge
                                                   const NeighborOptions& options, Workers workers) {
   constexpr size_t kCheckEvery = size_t{1} << 28;  // bytes; asking the system reads several files
   NeighborSearch search{geometry, options.skin, options.sort,
-                        std::vector<Candidates>(geometry->systems())};
+                        std::vector<PairCandidates>(geometry->systems())};
   std::atomic<size_t> total{0};
   for_each_system(*geometry, workers, [&](size_t at) {
     const System system = geometry->system(at);
@@ -72,7 +72,7 @@ class Pieces {
   Pieces(const Geometry& geometry, const NeighborSearch& search, const Wraps& wraps,
          Workers workers)
       : geometry_(geometry), search_(search), wraps_(wraps), workers_(workers) {
-    for (const Candidates& system : search.systems) {
+    for (const PairCandidates& system : search.systems) {
       firsts_.push_back(places_.size() - 1);
       for (size_t at = 0; at < system.numbers.size(); at += PairWriter::kPiece)
         places_.push_back(places_.back() +
@@ -113,7 +113,7 @@ class Pieces {
   template <class F>
   void for_each(const F& f) {
     for_each_system(geometry_, workers_, [&](size_t at) {
-      const Candidates& candidates = search_.systems[at];
+      const PairCandidates& candidates = search_.systems[at];
       const size_t pieces = ceil_div(candidates.numbers.size(), PairWriter::kPiece);
       if (pieces == 0) return;
       const size_t threads = workers_.threads(pieces, 4);

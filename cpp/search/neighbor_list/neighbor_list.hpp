@@ -13,7 +13,7 @@ struct NeighborSearch {
   std::shared_ptr<const Geometry> geometry;
   double skin;
   bool sorted;
-  std::vector<Candidates> systems;
+  std::vector<PairCandidates> systems;
 };
 
 struct NeighborList {

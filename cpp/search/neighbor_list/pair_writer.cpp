@@ -20,8 +20,9 @@ Buffer<Shift> less_wraps(std::span<const Shift> labels, const Shift* wraps, size
 
 }  // namespace
 
-PairWriter::PairWriter(const Geometry& geometry, const System& system, const Candidates& candidates,
-                       std::span<const Shift> wraps, size_t threads)
+PairWriter::PairWriter(const Geometry& geometry, const System& system,
+                       const PairCandidates& candidates, std::span<const Shift> wraps,
+                       size_t threads)
     : dims_(geometry.dims),
       cutoff_(geometry.cutoff),
       system_(system),

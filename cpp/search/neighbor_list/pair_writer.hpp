@@ -18,7 +18,7 @@ class PairWriter {
   static constexpr size_t kPiece = 2048;
 
   // `wraps` is empty, or as wraps_if_still_valid() gives it.
-  PairWriter(const Geometry& geometry, const System& system, const Candidates& candidates,
+  PairWriter(const Geometry& geometry, const System& system, const PairCandidates& candidates,
              std::span<const Shift> wraps, size_t threads);
 
   // Each returns how many pairs there are among the candidates of one piece.
@@ -46,7 +46,7 @@ class PairWriter {
   size_t dims_;
   double cutoff_;
   System system_;
-  const Candidates& candidates_;
+  const PairCandidates& candidates_;
   std::span<const Shift> homes_;
   std::span<const Shift> images_;
   Buffer<Shift> wrapped_[2];  // those two, if points have been moved by whole cells

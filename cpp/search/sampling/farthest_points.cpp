@@ -161,11 +161,14 @@ Farthest find_start(const NumberedTree& tree, std::optional<Id> start, Workers w
 KnnResult farthest_points(const Tree& tree, size_t count, std::optional<Id> start,
                           const SearchOptions& options, Workers workers) {
   const ProgressPhase phase("sampling");
-  if (start) require_issued({&*start, 1}, tree.issued());
+  if (start && (*start < 0 || *start >= tree.issued())) {
+    throw std::out_of_range("start must be an id below n = " + std::to_string(tree.issued()) +
+                            ", not " + std::to_string(*start));
+  }
   const NumberedTree numbered(tree, options, workers);
   if (count > numbered.tree().size()) {
-    throw std::invalid_argument("k is " + std::to_string(count) + ", but only " +
-                                std::to_string(numbered.tree().size()) + " points are available");
+    throw std::invalid_argument("k is too large: only " + std::to_string(numbered.tree().size()) +
+                                " points are available");
   }
   KnnResult chosen(1, count);
   size_t done = 0;
@@ -186,6 +189,7 @@ KnnResult farthest_points(const Tree& tree, size_t count, std::optional<Id> star
     chosen.distances[done] = 0;
     chosen.ids[done++] = id;
   }
+  if (done < count) throw std::invalid_argument("the tree is damaged: it has an id twice");
   return chosen;
 }
 

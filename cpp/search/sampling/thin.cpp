@@ -2,6 +2,7 @@
 // apart, so in few dimensions each point is measured only a few times, whatever the radius.
 
 #include "base/instrumentation.hpp"
+#include "base/parallel_algorithms.hpp"
 #include "search/leaf_scan.hpp"
 #include "search/queries.hpp"
 #include "search/sampling/numbered_tree.hpp"
@@ -24,6 +25,8 @@ class Thinning {
     const Box all = storage_.box(storage_.root());
     if (radius < kInfinity) require_no_overflow(metric, bound_, all, all);
     if (radius == kInfinity) bound_ = kInfinity;
+    // A forged file may repeat an id, and leave another's place unwritten.
+    parallel_fill(places_.data(), places_.size(), workers.threads(places_.size(), kStreamGrain), 0);
     const LiveRows rows(tree.tree(), workers);
     tree.for_each_leaf(workers, [&](size_t number, const Node& node) {
       open_[number] = simd::low_bits(node.measured_size());
