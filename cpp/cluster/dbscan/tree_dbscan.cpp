@@ -26,7 +26,7 @@ class TreeDbscan {
         options_(options),
         workers_(workers),
         state_(tree, options, options.bound(metric)),
-        units_(std::in_place, state_, metric),
+        units_(std::make_unique<Units>(state_, metric)),
         plan_(make_plan(request(Queries(tree.tree()), search_options_))) {}
 
   Clustering run() {
@@ -220,8 +220,8 @@ class TreeDbscan {
   SearchOptions search_options_{.norm = options_.norm, .sphere = options_.sphere};
   Workers workers_;
   DbscanState state_;
-  std::optional<Units> units_;  // until the points are joined
-  Plan plan_;                   // for a search from every point
+  std::unique_ptr<Units> units_;  // until the points are joined
+  Plan plan_;                     // for a search from every point
 };
 
 }  // namespace

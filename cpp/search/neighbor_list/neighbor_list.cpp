@@ -157,7 +157,8 @@ NeighborList neighbor_list(const AnyRows& points, const NeighborOptions& options
     pieces.count();
     pairs = pieces.write();
   }
-  return {std::move(pairs).value(), geometry, options.skin > 0 ? search : nullptr};
+  if (!pairs) throw std::logic_error("the pairs that were counted were not all written");
+  return {std::move(*pairs), geometry, options.skin > 0 ? search : nullptr};
 }
 
 }  // namespace pkd
