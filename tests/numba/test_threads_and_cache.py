@@ -518,24 +518,27 @@ def test_a_finalizer_gives_up_on_a_lock_that_a_stopped_daemon_thread_holds(
     call, keep, cause, tmp_path
 ):
     code = f"""
-    import mmap, os, time
-    class SlowMap(mmap.mmap):  # the first update closes it, and holds the lock meanwhile
-        def __del__(self):
-            holding.set()
-            while True:
-                time.sleep(0.01)
+    import os, time
+    def hold(*_):
+        holding.set()
+        while True:
+            time.sleep(0.01)
+    def update(tree):
+        with pkdtree.progress(hold):
+            for millions in 1, 2, 4, 8, 16:  # until an insert lasts long enough to report
+                tree.insert(rng.random((millions << 20, 2)), workers=1)
     class Last:
         def __del__(self, write=os.write):
             try:
                 self.call(self.tree)
             except (RuntimeError, ImportError) as error:
                 write(1, error.args[0].encode())
-    mmap.mmap, holding = SlowMap, threading.Event()
+    holding = threading.Event()
     pkdtree.KDTree(rng.random((100, 2))).save(sys.argv[1])
     last = Last()
     last.tree, last.call = pkdtree.KDTree.load(sys.argv[1], mmap=True), njit(lambda tree: {call})
     last.call(pkdtree.KDTree([[0, 0]]))
-    threading.Thread(target=last.tree.insert, args=[[0, 0]], daemon=True).start()
+    threading.Thread(target=update, args=[last.tree], daemon=True).start()
     assert holding.wait(60)
     {keep}
     del last

@@ -71,7 +71,10 @@ def test_a_daemon_thread_may_be_unmapping_a_file_at_exit(ending, tmp_path):
             def __del__(self):
                 closing.set()
                 time.sleep(0.05)
-        mmap.mmap, closing = SlowMap, threading.Event()
+        mmap.mmap, closing = SlowMap, threading.Event()  # the map that Windows uses
+        pkdtree._engine.core.map_file = lambda file, size: np.frombuffer(
+            SlowMap(file, size, access=mmap.ACCESS_READ), np.uint8
+        )
         pkdtree.KDTree(rng.random((2000, 2))).save(sys.argv[1])
         def use():
             tree = pkdtree.KDTree.load(sys.argv[1], mmap=True)
@@ -142,7 +145,8 @@ def test_a_daemon_thread_may_want_the_gil_after_python_has_ended():
 @pytest.mark.parametrize(
     ("options", "call", "last_call"),
     [
-        ("mmap=True", "tree.insert(points[0])", "query"),
+        # It inserts more and more, until an insert lasts long enough to report.
+        ("mmap=True", "for n in range(6): tree.insert(rng.random((2**17 << n, 40)))", "query"),
         ("mmap=False", "tree.query(points, 2, p=3)", "insert"),
         ("backend=pkdtree.pim.Machine(2)", "tree.query(points, 2)", "query"),
     ],
@@ -151,21 +155,19 @@ def test_a_finalizer_gives_up_on_a_lock_that_a_stopped_daemon_thread_holds(
     options, call, last_call, tmp_path
 ):
     code = f"""
-        import mmap, os, threading, time
+        import os, threading, time
         holding = threading.Event()
         def hold(*_):
             holding.set()
             while True:
                 time.sleep(0.01)
-        class SlowMap(mmap.mmap):
-            __del__ = hold
         class Last:
             def __del__(self, write=os.write):
                 try:
                     self.tree.{last_call}(self.point)
                 except RuntimeError as error:
                     write(1, error.args[0].encode())
-        mmap.mmap, points, options = SlowMap, rng.random((100_000, 40)), dict({options})
+        points, options = rng.random((100_000, 40)), dict({options})
         if "backend" in options:
             tree = pkdtree.KDTree(points[:20_000], **options)
         else:

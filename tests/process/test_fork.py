@@ -100,7 +100,9 @@ def test_half_an_update_makes_only_that_tree_unusable_and_only_in_the_child(tmp_
     code = """
         class SlowMap(mmap.mmap):  # the first update closes it
             __del__ = hold
-        mmap.mmap = SlowMap
+        pkdtree._engine.core.map_file = lambda file, size: np.frombuffer(
+            SlowMap(file, size, access=mmap.ACCESS_READ), np.uint8
+        )
         (other := pkdtree.KDTree(points)).save(sys.argv[1])
         tree = pkdtree.KDTree.load(sys.argv[1], mmap=True)
         start(tree.insert, points[0])
