@@ -440,7 +440,7 @@ def test_saving_and_looking_up_take_memory_that_does_not_follow_the_file(rng, tm
     assert mapped.stats().nbytes == before
 
 
-@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="reads /proc")
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_mapped_tree_keeps_no_file_descriptor(tmp_path):
     KDTree(np.eye(3)).save(tmp_path / "tree")
     before = len(os.listdir("/proc/self/fd"))
