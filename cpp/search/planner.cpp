@@ -38,9 +38,10 @@ constexpr double kSparseForMany = 1.4;
 constexpr size_t kLeastPackedNearest = 16;  // queries; fewer leave lanes empty
 constexpr size_t kLeastPackedBalls = 64;    // queries; these share only their walk
 // One neighbour in 2-D or 3-D is found sooner by a lone walk, unless the queries are this many and
-// this dense, and one vector holds a whole packet.
+// this dense, and packets are as wide as AVX-512 makes them.
 constexpr size_t kLeastPackedForOne = 4096;
 constexpr size_t kPointsPerPackedQuery = 4;
+constexpr size_t kLeastLanesForOne = 16;
 // The points near all the queries together that repay the set-up.
 constexpr double kWorthNearestPackets = 4000;
 
@@ -175,7 +176,7 @@ bool wants_one_plain_neighbor(const Request& request) {
 
 bool repays_packets_for_one(const Request& request) {
   const size_t queries = request.queries.size();
-  return simd::kFloatLanes == Lanes::kCount && queries >= kLeastPackedForOne &&
+  return Lanes::kCount >= kLeastLanesForOne && queries >= kLeastPackedForOne &&
          kPointsPerPackedQuery * queries >= request.tree->size();
 }
 

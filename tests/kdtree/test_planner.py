@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pkdtree import GeoTree, KDTree, cluster
+from pkdtree import GeoTree, KDTree, build_info, cluster
 
 # Aimed at the matrix filter's margin.
 WIDE = {
@@ -257,3 +257,12 @@ def test_small_jobs_call_no_team(rng):
         tree.query_radius(points[0], 0.2)
         tree.delete(tree.insert(points[:5]))
     assert work["teams"] == 0
+
+
+@pytest.mark.parametrize(("points", "queries"), [(20_000, 20_000), (20_000, 1000), (200_000, 5000)])
+def test_one_neighbor_takes_packets_only_if_they_are_wide_and_dense(rng, points, queries):
+    x, places = rng.random((points, 3)), rng.random((queries, 3))
+    with ref.counted() as work:
+        found = KDTree(x).query(places)[1]
+    assert_array_equal(found, scipy.spatial.KDTree(x).query(places)[1])
+    assert (work["packed"] > 0) == (points == queries and build_info()["simd"] == "avx512")
