@@ -128,6 +128,14 @@ PATHS = [
         {"second_leads": False},
     ),
     Path(
+        "Each pair once (`pairs/sparse_pairs.cpp`)",
+        "`query_pairs` and half lists up to 8-D, with up to about 12 neighbours a point, "
+        "or 40 beyond 3-D",
+        "250K points, with 4 neighbours each",
+        lambda: partial(KDTree(uniform(250_000, 3)).query_pairs, 0.0156, output_type="ndarray"),
+        {"sparse_pairs": 0},
+    ),
+    Path(
         "Dual walk (`pairs/dual_walk.hpp`)",
         "Counting pairs within one radius, for trees of similar size up to 8-D",
         "100K points against 100K, with 3 pairs each",

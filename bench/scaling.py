@@ -147,6 +147,10 @@ JOBS = [
         "Pairs of 2M points",
         lambda: partial(searched().query_pairs, 0.012, output_type="ndarray"),
     ),
+    Job(
+        "Pairs of 2M points, two neighbours each",
+        lambda: partial(searched().query_pairs, 0.0062, output_type="ndarray"),
+    ),
     Job("Thin 2M points", lambda: partial(searched().thin, 0.02)),
     Job("20K farthest of 2M points", lambda: partial(searched().farthest_points, 20_000)),
     Job("Neighbour list, 500K atoms", neighbors),

@@ -71,6 +71,7 @@ struct Overrides {
   std::optional<bool> second_leads;
   std::optional<bool> dual_walk;
   std::optional<bool> all_pairs;
+  std::optional<size_t> sparse_pairs;
   std::optional<bool> frontier;
 
   // These replace the constants that the papers' experiments vary.

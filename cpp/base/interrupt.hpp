@@ -3,6 +3,7 @@
 #pragma once
 
 #include <chrono>
+#include <cstddef>
 #include <exception>
 #include <mutex>
 
@@ -48,6 +49,18 @@ class Interrupt {
   static inline thread_local Interrupt* current = nullptr;
 
   Interrupt* outer_;
+};
+
+// Checks once in so many steps, for a loop whose steps cost little more than the clock.
+template <size_t kSteps>
+class CheckEvery {
+ public:
+  void step() {
+    if (++steps_ % kSteps == 0) Interrupt::check();
+  }
+
+ private:
+  size_t steps_ = 0;
 };
 
 // Shields work that must finish.

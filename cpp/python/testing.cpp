@@ -51,6 +51,7 @@ void force_plan(const py::kwargs& choices) {
   read("second_leads", plan.second_leads);
   read("dual_walk", plan.dual_walk);
   read("all_pairs", plan.all_pairs);
+  read("sparse_pairs", plan.sparse_pairs);
   read("frontier", plan.frontier);
   read("sieve_levels", plan.sieve_levels);
   read("samples_per_bucket", plan.samples_per_bucket);

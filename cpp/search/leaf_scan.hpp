@@ -208,15 +208,15 @@ PKD_INLINE uint64_t near_box(const Storage& storage, const Node& node, const Met
 }
 
 // Calls f(ids, distances, near) for each vector of an ordinary leaf's points. With a bound that
-// does not change, nothing need be stored between measuring and taking.
+// does not change, nothing need be stored between measuring and taking. It stops before slot `end`.
 template <class Metric, class F>
 PKD_INLINE void stream_leaf(const Storage& storage, const Node& node, const Metric& metric,
-                            const double* query, double bound, const F& f) {
+                            const double* query, double bound, const F& f, size_t end = SIZE_MAX) {
   const Leaf leaf = storage.leaf(node);
   simd::Doubles held[Metric::kDims + 1];  // or each store would make them be loaded again
   for (size_t d = 0; d < Metric::kDims; ++d) held[d] = simd::splat(query[d]);
   const Metric own = metric;  // likewise
-  storage.with_precision([&, size = node.size]<class T>(T) PKD_LAMBDA {
+  storage.with_precision([&, size = std::min(node.size, end)]<class T>(T) PKD_LAMBDA {
     const auto step = [&](size_t i, unsigned present) PKD_LAMBDA {
       const simd::Doubles found = measure(
           own, [&](size_t d) PKD_LAMBDA { return simd::load(leaf.column<T>(d) + i); },

@@ -51,8 +51,7 @@ class PacketWalk {
   }
 
  private:
-  static constexpr size_t kRound = 8;             // about as many misses as a core keeps in flight
-  static constexpr size_t kLeavesPerCheck = 256;  // between looks at the clock
+  static constexpr size_t kRound = 8;  // about as many misses as a core keeps in flight
 
   struct Visit {
     const Node* node;
@@ -177,7 +176,7 @@ class PacketWalk {
   template <class Visitor>
   PKD_INLINE void visit_ready_leaves(Visitor& visitor) {
     for (; ready_leaves_.size > 0; --ready_leaves_.size) {
-      if (++visits_ % kLeavesPerCheck == 0) Interrupt::check();
+      visits_.step();
       const auto [node, before] = ready_leaves_.items[ready_leaves_.size - 1];
       const unsigned lanes = before & (Visitor::kShrinking ? visitor.reached(*node) : ~0U);
       if (lanes) visitor.leaf(*node, lanes);
@@ -199,7 +198,7 @@ class PacketWalk {
   Stack<Visit> new_leaves_;    // leaves found in this round, whose points are on their way
   Stack<Visit> ready_leaves_;  // leaves found in the round before
   Stack<Sibling> siblings_;    // the subtrees beside the way down to the home leaves
-  size_t visits_ = 0;
+  CheckEvery<256> visits_;
 };
 
 }  // namespace pkd

@@ -181,10 +181,10 @@ bool repays_packets_for_one(const Request& request) {
 }
 
 // Queries along a scanner's lines make long packets, which is too costly where each query is cheap.
-bool needs_ordering(const Request& request) {
+bool needs_ordering(const Request& request, bool packets) {
   const AnyRows* given = request.queries.given();
   return request.queries.size() >= kWorthOrdering && given &&
-         ((wants_one_plain_neighbor(request) && repays_packets_for_one(request)) ||
+         ((packets && wants_one_plain_neighbor(request)) ||
           !arrive_in_order(*request.tree, *given));
 }
 
@@ -273,7 +273,6 @@ Plan make_plan(const Request& request) {
   const Strategy strategy = request.options.strategy;
   const size_t queries = request.queries.size();
   Plan plan;
-  plan.order = overrides.order.value_or(needs_ordering(request));
   plan.cooperative = strategy == Strategy::kCooperative;
   if (strategy == Strategy::kScan) {
     plan.walk_budget = 0;
@@ -284,6 +283,7 @@ Plan make_plan(const Request& request) {
     plan.packets = uses_packets(request);
     if (strategy == Strategy::kAuto && !plan.packets) set_budgets(request, plan);
   }
+  plan.order = overrides.order.value_or(needs_ordering(request, plan.packets));
   plan.cooperative_budget = overrides.cooperative_budget.value_or(plan.cooperative_budget);
   if (queries > 1) {
     const double cost = plan.walk_budget == 0 ? cost_of_scanning(request, queries)
@@ -430,6 +430,14 @@ PairPlan plan_pairs(const Tree& first, const Tree& second) {
   const bool alike = !much_larger(first, second) && !much_larger(second, first);
   return {overrides.second_leads.value_or(much_larger(first, second)),
           overrides.dual_walk.value_or(alike && first.dims() <= Packet::kMostDims)};
+}
+
+size_t sparse_pairs_budget(const Tree& tree) {
+  constexpr size_t kLeastLeafSize = 32;  // smaller leaves make too many pairs of leaves
+  if (tree.settings().balance.leaf_size < kLeastLeafSize || !plan_pairs(tree, tree).dual_walk)
+    return overrides.sparse_pairs.value_or(0);
+  // Beyond 3-D, a search measures many more points for each that it finds.
+  return overrides.sparse_pairs.value_or(tree.dims() <= 3 ? 6 : 20);
 }
 
 bool measures_all_pairs(const Tree& first, const Tree& second, Norm norm, bool ordered) {

@@ -156,6 +156,10 @@ PairPlan plan_pairs(const Tree& first, const Tree& second);
 // `ordered`, only half of them are measured.
 bool measures_all_pairs(const Tree& first, const Tree& second, Norm norm, bool ordered);
 
+// How many pairs a point may have on average, for listing each once to repay moving it to its row.
+// It is 0 if that is not worth trying.
+size_t sparse_pairs_budget(const Tree& tree);
+
 // Decides which of one thread's queries try a walk before they are scanned. A walk may cost what
 // the scan would, so it loses at most half. Walks stop once they have lost more than they have
 // saved, and each query that then goes without one earns a little credit towards the next try.

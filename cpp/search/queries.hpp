@@ -60,6 +60,9 @@ class LiveRows {
   // For ids that count up from this one.
   explicit LiveRows(Id first) : first_(first) {}
 
+  // If it was made from a set.
+  [[nodiscard]] const IdSet& members() const { return *live_; }  // NOLINT(*-optional-access)
+
   size_t operator()(Id id) const { return live_ ? live_->rank(id) : size_t(id - first_); }
 
  private:

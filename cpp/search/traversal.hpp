@@ -99,7 +99,6 @@ class Traversal {
  private:
   static constexpr size_t kWideLeafBytes = 16384;  // half the first-level cache
   // Between looks at the clock; a leaf of many dimensions takes longer.
-  static constexpr size_t kLeavesPerCheck = Metric::kDims ? 1024 : 128;
   static constexpr size_t kUsualDepth = 64;  // only ties make a tree deeper
 
   struct Waiting {
@@ -139,7 +138,7 @@ class Traversal {
         }
       }
       if (node->is_leaf() && in_reach(node) && !leaf_settled(*node, query, collector)) {
-        if (++leaves_ % kLeavesPerCheck == 0) Interrupt::check();
+        leaves_.step();
         // Many columns are more streams than the hardware prefetcher follows.
         if (cold_leaves_ && Metric::kDims == 0) storage_.prefetch_leaf(*node, kWideLeafBytes);
         measured_.count += node->measured_size();
@@ -216,7 +215,7 @@ class Traversal {
   Metric metric_;
   Mask mask_;
   double slack_;
-  size_t leaves_ = 0;
+  CheckEvery<Metric::kDims ? 1024 : 128> leaves_;
   Tally measured_{work_done.measured};
   size_t limit_ = SIZE_MAX;
   bool cold_leaves_;

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import reference as ref
+import scipy.spatial
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pkdtree import GeoTree, KDTree
@@ -184,6 +185,48 @@ def test_pairs(shape, choices, listed, counted):
     assert_array_equal(np.c_[found["i"], found["j"]], expected)
     assert count == len(expected) > 0
     assert [work["packed"] + work["walked"] for work in (listing, counting)] == [listed, counted]
+
+
+@pytest.mark.parametrize("shape", ref.SHAPES)
+@pytest.mark.parametrize("seed", range(6))
+def test_pairs_measured_once(shape, seed):
+    rng = np.random.default_rng(seed)
+    m, p, leafsize = [(3, 2, 64), (2, 2, 3), (5, 2, 200), (3, 1, 64), (1, np.inf, 9), (2, 3, 64)][
+        seed
+    ]
+    points = ref.make_points(shape, seed, 900, m)
+    tree = KDTree(
+        points.astype(np.float32) if seed == 1 and shape == "uniform" else points, leafsize
+    )
+    tree.delete(rng.choice(900, 100 * seed, replace=False))
+    ids, live = tree.ids, tree.points(tree.ids)
+    apart = ref.distances(live[:, None], live, p)
+    for r in (0, np.quantile(apart, 0.02, method="lower"), np.inf):
+        with ref.forced(sparse_pairs=1000, all_pairs=False), ref.counted() as work:
+            found = tree.query_pairs(r, p, output_type="ndarray", workers=1 + seed % 3)
+        assert_array_equal(found, ids[np.argwhere(np.triu(apart <= r, 1))])
+        assert work["packed"] + work["walked"] == 0
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 4])
+def test_pairs_measured_once_in_a_periodic_box(m, rng):
+    points, r = rng.integers(0, 4096, (20_000, m)) / 4096, (1e-4) ** (1 / m)
+    expected = scipy.spatial.KDTree(points, boxsize=1).query_pairs(r, output_type="ndarray")
+    with ref.counted() as work:
+        found = KDTree(points, boxsize=1).query_pairs(r, output_type="ndarray")
+    assert_array_equal(found, np.unique(expected, axis=0))
+    assert work["packed"] + work["walked"] == 0
+
+
+@pytest.mark.parametrize("corner", [0, 1])
+@pytest.mark.parametrize("spread", [0, 1e-4])
+def test_a_clump_that_the_sample_misses_sends_pairs_to_the_other_path(corner, spread, rng):
+    points = np.vstack([rng.random((20_000, 3)), corner + spread * rng.random((1000, 3))])
+    expected = scipy.spatial.KDTree(points).query_pairs(0.01, output_type="ndarray")
+    with ref.counted() as work:
+        found = KDTree(points).query_pairs(0.01, output_type="ndarray")
+    assert_array_equal(found, np.unique(expected, axis=0))
+    assert work["packed"] + work["walked"] >= len(points)
 
 
 def test_the_plan_can_be_read(rng):

@@ -251,3 +251,29 @@ def test_a_cell_has_at_most_64_dimensions():
     assert len(neighbor_list(np.eye(2, 3000), 2)) == 2
     with pytest.raises(ValueError, match="at most 64 dimensions"):
         neighbor_list(np.eye(2, 3000), 2, cell=10)
+
+
+@pytest.mark.parametrize("length", [1e3, 1e12, 1e20, 1e100])
+@pytest.mark.parametrize("few", [None, 30])
+def test_a_vast_cell_around_the_points_costs_what_open_space_does(length, few, rng):
+    points = rng.uniform(-8, 8, (5000, 3))
+    sets = {"points": points} if few is None else {"points": points[:few], "other": points}
+    with ref.counted() as in_the_open:
+        expected = neighbor_list(**sets, cutoff=1, sort=True)
+    with ref.counted() as work:
+        found = neighbor_list(**sets, cutoff=1, cell=length, sort=True)
+    assert_array_equal(columns(found), columns(expected))
+    assert_array_equal(found.distances, expected.distances)
+    assert work["measured"] <= 2 * in_the_open["measured"] + 50 * len(points)
+
+
+@pytest.mark.parametrize("cell", [None, 20, 20 * TRICLINIC])
+def test_a_sparse_half_list_measures_each_pair_once(cell, rng):
+    points = rng.uniform(0, 20, (6000, 3))
+    with ref.counted() as work:
+        half = neighbor_list(points, 1, cell=cell, half=True, sort=True)
+    assert work["packed"] + work["walked"] == 0
+    full = columns(neighbor_list(points, 1, cell=cell, sort=True))
+    assert_array_equal(columns(half), full[full[:, 0] < full[:, 1]])
+    unsorted = [neighbor_list(points, 1, cell=cell, half=True, workers=count) for count in (1, 3)]
+    assert_array_equal(*map(columns, unsorted))

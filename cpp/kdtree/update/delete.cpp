@@ -171,8 +171,9 @@ void erase_by_box(const Storage& storage, Query box, bool outside, TwoRoundDelet
   Route route = sweep.top();
   const auto match = [&](const Visit& visit, std::vector<size_t>& slots) {
     const Node& node = *visit.node;
+    const bool is_met = meets(node);
     for (size_t base = 0; base < node.size; base += 64) {
-      const uint64_t within = meets(node) ? storage.in_box(node, base, box) : 0;
+      const uint64_t within = is_met ? storage.in_box(node, base, box) : 0;
       const uint64_t all = simd::low_bits(std::min<size_t>(64, node.size - base));
       add_bits(outside ? all & ~within : within, base, slots);
     }

@@ -1,78 +1,27 @@
 #include "search/neighbor_list/candidates.hpp"
 
-#include <numbers>
-
 #include "base/parallel_algorithms.hpp"
 #include "base/random.hpp"
 #include "geometry/gather.hpp"
 #include "geometry/metric.hpp"
 #include "kdtree/build.hpp"
+#include "search/neighbor_list/forecast.hpp"
 #include "search/neighbor_list/images.hpp"
 #include "search/neighbor_list/nearby_rows.hpp"
+#include "search/pairs/sparse_pairs.hpp"
 #include "search/planner.hpp"
 #include "search/range/radius.hpp"
 
 namespace pkd {
 namespace {
 
-constexpr const char* kTooManyPairs = "the neighbour list of so long a cutoff";
-
-std::pair<double, double> range_of_radii(const Geometry& geometry, const System& system) {
-  if (system.radii.empty()) return {geometry.cutoff / 2, geometry.cutoff / 2};
-  return extent(system.radii.data(), system.radii.size());
-}
-
-double squared_diagonal(Rows<double> points, Workers workers) {
-  const size_t threads = workers.threads(points.size, kStreamGrain);
-  double sum = 0;
-  for (size_t d = 0; d < points.dims; ++d) {
-    const auto [least, greatest] =
-        parallel_extent(points.size, kStreamGrain, threads, [&](size_t i) { return points[i][d]; });
-    sum += (greatest - least) * (greatest - least);
-  }
-  return sum;
-}
-
-// Evenly spread points have as many neighbours as their density puts in a ball. However they lie in
-// a periodic cell, they have at least those of a ball of half the radius (Blichfeldt's argument).
-// This estimates a system's bytes by the first, and bounds them by the second, before any image is
-// made.
-struct Forecast {
-  double likely = 0;
-  double least = 0;
-
-  void add(const Geometry& geometry, const System& system, const Lattice& lattice, double skin,
-           Workers workers);
-  void require_room() const {
-    if (least > 0 && !fits_in_memory(least)) throw OutOfMemory(kTooManyPairs, likely);
-  }
-};
-
-void Forecast::add(const Geometry& geometry, const System& system, const Lattice& lattice,
-                   double skin, Workers workers) {
-  const Rows<double> points = system.points;
-  double cutoff = 2 * range_of_radii(geometry, system).first + skin;
-  const size_t periodic = lattice.basis().size();
-  if (periodic == 0 || geometry.has_two_sets) return;
-  // The open directions use up no more of a pair's distance than the diagonal of the points' box.
-  if (periodic < points.dims)
-    cutoff = std::sqrt(simd::max(cutoff * cutoff - squared_diagonal(points, workers), 0));
-  double cells = periodic % 2 ? 2 : 1;  // in a ball
-  for (size_t d = periodic; d > 1; d -= 2) cells *= 2 * std::numbers::pi / double(d);
-  for (const Lattice::Vector& vector : lattice.basis()) cells *= cutoff / vector.height;
-  const double pairs = double(points.size) * double(points.size) * cells / (geometry.half ? 2 : 1);
-  const double bytes = pairs * bytes_per_candidate(geometry, system, skin);
-  likely += bytes;
-  least += std::ldexp(bytes, -int(periodic));
-}
-
 // The search of one system's images from its homes.
 struct ImageSearch {
   const Images& images;
   const Images* others;  // the homes, if they are of another set of points than the images
   std::span<const double> radii;
-  std::pair<double, double> radius_range;  // One cutoff for all is a radius of half that.
-  double margin;                           // the skin, and what rounding needs
+  std::pair<double, double> radius_range;
+  double margin;  // the skin, and what rounding needs
   bool half;
   double bytes_each;  // of a candidate
   // Null, unless the margin is wide. It tests a row and an image by the points that they stand for.
@@ -153,6 +102,10 @@ Hits ImageSearch::by_tree(bool sort, Workers workers) const {
     return revised_radius(
         tree, others->rows(), balls, workers,
         [&](Id /*tag*/, size_t row, HitList& found) { drop_false_hits(row, found); }, require_room);
+  }
+  if (half && radii.empty() && !is_candidate) {
+    if (std::optional<Hits> few = sparse_pairs(tree, images.homes.span(), balls, workers))
+      return std::move(*few);
   }
   const auto revise = [&](Id own, size_t row, HitList& found) {
     if (!radii.empty()) {
@@ -242,48 +195,19 @@ Buffer<Shift> labels_of_homes(const Images& images, Workers workers) {
   return labels;
 }
 
-double rounding_in(const Geometry& geometry, const System& system, const Lattice& lattice,
-                   double reach, Workers workers) {
-  const double own = bound_rounding(system.points, lattice, reach, workers);
-  return geometry.has_two_sets
-             ? std::max(own, bound_rounding(system.other, lattice, reach, workers))
-             : own;
-}
-
 }  // namespace
-
-double bytes_per_candidate(const Geometry& geometry, const System& system, double skin) {
-  const double cutoff = 2 * range_of_radii(geometry, system).first;
-  const double are_pairs = skin > 0 ? std::pow(1 + skin / cutoff, -double(geometry.dims)) : 1;
-  return sizeof(Id) + are_pairs * double(pair_bytes(geometry.dims));
-}
-
-void require_room_by_density(const Geometry& geometry, double skin, Workers workers) {
-  Forecast forecast;
-  for (size_t at = 0; at < geometry.systems(); ++at) {
-    const System system = geometry.system(at);
-    try {
-      forecast.add(geometry, system, Lattice(system.cell, system.periodic, geometry.dims), skin,
-                   workers);
-    } catch (const std::invalid_argument&) {
-      return;  // the search of that system says what is wrong with its cell
-    }
-    Interrupt::check();
-  }
-  forecast.require_room();
-}
 
 PairCandidates find_candidates(const Geometry& geometry, const System& system, double skin,
                                bool sort, Workers workers) {
   const Lattice lattice(system.cell, system.periodic, geometry.dims);
-  const std::pair<double, double> radii = range_of_radii(geometry, system);
+  const std::pair<double, double> radii = geometry.range_of_radii(system);
   if (radii.second == kInfinity && !lattice.basis().empty())
     throw std::invalid_argument("cutoff must be finite in a periodic cell");
   if (system.points.size == 0 || system.other.size == 0) return {};
   Forecast forecast;
-  forecast.add(geometry, system, lattice, skin, workers);
+  forecast.add(geometry, system, lattice, 2 * radii.first, skin, workers);
   forecast.require_room();
-  const double rounding = rounding_in(geometry, system, lattice, 2 * radii.second + skin, workers);
+  const double rounding = bound_rounding(system, lattice, 2 * radii.second + skin, workers);
   // Halving a cutoff that is not a normal number may have rounded it down.
   const double margin = skin + rounding + (radii.second < DBL_MIN ? DBL_MIN : 0);
   const double reach = 2 * radii.second + margin;
@@ -299,7 +223,7 @@ PairCandidates find_candidates(const Geometry& geometry, const System& system, d
   if (geometry.has_two_sets) homes.emplace(from.rows, lattice, corner, std::nullopt, workers);
   // A huge cell or a far point can make rounding far wider than the cutoff. Keeping all that the
   // search then finds would take quadratic memory.
-  const auto test = [&](const Shift* home, const Shift* image) {
+  const auto is_near_on_each_axis = [&](const Shift* home, const Shift* image) {
     const auto i = size_t(home[geometry.dims]);
     const auto j = size_t(image[geometry.dims]);
     const double limit =
@@ -312,14 +236,14 @@ PairCandidates find_candidates(const Geometry& geometry, const System& system, d
     }
     return true;
   };
-  const FunctionRef<bool(const Shift*, const Shift*)> is_candidate(test);
+  const FunctionRef<bool(const Shift*, const Shift*)> is_candidate(is_near_on_each_axis);
   const ImageSearch search{images,
                            homes ? &*homes : nullptr,
                            system.radii,
                            radii,
                            margin,
                            geometry.half,
-                           bytes_per_candidate(geometry, system, skin),
+                           bytes_per_candidate(geometry.dims, 2 * radii.first, skin),
                            16 * rounding > reach ? &is_candidate : nullptr};
   Hits hits;
   // A search in a tree says whether a distance overflows.
@@ -331,61 +255,11 @@ PairCandidates find_candidates(const Geometry& geometry, const System& system, d
     hits = search.by_tree(sort, workers);
   }
   return {homes ? from.widen(std::move(homes->labels)) : labels_of_homes(images, workers),
-          to.widen(std::move(images.labels)), std::move(hits.offsets), std::move(hits.ids),
-          rounding};
-}
-
-// A pair that was no candidate was more than the skin beyond its cutoff. So it is still no pair
-// while no point has used up half of the skin, by moving or by growing.
-std::optional<Buffer<Shift>> wraps_if_still_valid(const Geometry& before, const Geometry& now,
-                                                  size_t system, const PairCandidates& candidates,
-                                                  double skin, Workers workers) {
-  constexpr double kMostWraps = 1024;  // A search says whether longer shifts fit in 32 bits.
-  const System old = before.system(system);
-  const System current = now.system(system);
-  const Lattice lattice(current.cell, current.periodic, now.dims);
-  const double reach = 2 * range_of_radii(before, old).second + skin;
-  if (!(reach < 1e150)) return std::nullopt;  // only a search says whether a distance overflows
-  const double rounding = candidates.rounding + rounding_in(now, current, lattice, reach, workers);
-  const double allowed = skin / 2 - 2 * rounding - 1e-9 * reach - 1e-150;
-  const size_t count = old.points.size + (now.has_two_sets ? old.other.size : 0);
-  const size_t threads = workers.threads(count, kStreamGrain / 4);
-  const auto row_of = [](const System& in, size_t i) {
-    return i < in.points.size ? in.points[i] : in.other[i - in.points.size];
-  };
-  // Whether point i has stayed near its old place, once it has been moved by shift(a) cells.
-  const auto stays = [&](size_t i, auto dims, const double* cell, const auto& shift) PKD_LAMBDA {
-    const double grown = (current.radii.empty() ? now.cutoff / 2 : current.radii[i]) -
-                         (old.radii.empty() ? before.cutoff / 2 : old.radii[i]);
-    double square = 0;
-    for (size_t d = 0; d < dims; ++d)
-      square += Euclidean<0>::reduce(
-          pair_vector(row_of(current, i), row_of(old, i), cell, dims, shift, d));
-    return std::sqrt(square) + grown <= allowed;
-  };
-  const Buffer<size_t> strays = with_dims(now.dims, [&](auto dims) {
-    return parallel_filter(
-        count, threads,
-        [&](size_t i) { return !stays(i, dims, nullptr, [](size_t) { return 0; }); },
-        [](size_t i) { return i; });
-  });
-  if (strays.size() == 0) return Buffer<Shift>();
-  Buffer<Shift> wraps(count * now.dims);
-  parallel_fill(wraps.data(), wraps.size(), threads, 0);
-  std::vector<double> whole(now.dims);
-  for (const size_t i : strays) {
-    std::ranges::fill(whole, 0);
-    for (size_t a = 0; a < lattice.basis().size(); ++a) {
-      const double cells =
-          std::round(lattice.fraction(row_of(current, i), a) - lattice.fraction(row_of(old, i), a));
-      for (size_t d = 0; d < now.dims; ++d) whole[d] += cells * lattice.basis()[a].shift[d];
-    }
-    if (!std::ranges::all_of(whole, [](double x) { return std::fabs(x) <= kMostWraps; }) ||
-        !stays(i, now.dims, lattice.cell(), [&](size_t a) { return whole[a]; }))
-      return std::nullopt;
-    std::ranges::transform(whole, &wraps[i * now.dims], [](double x) { return Shift(x); });
-  }
-  return wraps;
+          to.widen(std::move(images.labels)),
+          std::move(hits.offsets),
+          std::move(hits.ids),
+          rounding,
+          search.bytes_each};
 }
 
 }  // namespace pkd

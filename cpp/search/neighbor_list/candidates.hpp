@@ -15,26 +15,11 @@ struct PairCandidates {
   Buffer<int64_t> offsets;
   Buffer<Id> numbers;  // of images
   double rounding = 0;
+  double bytes_each = 0;  // of a candidate, with its likely share of a pair
 };
-
-// The bytes of a pair in the finished list.
-constexpr size_t pair_bytes(size_t dims) { return 3 * sizeof(Id) + dims * sizeof(Shift); }
-
-// Those of a candidate, with its likely share of a pair.
-double bytes_per_candidate(const Geometry& geometry, const System& system, double skin);
-
-// Throws if the cells are so crowded that the lists of all the systems cannot fit.
-void require_room_by_density(const Geometry& geometry, double skin, Workers workers);
 
 // With `sort`, each row is in order of point and shift.
 PairCandidates find_candidates(const Geometry& geometry, const System& system, double skin,
                                bool sort, Workers workers);
-
-// For a Verlet list. If the candidates that were found for `before` under `skin` are sure to hold
-// every pair of `now`, this gives the whole cells by which each point and then each of the others
-// has since been moved, or nothing if none has.
-std::optional<Buffer<Shift>> wraps_if_still_valid(const Geometry& before, const Geometry& now,
-                                                  size_t system, const PairCandidates& candidates,
-                                                  double skin, Workers workers);
 
 }  // namespace pkd

@@ -3,6 +3,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "base/columns.hpp"
 #include "base/parallel_algorithms.hpp"
 #include "geometry/coordinate_checks.hpp"
 
@@ -89,6 +90,11 @@ System Geometry::system(size_t at) const {
           radii_.size() ? radii_.span().subspan(first, own.size) : radii_.span(),
           its(cells_, dims * dims),
           its(periodic_, dims)};
+}
+
+std::pair<double, double> Geometry::range_of_radii(const System& system) const {
+  if (system.radii.empty()) return {cutoff / 2, cutoff / 2};
+  return extent(system.radii.data(), system.radii.size());
 }
 
 bool Geometry::is_laid_out_like(const Geometry& other) const {

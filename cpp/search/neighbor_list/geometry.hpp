@@ -49,6 +49,8 @@ class Geometry {
   // Of those that are not empty.
   [[nodiscard]] size_t systems() const { return starts_.size() - 1; }
   [[nodiscard]] System system(size_t at) const;
+  // The least and the greatest. One cutoff for all is a radius of half that.
+  [[nodiscard]] std::pair<double, double> range_of_radii(const System& system) const;
   // Null in open space.
   [[nodiscard]] const double* cell_of(size_t point) const {
     return cells_.data() + (cells_.size() > dims * dims ? size_t(batch_[point]) * dims * dims : 0);

@@ -143,12 +143,8 @@ class ImageFinder {
   std::vector<size_t> order_;
 };
 
-}  // namespace
-
-// Every sum that makes a position, a fractional coordinate or a pair's vector has terms of at most
-// the magnitude found here, and a few roundings for each axis.
-double bound_rounding(Rows<double> points, const Lattice& lattice, double cutoff, Workers workers) {
-  if (lattice.basis().empty()) return 0;
+// At least the length of any point's part that shifts can move.
+double farthest_of(Rows<double> points, const Lattice& lattice, Workers workers) {
   double farthest = 0;
   for (size_t d = 0; d < points.dims; ++d) {
     if (!lattice.moves_axis(d)) continue;
@@ -157,10 +153,26 @@ double bound_rounding(Rows<double> points, const Lattice& lattice, double cutoff
                         [&](size_t i) { return std::fabs(points[i][d]); })
             .second;
   }
+  return farthest;
+}
+
+}  // namespace
+
+// Every sum that makes a position, a fractional coordinate or a pair's vector has terms of at most
+// the magnitude found here, and a few roundings for each axis.
+double bound_rounding(const System& system, const Lattice& lattice, double cutoff,
+                      Workers workers) {
+  constexpr double kNeverShifted = 0.125;  // cells from the origin; place_cell() centres on them
+  if (lattice.basis().empty()) return 0;
+  double farthest = farthest_of(system.points, lattice, workers);
+  if (system.other.data != system.points.data)
+    farthest = std::max(farthest, farthest_of(system.other, lattice, workers));
   double magnitude = farthest;
-  for (const Lattice::Vector& vector : lattice.basis())
-    magnitude += ((farthest + cutoff) / vector.thickness + 2) * vector.magnitude;
-  return 16 * double(points.dims + 2) * DBL_EPSILON * magnitude;
+  for (const Lattice::Vector& vector : lattice.basis()) {
+    const double cells = (farthest + cutoff) / vector.thickness;
+    if (!(cells < kNeverShifted)) magnitude += (cells + 2) * vector.magnitude;
+  }
+  return 16 * double(system.points.dims + 2) * DBL_EPSILON * magnitude;
 }
 
 // Any place would do, but points in one cell have the fewest images if that is the cell of the

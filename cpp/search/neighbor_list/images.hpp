@@ -2,13 +2,12 @@
 // lie near that cell. A search in open space among these, from each home, meets every pair.
 #pragma once
 
-#include "base/parallel.hpp"
-#include "search/neighbor_list/lattice.hpp"
+#include "search/neighbor_list/geometry.hpp"
 
 namespace pkd {
 
 // How far the distance between two images may be from that of the pair that they stand for.
-double bound_rounding(Rows<double> points, const Lattice& lattice, double cutoff, Workers workers);
+double bound_rounding(const System& system, const Lattice& lattice, double cutoff, Workers workers);
 
 // Throws if the images of so many points cannot fit in memory, or rounding would confuse them.
 void require_usable_images(size_t points, const Lattice& lattice, double cutoff, double rounding,

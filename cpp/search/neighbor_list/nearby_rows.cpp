@@ -1,6 +1,7 @@
 #include "search/neighbor_list/nearby_rows.hpp"
 
 #include <array>
+#include <cfloat>
 
 #include "base/parallel_algorithms.hpp"
 
@@ -47,7 +48,8 @@ std::array<GridAxis, 3> grid_axes(Rows<double> few, size_t many, const Lattice& 
   for (const Lattice::Vector& vector :
        lattice.basis().first(std::min<size_t>(3, lattice.basis().size()))) {
     const int64_t count = voxels(vector.thickness / reach);
-    axes[used++] = {vector.dual, 0, 0, double(count), reach / vector.thickness, count};
+    const double margin = reach / vector.thickness + 4 * DBL_EPSILON;  // wrapping rounds a fraction
+    axes[used++] = {vector.dual, 0, 0, double(count), margin, count};
   }
   for (size_t d = 0; d < few.dims && used < axes.size(); ++d) {
     const auto [least, greatest] =

@@ -5,6 +5,8 @@
 #include <string>
 
 #include "base/instrumentation.hpp"
+#include "search/neighbor_list/forecast.hpp"
+#include "search/neighbor_list/skin.hpp"
 
 namespace pkd {
 namespace {
@@ -40,8 +42,7 @@ std::shared_ptr<const NeighborSearch> search_anew(const std::shared_ptr<const Ge
       throw std::invalid_argument("in system " + std::to_string(system.number) + ", " +
                                   error.what());
     }
-    const size_t bytes = search.systems[at].numbers.size() *
-                         size_t(bytes_per_candidate(*geometry, system, options.skin));
+    const size_t bytes = search.systems[at].numbers.size() * size_t(search.systems[at].bytes_each);
     const size_t before = total.fetch_add(bytes);
     if (before / kCheckEvery == (before + bytes) / kCheckEvery) return;
     // This reduces every cell again, so it waits until the list is long.

@@ -1,7 +1,7 @@
 #include "search/pairs/count_pairs.hpp"
 
 #include "search/pairs/bins.hpp"
-#include "search/pairs/dual_walk.hpp"
+#include "search/pairs/leaf_pairs.hpp"
 #include "search/pairs/node_weights.hpp"
 #include "search/planner.hpp"
 #include "search/range/radius.hpp"
@@ -38,7 +38,6 @@ class GivenWeights {
   std::optional<NodeWeights> totals_;
 };
 
-// `Open` is a faster metric, which gives the same bits for a pair of leaves that does not wrap.
 template <class Metric, class Open, class W>
 class PairCounter {
  public:
@@ -50,18 +49,15 @@ class PairCounter {
               std::span<const double> bounds, const W& first_weights, const W& second_weights,
               Sum* bins)
       : walk_(walk),
-        metric_(metric),
-        open_(open),
+        leaves_(walk, metric, open, bounds.back()),
         bounds_(bounds),
         first_weights_(first_weights),
         second_weights_(second_weights),
-        bins_(bins),
-        point_(metric.dims()) {}
+        bins_(bins) {}
 
   bool keep(Part a, Part b) {
-    const Box from = box_of(*a.node, open_.dims());
-    const Box to = box_of(*b.node, open_.dims());
-    return wraps(from, to) ? keep(metric_, a, b) : keep(open_, a, b);
+    return leaves_.with_metric(*a.node, *b.node,
+                               [&](const auto& metric) PKD_LAMBDA { return keep(metric, a, b); });
   }
 
   void leaf(Part a, std::span<const Part> others) {
@@ -70,9 +66,8 @@ class PairCounter {
         flush();
         times_ = times;
       }
-      wraps(box_of(*a.node, open_.dims()), box_of(*b.node, open_.dims()))
-          ? count_leaves(metric_, *a.node, *b.node)
-          : count_leaves(open_, *a.node, *b.node);
+      leaves_.with_metric(*a.node, *b.node,
+                          [&](const auto& metric) { count_leaves(metric, *a.node, *b.node); });
     }
   }
 
@@ -84,15 +79,6 @@ class PairCounter {
  private:
   static constexpr bool kIsPlain = std::is_same_v<W, UnitWeights>;
   static constexpr size_t kPending = 2048;  // distances; they stay in the first-level cache
-
-  // Whether a point in one box may be nearer to some image of a point in the other.
-  [[nodiscard]] PKD_INLINE bool wraps(Box a, Box b) const {
-    bool found = false;
-    if constexpr (!std::is_same_v<Metric, Open>) {
-      for (size_t d = 0; d < open_.dims(); ++d) found |= 2 * far_gap(a, b, d) > metric_.period(d);
-    }
-    return found;
-  }
 
   template <class M>
   PKD_INLINE bool keep(const M& metric, Part a, Part b) {
@@ -111,99 +97,54 @@ class PairCounter {
   // The inner loop is over the same leaf each time, so its end is predicted.
   template <class M>
   [[gnu::noinline]] void count_leaves(const M& metric, const Node& a, const Node& b) {
-    const Storage& first = walk_.first();
-    const Storage& second = walk_.second();
-    const Id* const ids = first.leaf(a).ids;
-    const double reach = bounds_.back();
-    double* const point = point_.data();
-    if (a.is_heavy()) {
-      first.copy_point(a, 0, point);
-      return count_point(metric, b, first_weights_.of(a));
-    }
-    if (++leaves_ % kLeavesPerCheck == 0) Interrupt::check();
+    if (a.is_heavy()) return count_point(metric, a, 0, b, first_weights_.of(a));
+    const Id* const ids = walk_.first().leaf(a).ids;
     for (size_t base = 0; base < a.size; base += Block::kCapacity) {
-      const uint64_t near = near_box(first, a, metric, box_of(b, metric.dims()), reach, base);
-      if (!kIsPlain || b.is_heavy() || b.size > Block::kCapacity || !streams(metric)) {
+      const uint64_t near = leaves_.near(metric, a, base, b);
+      if (!kIsPlain || !leaves_.can_stream(metric, a, b)) {
         for_each_bit(near, [&](size_t i) {
-          first.copy_point(a, base + i, point);
-          count_point(metric, b, first_weights_.of(ids[base + i]));
+          count_point(metric, a, base + i, b, first_weights_.of(ids[base + i]));
         });
         continue;
       }
       double* out = pending_ + pending_count_;
       for_each_bit(near, [&](size_t i) PKD_LAMBDA {
-        double fixed[M::kDims + 1];
-        double* const query = M::kDims ? fixed : point;
-        const Leaf leaf = first.unverified_leaf(a);
-        first.with_precision([&]<class T>(T) PKD_LAMBDA {
-          for (size_t d = 0; d < metric.dims(); ++d) query[d] = leaf.column<T>(d)[base + i];
-        });
-        stream_leaf(second, b, metric, query, reach,
-                    [&](const Id* /*ids*/, simd::Doubles measured, unsigned within) PKD_LAMBDA {
-                      compress(out, measured, within);
-                      out += simd::count(within);
-                    });
+        leaves_.stream(metric, a, base + i, b,
+                       [&](const Id* /*ids*/, simd::Doubles measured, unsigned within) PKD_LAMBDA {
+                         compress(out, measured, within);
+                         out += simd::count(within);
+                       });
       });
       pending_count_ = size_t(out - pending_);
       if (pending_count_ >= kPending) flush();
     }
   }
 
-  // Whether a leaf is measured fastest a vector at a time, without an estimate first.
+  // Counts the pairs of a point and a leaf, one by one. The first copy in a heavy leaf stands for
+  // all.
   template <class M>
-  static bool streams(const M& metric) {
-    if constexpr (std::is_same_v<M, Minkowski>) return !metric.costly() && !metric.is_extended();
-    return true;
-  }
-
-  // Counts the pairs of point_ and a leaf, one by one.
-  template <class M>
-  [[gnu::noinline]] void count_point(const M& metric, const Node& b, Sum weight) {
-    const Storage& second = walk_.second();
-    check_if_long(b);
-    weight *= times_;
-    if (b.is_heavy()) {
-      const double apart = distance(metric, second.box(b).lo, point_.data());
-      bins_[bin_of(bounds_, apart)] += weight * second_weights_.of(b);
-      return;
-    }
+  [[gnu::noinline]] void count_point(const M& metric, const Node& a, size_t slot, const Node& b,
+                                     Sum weight) {
     const auto take = [&](const Block& block) {
       for_each_bit(block.near, [&](size_t i) {
-        bins_[bin_of(bounds_, block.distances[i])] += weight * second_weights_.of(block.ids[i]);
+        const Sum other = b.is_heavy() ? second_weights_.of(b) : second_weights_.of(block.ids[i]);
+        bins_[bin_of(bounds_, block.distances[i])] += weight * times_ * other;
       });
       return true;
     };
-    scan_leaf(second, b, metric, point_.data(), bounds_.back(), take,
-              {.distances = bounds_.size() > 1});
+    leaves_.scan(metric, a, slot, b, take, {.copies = 1, .distances = bounds_.size() > 1});
   }
 
-  static constexpr size_t kLeavesPerCheck = 64;  // fewer cost little more than the clock
-
   const DualWalk& walk_;
-  Metric metric_;
-  Open open_;
+  LeafPairs<Metric, Open> leaves_;
   std::span<const double> bounds_;
   const W& first_weights_;
   const W& second_weights_;
   Sum* bins_;
-  Buffer<double> point_;
-  size_t leaves_ = 0;
   Sum times_ = 1;  // how many pairs each of the pending distances stands for
   size_t pending_count_ = 0;
   double pending_[kPending + Block::kCapacity * Block::kCapacity + simd::kLanes];
 };
-
-// Calls f with the metric for pairs of leaves that do not wrap.
-template <class Metric, class F>
-void with_open_metric(const Metric& metric, Norm norm, const F& f) {
-  if constexpr (std::is_same_v<Metric, Minkowski>) {
-    if (norm.is_euclidean() && !metric.is_extended()) {
-      if (metric.dims() == 2) return f(Euclidean<2>(2));
-      if (metric.dims() == 3) return f(Euclidean<3>(3));
-    }
-  }
-  f(metric);
-}
 
 template <class W>
 Buffer<typename W::Sum> sum_pairs(const Tree& first, const Tree& second,

@@ -1,5 +1,5 @@
-// The walk of one tree against another, which counts pairs and density peaks' densities. Pairs that
-// must be listed are found query by query instead; see find_pairs.cpp.
+// The walk of one tree against another, which counts pairs and density peaks' densities, and lists
+// a tree's own pairs where they are few. Other lists are made query by query; see find_pairs.cpp.
 //
 // It descends the first tree with a list of the nodes of the second that still matter, opening
 // whichever is larger, so that a leaf arrives with just the leaves that its points must search.

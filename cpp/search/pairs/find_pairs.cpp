@@ -2,6 +2,7 @@
 
 #include "search/pairs/all_pairs.hpp"
 #include "search/pairs/dual_walk.hpp"
+#include "search/pairs/sparse_pairs.hpp"
 #include "search/planner.hpp"
 #include "search/range/radius.hpp"
 
@@ -61,8 +62,10 @@ Pairs find_pairs(const Tree& first, const Tree& second, PairOptions options, Wor
   }
   Buffer<Id> firsts = first.ids(workers);
   if (options.records) balls.format.labels = firsts.data();
-  Hits partners = radius_join({first, second, period, options.ordered}, balls, workers);
-  return {std::move(firsts), std::move(partners), first.issued()};
+  std::optional<Hits> partners =
+      options.ordered ? sparse_pairs(first, firsts.span(), balls, workers) : std::nullopt;
+  if (!partners) partners = radius_join({first, second, period, options.ordered}, balls, workers);
+  return {std::move(firsts), std::move(*partners), first.issued()};
 }
 
 std::pair<Buffer<int32_t>, Buffer<int32_t>> to_columns(const Pairs& pairs, Workers workers) {

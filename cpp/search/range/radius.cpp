@@ -235,8 +235,7 @@ Hits revised_radius(const Tree& tree, std::span<const Id> ids, bool ordered,
                     const RadiusOptions& options, Workers workers, ReviseHits revise,
                     FunctionRef<void()> require_room) {
   const LiveRows rows(IdSet(ids, workers));
-  const IdSet members(ids, workers);
-  const IdFilter filter(members, workers);
+  const IdFilter filter(rows.members(), workers);
   const auto choose = [&](const Id* some, size_t count) { return filter.members(some, count); };
   return collect_hits(request_balls(tree, Queries(tree, choose), options, workers), options,
                       {&rows, ordered}, &revise, require_room);

@@ -15,7 +15,7 @@ namespace {
 struct Farthest {
   double distance = -1;  // as reported, since reduced distances that differ may tie in their roots
   Id id = 0;
-  size_t place = 0;   // its leaf's number, and its slot there
+  Place place{0, 0};
   double bound = -1;  // at least the reduced distance of every point in the subtree
 };
 
@@ -34,7 +34,7 @@ class FarthestSampler {
     size_t slots = 0;
     for (size_t number = 0; number < tree.nodes(); ++number) {
       const Node& node = *tree[number].node;
-      if (node.size > 0) farthest_[number] = {kInfinity, 0, number * Block::kCapacity, kInfinity};
+      if (node.size > 0) farthest_[number] = {kInfinity, 0, {number, 0}, kInfinity};
       firsts_[number] = slots;
       if (node.is_leaf()) slots += round_up(node.measured_size(), Block::kStep);
     }
@@ -47,9 +47,8 @@ class FarthestSampler {
   }
 
   // Returns the farthest point once the one at this place is chosen.
-  Farthest choose(size_t place) {
-    storage_.copy_point(*tree_[place / Block::kCapacity].node, place % Block::kCapacity,
-                        point_.data());
+  Farthest choose(Place place) {
+    storage_.copy_point(*tree_[place.leaf()].node, place.slot(), point_.data());
     entered_.assign(1, 0);
     for (size_t at = 0; at < entered_.size(); ++at) {
       const size_t left = tree_[entered_[at]].left;
@@ -80,13 +79,12 @@ class FarthestSampler {
   }
 
   PKD_INLINE void approach_leaf(size_t number) {
-    constexpr size_t kLeavesPerCheck = 1024;
-    if (++leaves_ % kLeavesPerCheck == 0) Interrupt::check();
+    leaves_.step();
     const Node& node = *tree_[number].node;
     measured_.count += node.measured_size();
     double* const gaps = &gaps_[firsts_[number]];
     Farthest& farthest = farthest_[number];
-    const double& watched = gaps[farthest.place % Block::kCapacity];
+    const double& watched = gaps[farthest.place.slot()];
     const double before = watched;
     const auto lessen = [&](const Block& block) PKD_LAMBDA {
       for (size_t i = 0; i < block.count; i += simd::kLanes) {
@@ -117,8 +115,7 @@ class FarthestSampler {
     const Id* const ids = storage_.leaf(node).ids;
     Farthest best;
     for_each_bit(tied & simd::low_bits(count), [&](size_t slot) {
-      const Farthest next{metric_.root(gaps[slot]), ids[slot], number * Block::kCapacity + slot,
-                          bound};
+      const Farthest next{metric_.root(gaps[slot]), ids[slot], {number, slot}, bound};
       if (is_before(next, best)) best = next;
     });
     return best;
@@ -132,7 +129,7 @@ class FarthestSampler {
   std::vector<Farthest> farthest_;
   std::vector<double> point_;    // the latest that was chosen
   std::vector<size_t> entered_;  // the nodes that it has entered, parents first
-  size_t leaves_ = 0;
+  CheckEvery<1024> leaves_;
   Tally measured_{work_done.measured};
 };
 
@@ -153,7 +150,7 @@ Farthest find_start(const NumberedTree& tree, std::optional<Id> start, Workers w
                             ", but that point is deleted or masked");
   const Node& node = *tree[number].node;
   const size_t slot = node.is_heavy() ? 0 : find(tree.storage().leaf(node).ids, node.size, id);
-  return {kInfinity, id, number * Block::kCapacity + slot};
+  return {kInfinity, id, {number, slot}};
 }
 
 }  // namespace

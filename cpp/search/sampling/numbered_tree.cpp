@@ -1,6 +1,5 @@
 #include "search/sampling/numbered_tree.hpp"
 
-#include "search/leaf_scan.hpp"
 #include "search/visible_points.hpp"
 
 namespace pkd {

@@ -1,11 +1,24 @@
 // A tree's nodes under numbers, so that a sampler can keep state for each and climb to its parent.
 #pragma once
 
-#include "geometry/metric.hpp"
 #include "kdtree/tree.hpp"
+#include "search/leaf_scan.hpp"
 #include "search/options.hpp"
 
 namespace pkd {
+
+// Where a point lies: its leaf's number and its slot there, in one word.
+class Place {
+ public:
+  Place() = default;
+  Place(size_t leaf, size_t slot) : word_(leaf * Block::kCapacity + slot) {}
+
+  [[nodiscard]] size_t leaf() const { return word_ / Block::kCapacity; }
+  [[nodiscard]] size_t slot() const { return word_ % Block::kCapacity; }
+
+ private:
+  size_t word_;
+};
 
 // It has only the points that the mask leaves visible. Each leaf is heavy or fits one Block.
 class NumberedTree {

@@ -26,27 +26,26 @@ class Thinning {
     if (radius < kInfinity) require_no_overflow(metric, bound_, all, all);
     if (radius == kInfinity) bound_ = kInfinity;
     // A forged file may repeat an id, and leave another's place unwritten.
-    parallel_fill(places_.data(), places_.size(), workers.threads(places_.size(), kStreamGrain), 0);
+    parallel_fill(places_.data(), places_.size(), workers.threads(places_.size(), kStreamGrain),
+                  Place(0, 0));
     const LiveRows rows(tree.tree(), workers);
     tree.for_each_leaf(workers, [&](size_t number, const Node& node) {
       open_[number] = simd::low_bits(node.measured_size());
       const Id* const ids = storage_.leaf(node).ids;
       // The later copies in a heavy leaf share a slot that is never open.
       for (size_t slot = 0; slot < node.size; ++slot)
-        places_[rows(ids[slot])] = number * Block::kCapacity + std::min(slot, Block::kCapacity - 1);
+        places_[rows(ids[slot])] = Place(number, std::min(slot, Block::kCapacity - 1));
     });
   }
 
   Buffer<Id> run() {
     std::vector<Id> kept;
-    for (const size_t place : places_) {
-      const size_t number = place / Block::kCapacity;
-      const size_t slot = place % Block::kCapacity;
-      if (!(open_[number] >> slot & 1)) continue;
-      const Node& node = *tree_[number].node;
-      kept.push_back(storage_.leaf(node).ids[slot]);
-      storage_.copy_point(node, slot, point_.data());
-      strike_around(number);
+    for (const Place place : places_) {
+      if (!(open_[place.leaf()] >> place.slot() & 1)) continue;
+      const Node& node = *tree_[place.leaf()].node;
+      kept.push_back(storage_.leaf(node).ids[place.slot()]);
+      storage_.copy_point(node, place.slot(), point_.data());
+      strike_around(place.leaf());
     }
     Buffer<Id> ids(kept.size());
     std::ranges::copy(kept, ids.data());
@@ -82,8 +81,7 @@ class Thinning {
   }
 
   PKD_INLINE void strike_in_leaf(size_t number) {
-    constexpr size_t kLeavesPerCheck = 1024;
-    if (++leaves_ % kLeavesPerCheck == 0) Interrupt::check();
+    leaves_.step();
     const Node& node = *tree_[number].node;
     measured_.count += node.measured_size();
     const auto strike = [&](const Block& block) PKD_LAMBDA {
@@ -98,11 +96,11 @@ class Thinning {
   const Storage& storage_;
   Metric metric_;
   double bound_;
-  Buffer<size_t> places_;       // of the points in order of id: a leaf's number, and a slot in it
+  Buffer<Place> places_;        // of the points, in order of id
   std::vector<uint64_t> open_;  // for each leaf, a bit for each point that may still be kept
   std::vector<double> point_;   // the latest that was kept
   std::vector<size_t> waiting_;
-  size_t leaves_ = 0;
+  CheckEvery<1024> leaves_;
   Tally measured_{work_done.measured};
 };
 
