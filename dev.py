@@ -6,8 +6,10 @@
     python3 dev.py engines [ARGS]   builds the other instruction sets' engines, and tests them
     python3 dev.py upstream [NAMES] other libraries' own tests, run against our classes
     python3 dev.py oldest [ARGS]    the tests on the oldest dependencies allowed; for Python 3.11
-    python3 dev.py newest [ARGS]    the tests and other libraries' on the newest Python found
-    python3 dev.py plain [ARGS]     the tests on a build without OpenMP, as macOS and Windows have
+    python3 dev.py pythons [ARGS]   the tests on 3.10, 3.12, 3.14 and 3.14t, or on those named first
+    python3 dev.py newest           other libraries' own tests, on the newest Python and packages
+    python3 dev.py clang [ARGS]     the tests with Clang and libc++ and without OpenMP, as on macOS
+    python3 dev.py release          installs from the sdist and from a git URL, and tries both
     python3 dev.py bench [ARGS]     the benchmarks; ARGS go to pytest and pytest-benchmark
     python3 dev.py tables [ARGS]    two runs of those that the manual shows, which then rewrite it
     python3 dev.py paper            the Pkd-tree paper's evaluation, and its plots
@@ -224,10 +226,6 @@ def variant(name: str, flags: str, **settings: str) -> Path:
     return python
 
 
-def plain(arguments: list[str]) -> None:
-    run_tests(variant("plain", "", PKDTREE_OPENMP="OFF"), [], arguments)
-
-
 def instrumented(name: str, flags: str, **settings: str) -> Path:
     return variant(name, f"-g1 -D_GLIBCXX_ASSERTIONS {flags}", CMAKE_BUILD_TYPE="", **settings)
 
@@ -316,7 +314,6 @@ def lint(arguments: list[str]) -> None:
     run(BIN / "ruff", "format", "--check")
     run(BIN / "mypy")
     run(PYTHON, "tests/package/check_docstrings.py")
-    run(PYTHON, "tests/package/check_includes.py")
     run(
         BIN / "clang-format",
         "--dry-run",
@@ -351,7 +348,7 @@ def sweep(arguments: list[str]) -> None:
 
 
 # These run somewhere else than in .venv, and are in tests/elsewhere.py.
-ELSEWHERE = ("oldest", "newest", "arm", "windows", "cross")
+ELSEWHERE = ("oldest", "pythons", "newest", "clang", "release", "arm", "windows", "cross")
 COMMANDS = {
     command.__name__: command
     for command in (
@@ -359,7 +356,6 @@ COMMANDS = {
         test,
         engines,
         upstream,
-        plain,
         bench,
         tables,
         paper,

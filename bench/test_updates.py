@@ -143,7 +143,18 @@ def test_sliding_map(compare, note, real):
 
     job = Prepared(lambda: KDTree(np.vstack(frames[:behind])), slide)
     found = compare(f"a sliding map, {steps} frames", job)[OURS]
-    assert_array_equal(found, KDTree(maps[0]).query(frames[-1])[0])
+    kept = []
+    for step, frame in enumerate(frames[:-1]):  # A point must have been in every box since it came.
+        x, y, z = frame.T.astype(float)
+        kept.append(
+            frame[
+                (x >= steps - 1)
+                & (x <= max(step, behind) + 100)
+                & (np.maximum(abs(y), abs(z)) <= 100)
+            ]
+        )
+    assert len(maps[0]) == sum(map(len, kept))
+    assert_array_equal(found, KDTree(np.vstack(kept)).query(frames[-1])[0])
     build = min(timeit.repeat(lambda: KDTree(maps[0], workers=THREADS), number=1))
     # Every run does the same work in a frame, and noise only adds to it.
     median, high, worst = 1e3 * np.quantile(np.min(seconds, axis=0), [0.5, 0.95, 1])

@@ -23,7 +23,7 @@ points = np.c_[x + 500_000, y + 5_400_000, hills + above]  # map coordinates, in
 
 shapes = KDTree(points).principal_axes(k=12)
 slope = np.degrees(np.arccos(abs(shapes.normals[:, 2])))
-curvature = shapes.variances[:, 2] / shapes.variances.sum(axis=1)
+curvature = shapes.variances[:, 2] / np.maximum(shapes.variances.sum(axis=1), 1e-12)
 
 # A flat roof is smooth and level too, but the ground is the largest such surface that is connected.
 level = np.flatnonzero((slope < 20) & (curvature < 0.01))

@@ -11,7 +11,10 @@ from pkdtree import KDTree
 
 RANGE, SPACING = 15, 0.3  # metres that the sensor sees, and between the points of the map
 rng = np.random.default_rng(0)
-houses = np.c_[rng.uniform(-38, 38, (120, 2)), np.full(120, 1.5)]
+angles = np.linspace(0, 5.5, 80)
+places = np.c_[20 * np.cos(angles), 12 * np.sin(angles), np.full(80, 1.8)]
+houses = np.c_[rng.uniform(-38, 38, (130, 2)), np.full(130, 1.5)]
+houses = houses[KDTree(places).count_radius(houses, 3) == 0]  # off the road
 
 
 def scan_from(turn: Rotation, place: np.ndarray) -> np.ndarray:
@@ -41,8 +44,6 @@ def align(
     return turn, place
 
 
-angles = np.linspace(0, 5.5, 80)
-places = np.c_[20 * np.cos(angles), 12 * np.sin(angles), np.full(80, 1.8)]
 turns = Rotation.from_rotvec(np.outer(angles, [0, 0, 1]))
 # What the wheels report for each step, in the vehicle's frame.
 moves = turns[:-1].inv().apply(np.diff(places, axis=0)) + rng.normal(0, 0.05, (79, 3))

@@ -17,6 +17,7 @@ _MOST_LONGITUDE = 720  # a greater one is a code for a missing value, such as -9
 _IN_DEGREES = tuple(inputs.Labels(unit="degree"))
 # What shows that an argument holds the other coordinate: astropy's class, or a netCDF unit's end.
 _SIGNS_OF_A_SWAP = {"lat": ("Longitude", "_?(east|e)"), "lon": ("Latitude", "_?(north|n)")}
+_SWAPPED_NAMES = re.compile("(lon|long|lng|longitude) (lat|latitude)", re.IGNORECASE)
 
 
 def plain_length(value: Any, name: str) -> Any:
@@ -45,6 +46,9 @@ def _degrees(value: Any, name: str, most: float, advice: str) -> Coordinates:
 
 def places(lat: ArrayLike, lon: ArrayLike) -> tuple[Coordinates, Coordinates]:
     """Valid degrees, in arrays of one shape unless one of them is a single number."""
+    names = getattr(lat, "name", None), getattr(lon, "name", None)
+    if _SWAPPED_NAMES.fullmatch("{} {}".format(*names)):
+        raise ValueError("lat is named {!r} and lon {!r}; are lat and lon swapped?".format(*names))
     north = _degrees(lat, "lat", 90 + _POLE_ROUNDING, "are lat and lon swapped?")
     east = _degrees(lon, "lon", _MOST_LONGITUDE, "does it stand for a missing value?")
     if north.ndim and east.ndim:

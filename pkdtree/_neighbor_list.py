@@ -155,7 +155,7 @@ def _batch(
         raise ValueError(
             f"batch must have a number for each of the {n} points, but has shape {batch.shape}"
         )
-    if batch.dtype == np.uint64 and batch.max(initial=0) >= 2**63:
+    if batch.dtype.kind == "u" and int(batch.max(initial=0)) >= 2**63:
         raise ValueError(f"batch must hold numbers below 2**63, not {batch.max()}")
     counts = [len(each) for each, axes in ((cell, 3), (periodic, 2)) if np.ndim(each) == axes]  # type: ignore[arg-type]
     if len(set(counts)) > 1:

@@ -1,6 +1,6 @@
 """The commands of dev.py that test other versions, architectures and systems.
 
-They are checks for maintainers, and install nothing outside ./.venv and ./build.
+They are checks for maintainers, and leave nothing outside ./.venv and ./build.
 """
 
 from __future__ import annotations
@@ -10,9 +10,11 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 
 from dev import (
@@ -29,10 +31,19 @@ from dev import (
     run,
     run_tests,
     site_packages,
-    succeeds,
+    variant,
     whole_folders,
 )
 
+PYTHONS = "3.10", "3.12", "3.14", "3.14t"
+CONDA_CREATE = "micromamba", "create", "-yq", "--override-channels", "--channel=conda-forge"
+EAGERLY = "--upgrade", "--upgrade-strategy=eager", "--no-warn-conflicts"
+# These have no wheels for free-threaded Python, and the tests in these folders do without them.
+NEED_GIL = "astropy", "flask-cors", "gevent", "moto", "polars", "s3fs", "zarr"
+WITHOUT_GIL = [
+    f"tests/{name}"
+    for name in ("process", "kdtree", "numba", "rtree", "cluster", "geo", "neighbor_list")
+]
 # Those of the engine that need no large package.
 ARM_TESTS = ["tests/kdtree", "tests/saving/test_files_and_pickles.py", "tests/pim/test_pim.py"]
 ARM_TESTS += [
@@ -95,40 +106,76 @@ def oldest(arguments: list[str]) -> None:
     run_tests(borrowing_environment("oldest", wanted), [], arguments)
 
 
-def newest_python() -> Path:
-    """Among those on the path and pyenv's, apart from free-threaded ones."""
-    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
-    folders = [*map(Path, os.get_exec_path()), *pyenv.glob("versions/3*[0-9]/bin")]
-    found = [path for folder in folders for path in folder.glob("python3.[1-9][0-9]")]
-    working = [path for path in found if succeeds(path, "-m", "venv", "--help")]
-    return max([Path(sys.executable).resolve(), *working], key=version_of)
+def conda_python(version: str) -> Path:
+    """Builds pkdtree for one of conda-forge's Pythons. They all share the engine's object files."""
+    require("micromamba", "micromamba")
+    home = ROOT / "build" / f"python-{version}"
+    python = home / "bin" / "python"
+    print(f"Installing pkdtree for Python {version}", flush=True)
+    if not python.exists():
+        package = "python-freethreading" if version.endswith("t") else "python"
+        run(*CONDA_CREATE, f"--prefix={home}", f"{package}={version.removesuffix('t')}", "pip")
+    pip_install(python, *BUILD_TOOLS)
+    settings = f"-Cbuild-dir={ROOT}/build/python-objects", "-Ccmake.define.PKDTREE_ENGINES=best"
+    pip_install(python, "--no-build-isolation", *settings, "--editable", ".")
+    return python
 
 
-def version_of(python: Path) -> list[int]:
-    return [int(part) for part in ask("import sys; print(*sys.version_info[:3])", python).split()]
+def pip_install(python: Path, *arguments: str | Path) -> None:
+    pip = python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"
+    run(*pip, *arguments, PATH=f"{python.parent}{os.pathsep}{os.environ['PATH']}")
+
+
+def pythons(arguments: list[str]) -> None:
+    """Each gets the newest dependencies that it can have."""
+    versions = list(takewhile(re.compile(r"3\.\d+t?").fullmatch, arguments))
+    arguments = arguments[len(versions) :]
+    for version in versions or PYTHONS:
+        python, wanted = conda_python(version), requirements("test")
+        if not version.endswith("t"):
+            pip_install(python, *EAGERLY, *wanted)
+            run_tests(python, [], arguments)
+            continue
+        pip_install(python, *EAGERLY, *(item for item in wanted if not item.startswith(NEED_GIL)))
+        if ask("import sys, pkdtree; print(sys._is_gil_enabled())", python) != "False":
+            sys.exit("Importing pkdtree has turned the GIL on.")
+        # Or another package could turn it on.
+        run_tests(python, [] if arguments else WITHOUT_GIL, arguments, PYTHON_GIL="0")
 
 
 def newest(arguments: list[str]) -> None:
-    """Runs the tests, and then without ARGS the other libraries', on the newest dependencies."""
-    wanted, system = requirements("test"), newest_python()
-    home = ROOT / "build" / f"newest-{'.'.join(map(str, version_of(system)))}"
-    python = home / BIN.name / PYTHON.name
-    print(f"Installing pkdtree for {system}", flush=True)
-    run(system, "-m", "venv", home)
-    pip = python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"
-    run(*pip, *BUILD_TOOLS)
-    settings = f"-Cbuild-dir={home}/objects", "-Ccmake.define.PKDTREE_ENGINES=best"
-    path = f"{python.parent}{os.pathsep}{os.environ['PATH']}"
-    run(*pip, "--no-build-isolation", *settings, "--editable", ".", PATH=path)
+    python = conda_python(PYTHONS[-2])
     upstream = partial(run, python, "tests/upstream/run.py", OMP_WAIT_POLICY="passive")
-    if not arguments:
-        # These go first, since they may hold scikit-learn back from its newest release.
-        run(*pip, "--upgrade", "--upgrade-strategy=eager", *requirements("upstream"))
-        upstream("ase", "hdbscan", "imbalanced-learn")
-    run(*pip, "--upgrade", "--upgrade-strategy=eager", "--no-warn-conflicts", *wanted)
+    # These go first, since they may hold scikit-learn back from its newest release.
+    pip_install(python, *EAGERLY, *requirements("upstream"))
+    upstream("ase", "hdbscan", "imbalanced-learn")
+    pip_install(python, *EAGERLY, *requirements("scipy"), *requirements("sklearn"))
+    upstream("scipy", "scikit-learn")
+
+
+def clang(arguments: list[str]) -> None:
+    """Clang 16 is the oldest allowed, and its libc++ lacks the most. CXX may name another."""
+    compiler = os.environ.get("CXX", "clang++-16")
+    require("`apt-get install clang-16 libc++-16-dev libc++abi-16-dev`", compiler)
+    settings = {"CMAKE_CXX_COMPILER": compiler, "PKDTREE_OPENMP": "OFF", "PKDTREE_WERROR": "ON"}
+    python = variant("clang", "-stdlib=libc++", **settings)
+    compare_answers("libc++", [python], python.parents[1], {})
     run_tests(python, [], arguments)
-    if not arguments:
-        upstream("scipy", "scikit-learn")
+
+
+def release(arguments: list[str]) -> None:
+    """Installs as users do, with only NumPy beside it. The git URL gives the last commit."""
+    make_environment()
+    pip_install(PYTHON, "build")
+    with tempfile.TemporaryDirectory() as folder:
+        home = Path(folder)
+        run(PYTHON, "-m", "build", "--outdir", home)  # the wheel is built from the sdist
+        for name, source in ("wheel", next(home.glob("*.whl"))), ("git", f"git+{ROOT.as_uri()}"):
+            python = home / name / BIN.name / PYTHON.name
+            run(PYTHON, "-m", "venv", "--without-pip", home / name)
+            run(PYTHON, "-m", "pip", "--python", python, "install", "--quiet", source)
+            for script in "examples/quickstart.py", "tests/package/wheel_check.py":
+                subprocess.run([python, shutil.copy(ROOT / script, home)], cwd=home, check=True)
 
 
 def arm_python(home: Path) -> Path:
@@ -184,9 +231,7 @@ def windows_python(home: Path, wine: dict[str, str]) -> Path:
     ready, contents = root / "ready", " ".join([WINDOWS_PYTHON, *wanted])
     if not (ready.exists() and ready.read_text() == contents):
         shutil.rmtree(home, ignore_errors=True)
-        options = "--yes", "--quiet", "--override-channels", "--channel=conda-forge"
-        place = "--platform=win-64", f"--prefix={root}"
-        run("micromamba", "create", *options, *place, f"python={WINDOWS_PYTHON}")
+        run(*CONDA_CREATE, "--platform=win-64", f"--prefix={root}", f"python={WINDOWS_PYTHON}")
         options = (
             "--platform=win_amd64",
             f"--python-version={WINDOWS_PYTHON}",

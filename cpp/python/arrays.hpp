@@ -81,7 +81,12 @@ py::array empty_array(const py::dtype& type, Shape shape);
 // over.
 class CollectorPaused {
  public:
+#ifdef Py_GIL_DISABLED
+  // Other threads would see the pause, and such a Python collects only between bytecodes.
+  CollectorPaused() : was_on_(false) {}
+#else
   CollectorPaused() : was_on_(PyGC_Disable()) {}
+#endif
   CollectorPaused(const CollectorPaused&) = delete;
   ~CollectorPaused() {
     if (was_on_) PyGC_Enable();

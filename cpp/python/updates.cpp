@@ -76,8 +76,8 @@ py::object erase_box(TreeEngine& self, py::handle lo, py::handle hi, bool outsid
       for (size_t d = 0; outside && d < index.dims(); ++d) {
         if (box.lo[d] <= box.hi[d]) continue;
         throw std::invalid_argument("lo is above hi on axis " + std::to_string(d) +
-                                    ", so outside=True would delete every point; to cross the edge "
-                                    "of a periodic box, let hi exceed its length");
+                                    ", so outside=True would delete every point; swap them, or, to "
+                                    "cross the edge of a periodic box, let hi exceed its length");
       }
       index.erase_box(box, outside, workers, deliver);
     });

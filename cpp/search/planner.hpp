@@ -156,8 +156,8 @@ PairPlan plan_pairs(const Tree& first, const Tree& second);
 // `ordered`, only half of them are measured.
 bool measures_all_pairs(const Tree& first, const Tree& second, Norm norm, bool ordered);
 
-// How many pairs a point may have on average, for listing each once to repay moving it to its row.
-// It is 0 if that is not worth trying.
+// How many pairs each point of a sample may have, for listing each once to repay moving it to its
+// row. At twice as many it breaks even. It is 0 if that is not worth trying.
 size_t sparse_pairs_budget(const Tree& tree);
 
 // Decides which of one thread's queries try a walk before they are scanned. A walk may cost what

@@ -98,8 +98,7 @@ class Traversal {
 
  private:
   static constexpr size_t kWideLeafBytes = 16384;  // half the first-level cache
-  // Between looks at the clock; a leaf of many dimensions takes longer.
-  static constexpr size_t kUsualDepth = 64;  // only ties make a tree deeper
+  static constexpr size_t kUsualDepth = 64;        // only ties make a tree deeper
 
   struct Waiting {
     const Node* node;
@@ -215,7 +214,7 @@ class Traversal {
   Metric metric_;
   Mask mask_;
   double slack_;
-  CheckEvery<Metric::kDims ? 1024 : 128> leaves_;
+  CheckEvery<Metric::kDims ? 1024 : 128> leaves_;  // a wide leaf takes longer
   Tally measured_{work_done.measured};
   size_t limit_ = SIZE_MAX;
   bool cold_leaves_;

@@ -36,7 +36,7 @@ class Sampling(Index):
         Raises
         ------
         ValueError
-            If `r` is NaN, or `mask` has the wrong length.
+            If `r` is NaN, `mask` has the wrong length, or a distance overflows.
         NotImplementedError
             On the PIM backend.
 
@@ -87,8 +87,8 @@ class Sampling(Index):
         Raises
         ------
         ValueError
-            If `k` is below 1 or above the number of points that take part, or `mask` has the wrong
-            length.
+            If `k` is below 1 or above the number of points that take part, `mask` has the wrong
+            length, or the distance across the points' box overflows.
         IndexError
             If `start` is not the id of a point that takes part.
         NotImplementedError

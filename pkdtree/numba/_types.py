@@ -7,8 +7,9 @@ import operator
 from pathlib import Path
 from typing import Any
 
-from numba import types
+from numba import TypingError, types
 from numba.core import cgutils
+from numba.core.targetconfig import ConfigStack
 from numba.extending import (
     NativeValue,
     box,
@@ -75,6 +76,9 @@ def _open(tree: cKDTree) -> tuple[Any, ...]:
 
 @unbox(TreeType)
 def _unbox_tree(kind: TreeType, tree: Any, c: Any) -> NativeValue:
+    flags = ConfigStack.top_or_none()
+    if flags and flags.no_rewrites and flags.auto_parallel.enabled:  # see _prange.py
+        raise TypingError("no_rewrites=True would lose a KDTree's exceptions in a prange")
     python, builder = c.pyapi, c.builder
     native = cgutils.create_struct_proxy(kind)(c.context, builder)
     with python.err_push(keep_new=True):  # an earlier item of a tuple may have failed

@@ -4,6 +4,7 @@ import copy
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
@@ -208,3 +209,12 @@ def test_angles_with_units_are_converted_and_lengths_refused(names):
             TypeError, match="has the unit 'km', but GeoTree takes lengths as plain"
         ):
             call()
+
+
+def test_columns_that_have_each_others_names_are_refused():
+    cities = pd.DataFrame({"Latitude": [51.5, 48.9], "lng": [-0.1, 2.4]})
+    tree = GeoTree(cities.Latitude, cities.lng)
+    for call in GeoTree, tree.query, tree.insert:
+        with pytest.raises(ValueError, match="named 'lng' and lon 'Latitude'"):
+            call(cities.lng, cities.Latitude)
+    assert_array_equal(tree.query(cities.lng * 0 + 49, cities.lng)[1], [1, 1])

@@ -139,7 +139,7 @@ def test_periodic_self_and_radius_searches_use_packets(rng):
         tree.query_self(10)
         tree.query_radius(points, 0.1)
         tree.query_ball_point(points, 0.1, return_length=True)
-        tree.query_pairs(0.05)
+        tree.query_pairs(0.1)
     assert work["packed"] == 5 * len(points)
 
 

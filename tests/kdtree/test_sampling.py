@@ -139,3 +139,16 @@ def test_refusals(call, error, words):
 def test_a_pim_machine_refuses(method):
     with pytest.raises(NotImplementedError, match=method):
         getattr(KDTree(np.eye(3), backend=pim.Machine(2)), method)(1)
+
+
+@pytest.mark.parametrize("leafsize", [1, 64])
+def test_distances_that_are_all_infinite_tie(leafsize, rng):
+    distances, ids = KDTree(rng.random((200, 3)), leafsize).farthest_points(4, p=1e-3)
+    assert_array_equal(distances, np.inf)
+    assert_array_equal(ids, [0, 1, 2, 3])
+
+
+def test_subnormal_distances_tie_whatever_the_leaves(rng):
+    points = rng.random((300, 2)) * 1e-321
+    small, large = (KDTree(points, size).farthest_points(300, p=0.9) for size in (1, 64))
+    assert_array_equal(small, large)

@@ -256,7 +256,7 @@ def test_a_cell_has_at_most_64_dimensions():
 @pytest.mark.parametrize("length", [1e3, 1e12, 1e20, 1e100])
 @pytest.mark.parametrize("few", [None, 30])
 def test_a_vast_cell_around_the_points_costs_what_open_space_does(length, few, rng):
-    points = rng.uniform(-8, 8, (5000, 3))
+    points = rng.uniform(-12, 12, (15_000, 3))
     sets = {"points": points} if few is None else {"points": points[:few], "other": points}
     with ref.counted() as in_the_open:
         expected = neighbor_list(**sets, cutoff=1, sort=True)
@@ -264,7 +264,7 @@ def test_a_vast_cell_around_the_points_costs_what_open_space_does(length, few, r
         found = neighbor_list(**sets, cutoff=1, cell=length, sort=True)
     assert_array_equal(columns(found), columns(expected))
     assert_array_equal(found.distances, expected.distances)
-    assert work["measured"] <= 2 * in_the_open["measured"] + 50 * len(points)
+    assert 0 < work["measured"] <= 2 * in_the_open["measured"]
 
 
 @pytest.mark.parametrize("cell", [None, 20, 20 * TRICLINIC])

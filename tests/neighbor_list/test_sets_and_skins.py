@@ -185,7 +185,7 @@ def test_the_previous_list_stays_as_it_was_and_may_be_a_pickle(rng):
         ({"other": [[0, np.nan, 0]]}, ValueError, "other.*finite"),
         ({"batch": [0, 1, 0]}, ValueError, "ascend"),
         ({"batch": [-1, 0, 0]}, ValueError, "batch"),
-        ({"batch": np.uint64([0, 0, 2**63])}, ValueError, "below 2"),
+        ({"batch": np.array([0, 0, 2**63], ">u8")}, ValueError, "below 2"),
         ({"batch": [0, 0]}, ValueError, "each of the 3 points"),
         ({"batch": [0.0, 0.5, 1.0]}, TypeError, "float64"),
         ({"batch": [0, 1, 2], "cell": [np.eye(3)] * 2}, ValueError, "2 systems"),

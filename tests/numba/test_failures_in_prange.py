@@ -250,6 +250,15 @@ def test_a_parallel_stencil_is_refused():
         parallel(lambda xs, tree: kernel(xs, tree))(np.zeros(3), KDTree([[0]]))
 
 
+def test_a_parallel_function_without_rewrites_is_refused():
+    def search(tree):
+        return nearest(tree, (2.0,))[0]
+
+    with pytest.raises(numba.TypingError, match="no_rewrites"):
+        numba.njit(parallel=True, no_rewrites=True)(search)(KDTree([[0]]))
+    assert numba.njit(no_rewrites=True)(search)(KDTree([[0]])) == 2
+
+
 def test_array_expressions_are_still_fused():
     @parallel
     def weigh(tree, xs, weights):

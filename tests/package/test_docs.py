@@ -90,6 +90,7 @@ def test_an_example_draws(name):
 
 def test_scan_matching_ends_near_the_truth():
     assert float(run_script(ROOT / "examples" / "scan_matching.py").split()[1]) < 0.1
+    assert Path("scan_matching.png").stat().st_size > 10_000
 
 
 def test_the_ground_is_found():

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from sklearn import neighbors
 
+from pkdtree.pim import UPMEM
+
 MODULES = ["", ".ase", ".cluster", ".dask", ".numba", ".pim", ".plot", ".pykdtree", ".sklearn"]
 SPECIAL = {"__len__", "__getitem__", "__iter__", "__bool__", "__enter__", "__add__", "__sub__"}
 INHERITED = {"fit", "transform", "valid_metrics"}  # from scikit-learn
@@ -20,7 +22,8 @@ def signature(item):
     if not callable(item):
         return ""
     parameters = inspect.signature(item).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+    public = [p.replace(annotation=p.empty) for p in parameters if not p.name.startswith("_")]
+    return str(inspect.Signature(public)).replace(repr(UPMEM), "UPMEM")
 
 
 def members(cls):

@@ -23,6 +23,7 @@ CODE = """
 
 
 @pytest.mark.resources
+@pytest.mark.skipif(ref.FREE_THREADED, reason="there is no GIL to keep")
 @pytest.mark.parametrize(
     ("call", "releases"),
     [

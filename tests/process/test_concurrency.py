@@ -1,5 +1,6 @@
 """Python threads, fork, and living beside other libraries."""
 
+import gc
 import glob
 import os
 import re
@@ -10,8 +11,10 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference as ref
+from numpy.testing import assert_array_equal
 
 import pkdtree
 from pkdtree import KDTree, pim
@@ -98,6 +101,37 @@ def test_threads_share_a_mapped_tree_an_rtree_and_the_clusterers(rng, tmp_path):
     assert all(np.array_equal(found, work()) for found in together(*[work] * 4))
 
 
+def test_threads_race_for_what_is_made_on_first_use(rng):
+    """Without the GIL, the wrapper's own code runs side by side too."""
+    points, start = rng.random((300, 2)), threading.Barrier(4, timeout=60)
+    frame = pd.DataFrame(points, columns=["x", "y"])
+    expected = ref.distances(points[:, None], points)
+
+    def use(fixed, growing, hits, pairs):
+        start.wait()
+        assert_array_equal(fixed.data, points)
+        assert fixed.tree.children == len(fixed.indices) == 300
+        assert fixed.query_ball_point(points[0], 0.2, return_sorted=True) == sorted(hits[0])
+        assert len(fixed.query_pairs(0.1)) == len(pairs.vectors) / 2
+        assert_array_equal(fixed.query(frame, 2)[0], np.sort(expected)[:, :2])
+        ids = growing.insert(frame)
+        assert_array_equal(growing.data[ids], points)
+        with pytest.raises(ValueError, match="put them in that order"):
+            growing.query(frame[["y", "x"]])
+        assert gc.isenabled()
+        return growing.delete(ids[::2])
+
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(30):
+            hits = KDTree(points).query_radius(points, 0.2)
+            shared = KDTree(points), KDTree(points[:0]), hits, pkdtree.neighbor_list(points, 0.1)
+            assert [job.result() for job in [pool.submit(use, *shared) for _ in range(4)]] == [
+                150
+            ] * 4
+            assert len(shared[1]) == len(shared[1].ids) == 600
+            shared[1].validate()
+
+
 @pytest.mark.resources
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.parametrize("imports", ["pass", "import sklearn.cluster"])
@@ -112,7 +146,8 @@ def test_forked_workers_finish_after_parallel_work(imports):
         work(0)
         if "sklearn" in sys.modules:
             sklearn.cluster.KMeans(4, max_iter=3).fit(points)
-        with multiprocessing.get_context("fork").Pool(2) as pool:
+        multiprocessing.set_start_method("fork")
+        with multiprocessing.Pool(2) as pool:
             print(*pool.map(work, range(2)))
         print(*joblib.Parallel(2, "multiprocessing")(joblib.delayed(work)(i) for i in range(2)))
         print(work(0))
@@ -204,6 +239,7 @@ def test_no_symbol_is_newer_than_the_openmp_runtime_in_pytorchs_wheels():
 
 @pytest.mark.resources
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's timers")
+@pytest.mark.skipif(ref.FREE_THREADED, reason="gevent needs the GIL")
 def test_ctrl_c_under_gevent():
     code = """
         from gevent import monkey

@@ -117,6 +117,8 @@ ENDLESS = [
     "tree.query_ball_point(many, 1, 3, return_length=True)",
     "tree.count_neighbors(tree, [0.5, 1], 3)",
     "tree.query_pairs(0.5, 3)",
+    "tree.thin(0.5, p=3)",
+    "tree.farthest_points(len(tree), p=3)",
     "pkdtree.KDTree(many[:, :3]).principal_axes(r=2)",
     "pkdtree.KDTree(many[:, :3]).principal_axes(k=300_000)",
     "one_leaf.count_neighbors(one_leaf, [0.5, 1], 3)",

@@ -104,8 +104,11 @@ def test_half_an_update_makes_only_that_tree_unusable_and_only_in_the_child(tmp_
             SlowMap(file, size, access=mmap.ACCESS_READ), np.uint8
         )
         (other := pkdtree.KDTree(points)).save(sys.argv[1])
-        tree = pkdtree.KDTree.load(sys.argv[1], mmap=True)
-        start(tree.insert, points[0])
+        def load_and_update():  # Without the GIL, an object is freed by the thread that made it.
+            global tree
+            tree = pkdtree.KDTree.load(sys.argv[1], mmap=True)
+            tree.insert(points[0])
+        start(load_and_update)
         assert inside.wait(60)
         def child():
             global tree

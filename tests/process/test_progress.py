@@ -65,6 +65,21 @@ def test_a_callback_that_raises_stops_the_call(wide, name):
     assert wide[1].query(wide[0][7])[1] == 7
 
 
+@pytest.mark.parametrize(
+    ("sample", "size", "name"),
+    [("thin", 0.5, "thinning"), ("farthest_points", 200_000, "sampling")],
+)
+def test_a_sampler_reports_that_it_has_only_begun(wide, sample, size, name):
+    def stop_in_the_loop(phase, done, total):
+        if phase == name:
+            stop(done, total)
+
+    with pytest.raises(StopError) as caught, pkdtree.progress(stop_in_the_loop):
+        getattr(wide[1], sample)(size, p=3)
+    done, total = caught.value.args
+    assert done < total / 2
+
+
 def test_a_long_scan_reports_that_it_has_only_begun(wide):
     def stop_in_the_scan(phase, done, total):
         if phase == "scanning":

@@ -5,6 +5,7 @@ import os
 import platform
 import subprocess
 import sys
+import sysconfig
 import textwrap
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from pkdtree._engine import core
 
 SUPPORT = Path(__file__).parent
 FIXTURES = SUPPORT.parent / "fixtures"
+FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
 
 
 def distances(points, query, p=2, boxsize=None):

@@ -30,7 +30,7 @@ SUITES = {
         {
             "test_kdtree_attributes": "asserts that the default leafsize is 10",
             "test_ckdtree_parallel": "asserts that workers=-1 fails when os.cpu_count() is None",
-            "test_immutable": "asserts that `data` and `mins` are read-only; ours never were",
+            "test_immutable": "asserts that `mins` and `maxes` are read-only; ours are copies",
         },
         {"scipy.spatial._ckdtree.cKDTreeNode": "pkdtree:cKDTreeNode"},
     ),

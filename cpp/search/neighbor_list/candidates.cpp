@@ -237,14 +237,11 @@ PairCandidates find_candidates(const Geometry& geometry, const System& system, d
     return true;
   };
   const FunctionRef<bool(const Shift*, const Shift*)> is_candidate(is_near_on_each_axis);
-  const ImageSearch search{images,
-                           homes ? &*homes : nullptr,
-                           system.radii,
-                           radii,
-                           margin,
-                           geometry.half,
-                           bytes_per_candidate(geometry.dims, 2 * radii.first, skin),
-                           16 * rounding > reach ? &is_candidate : nullptr};
+  const double bytes_each = bytes_per_candidate(geometry.dims, 2 * radii.first, skin);
+  const ImageSearch search{images,       homes ? &*homes : nullptr,
+                           system.radii, radii,
+                           margin,       geometry.half,
+                           bytes_each,   16 * rounding > reach ? &is_candidate : nullptr};
   Hits hits;
   // A search in a tree says whether a distance overflows.
   if (reach < 1e150 && !search.is_candidate &&
@@ -259,7 +256,7 @@ PairCandidates find_candidates(const Geometry& geometry, const System& system, d
           std::move(hits.offsets),
           std::move(hits.ids),
           rounding,
-          search.bytes_each};
+          bytes_each};
 }
 
 }  // namespace pkd

@@ -162,7 +162,9 @@ double farthest_of(Rows<double> points, const Lattice& lattice, Workers workers)
 // the magnitude found here, and a few roundings for each axis.
 double bound_rounding(const System& system, const Lattice& lattice, double cutoff,
                       Workers workers) {
-  constexpr double kNeverShifted = 0.125;  // cells from the origin; place_cell() centres on them
+  // Points within this share of a vector from the origin lie in the middle half of the cell that
+  // place_cell() gives them. None is shifted along it, so its length adds no rounding.
+  constexpr double kNeverShifted = 0.125;
   if (lattice.basis().empty()) return 0;
   double farthest = farthest_of(system.points, lattice, workers);
   if (system.other.data != system.points.data)
@@ -175,8 +177,8 @@ double bound_rounding(const System& system, const Lattice& lattice, double cutof
   return 16 * double(system.points.dims + 2) * DBL_EPSILON * magnitude;
 }
 
-// Any place would do, but points in one cell have the fewest images if that is the cell of the
-// homes.
+// Points that fit in about one cell are centred in it, which gives them the fewest images.
+// bound_rounding() relies on that.
 std::vector<double> place_cell(Rows<double> points, const Lattice& lattice, Workers workers) {
   constexpr double kAboutOneCell = 1.25;
   std::vector<double> corner(lattice.basis().size());

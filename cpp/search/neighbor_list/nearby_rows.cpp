@@ -1,14 +1,14 @@
 #include "search/neighbor_list/nearby_rows.hpp"
 
 #include <array>
-#include <cfloat>
 
 #include "base/parallel_algorithms.hpp"
 
 namespace pkd {
 namespace {
 
-// One direction of a grid: a fractional coordinate that wraps, or a coordinate that no shift moves.
+// One direction of a grid: a fractional coordinate, or a coordinate that no shift moves. The voxels
+// span the whole cell, or else the few points, and the outermost hold all that lies beyond.
 struct GridAxis {
   const double* dual = nullptr;
   size_t coordinate = 0;
@@ -16,20 +16,21 @@ struct GridAxis {
   double scale = 0;   // voxels for each unit
   double margin = 0;  // the reach, in that unit
   int64_t voxels = 1;
+  bool wraps = false;
 
   template <class Dims>
   [[nodiscard]] PKD_INLINE double of(const double* point, Dims dims) const {
-    if (!dual) return point[coordinate];
-    double fraction = 0;
+    if (!dual) return point[coordinate] - start;
+    double fraction = -start;
     for (size_t d = 0; d < dims; ++d) fraction += point[d] * dual[d];
     return fraction - std::floor(fraction);
   }
   [[nodiscard]] PKD_INLINE int64_t voxel(double x) const {
-    return int64_t(simd::min(simd::max((x - start) * scale, 0), double(voxels - 1)));
+    return int64_t(simd::min(simd::max(x * scale, 0), double(voxels - 1)));
   }
   // The first and last voxel within reach. Where the axis wraps, take them modulo its length.
   [[nodiscard]] std::pair<int64_t, int64_t> around(double x) const {
-    if (!dual) return {voxel(x - margin), voxel(x + margin)};
+    if (!wraps) return {voxel(x - margin), voxel(x + margin)};
     if (margin >= 0.5) return {0, voxels - 1};
     return {int64_t(std::floor((x - margin) * scale)) + voxels,
             int64_t((x + margin) * scale) + voxels};
@@ -47,9 +48,16 @@ std::array<GridAxis, 3> grid_axes(Rows<double> few, size_t many, const Lattice& 
   size_t used = 0;
   for (const Lattice::Vector& vector :
        lattice.basis().first(std::min<size_t>(3, lattice.basis().size()))) {
-    const int64_t count = voxels(vector.thickness / reach);
-    const double margin = reach / vector.thickness + 4 * DBL_EPSILON;  // wrapping rounds a fraction
-    axes[used++] = {vector.dual, 0, 0, double(count), margin, count};
+    const size_t a = used;
+    const auto [least, greatest] = parallel_extent(
+        few.size, kStreamGrain, 1, [&](size_t i) { return lattice.fraction(few[i], a); });
+    const double margin = reach / vector.thickness + 1e-150;
+    const bool wraps = !(greatest - least + 4 * margin < 1);
+    const double width = wraps ? 1 : greatest - least + 4 * margin;
+    const int64_t count = voxels(width / margin);
+    axes[used++] = {
+        vector.dual, 0,    wraps ? 0 : least - 2 * margin, double(count) / width, margin,
+        count,       wraps};
   }
   for (size_t d = 0; d < few.dims && used < axes.size(); ++d) {
     const auto [least, greatest] =

@@ -143,7 +143,7 @@ class PairCounter {
   Sum* bins_;
   Sum times_ = 1;  // how many pairs each of the pending distances stands for
   size_t pending_count_ = 0;
-  double pending_[kPending + Block::kCapacity * Block::kCapacity + simd::kLanes];
+  double pending_[kPending + kMostStreamed];
 };
 
 template <class W>

@@ -5,6 +5,9 @@
 
 namespace pkd {
 
+// The room for what a Block of points finds in a leaf that is streamed.
+inline constexpr size_t kMostStreamed = Block::kCapacity * Block::kCapacity + simd::kLanes;
+
 // `Open` is a faster metric, which gives the same bits for a pair of leaves that does not wrap.
 template <class Metric, class Open>
 class LeafPairs {
@@ -30,7 +33,7 @@ class LeafPairs {
     return near_box(first_, a, metric, box_of(b, metric.dims()), reach_, base);
   }
 
-  // Whether stream() serves these leaves. It then gives at most a Block for each point.
+  // Whether stream() serves these leaves.
   template <class M>
   static bool can_stream(const M& metric, const Node& a, const Node& b) {
     if constexpr (std::is_same_v<M, Minkowski>) {

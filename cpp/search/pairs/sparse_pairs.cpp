@@ -61,7 +61,7 @@ class PairLister {
     stopped_ = allowance_.is_exceeded();
     size_t size = pairs.size();
     pairs.resize(size + count);
-    for (const uint64_t both : std::span(pending_, count)) {
+    for (const Id both : std::span(pending_, count)) {
       const auto a = uint32_t(both);
       const auto b = uint32_t(both >> 32);
       const uint32_t lower = b < a ? b : a;
@@ -84,9 +84,9 @@ class PairLister {
         for_each_bit(near, [&](size_t i) { list_point(metric, a, base + i, b); });
         continue;
       }
-      auto* out = reinterpret_cast<Id*>(pending_) + pending_count_;
+      Id* out = pending_ + pending_count_;
       for_each_bit(near, [&](size_t i) PKD_LAMBDA {
-        const auto own = Id(uint64_t(ids[base + i]) << 32);
+        const Id own = ids[base + i] << 32;
         const auto take = [&](const Id* found, simd::Doubles /*measured*/, unsigned within)
                               PKD_LAMBDA {
                                 compress(out, simd::load(found) | own, within);
@@ -94,7 +94,7 @@ class PairLister {
                               };
         leaves_.stream(metric, a, base + i, b, take, &a == &b ? base + i : SIZE_MAX);
       });
-      pending_count_ = size_t(out - reinterpret_cast<Id*>(pending_));
+      pending_count_ = size_t(out - pending_);
       if (pending_count_ >= kPending) flush();
     }
   }
@@ -104,7 +104,7 @@ class PairLister {
     const Id own = storage_.leaf(a).ids[slot];
     const auto take = [&](const Block& block) {
       for_each_bit(block.near, [&](size_t i) {
-        pending_[pending_count_] = uint64_t(own) << 32 | uint64_t(block.ids[i]);
+        pending_[pending_count_] = own << 32 | block.ids[i];
         pending_count_ += &a != &b || block.ids[i] > own;
       });
       if (pending_count_ >= kPending) flush();
@@ -120,7 +120,7 @@ class PairLister {
   Allowance& allowance_;
   bool stopped_ = false;
   size_t pending_count_ = 0;
-  uint64_t pending_[kPending + Block::kCapacity * Block::kCapacity + simd::kLanes];  // two ids each
+  Id pending_[kPending + kMostStreamed];  // two ids each
 };
 
 // A sample of the tasks goes first, so that little is lost where the pairs are many. The whole may
@@ -229,12 +229,14 @@ std::optional<Hits> sparse_pairs(const Tree& tree, std::span<const Id> firsts,
                                  const RadiusOptions& options, Workers workers) {
   const size_t most_each = sparse_pairs_budget(tree);
   if (most_each == 0 || tree.size() == 0 || tree.issued() > UINT32_MAX ||
-      options.radii.size() != 1 || options.sphere != 0 || options.format.distances)
+      options.radii.size() != 1 || options.sphere != 0 || options.format.distances ||
+      options.most < tree.size() || options.order == HitOrder::kByDistance)
     return std::nullopt;
   const ProgressPhase phase("searching");
   std::optional<Lists> lists =
       list_pairs(tree, IdSet(firsts, workers), options, most_each, workers);
   if (!lists) return std::nullopt;
+  const ProgressPhase collecting("collecting results");
   const size_t threads = workers.threads(tree.size(), 4 * kPointsPerPairThread);
   const Buckets buckets(std::move(*lists), firsts.size(), threads);
   const size_t count = buckets.pairs.size();

@@ -107,6 +107,7 @@ class BallPackets final : public PacketSearch {
     for (size_t first = 0; first < leaves_.size(); first += 64) {
       for_each_bit(leaves_of(lane, first), [&](size_t i) PKD_LAMBDA {
         const Node& leaf = *leaves_[first + i];
+        measured_.count += leaf.measured_size();
         if (!streams_ || leaf.is_heavy()) return measure_in_blocks(leaf, query);
         collector_.append(leaf.size, [&](const auto& f) PKD_LAMBDA {
           stream_leaf(storage_, leaf, metric_, query, bound, f);
@@ -128,6 +129,7 @@ class BallPackets final : public PacketSearch {
   bool streams_;  // whether an ordinary leaf can be measured and taken in one pass
   Collector collector_;
   PacketWalk walk_;
+  Tally measured_{work_done.measured};
 
   // These describe the packet in hand.
   const Packet* packet_ = nullptr;

@@ -107,8 +107,10 @@ class FarthestSampler {
     for (size_t i = simd::kLanes; i < count; i += simd::kLanes)
       greatest = simd::max(greatest, simd::load(gaps + i));
     const double bound = simd::highest(greatest);
-    // Gaps that may share the greatest one's root lie closer to it than this.
-    const double least = bound - 2 * (metric_.tied(bound) - bound);
+    // Gaps that may share the greatest one's root lie closer to it than this. Under p < 1 a root
+    // may overflow or be subnormal, and then any gap may share it.
+    const bool is_coarse = Metric::kDims == 0 && !std::isnormal(metric_.root(bound));
+    const double least = is_coarse ? 0 : bound - 2 * (metric_.tied(bound) - bound);
     uint64_t tied = 0;
     for (size_t i = 0; i < count; i += simd::kLanes)
       tied |= uint64_t{simd::at_most(-simd::load(gaps + i), -least)} << i;
@@ -129,7 +131,7 @@ class FarthestSampler {
   std::vector<Farthest> farthest_;
   std::vector<double> point_;    // the latest that was chosen
   std::vector<size_t> entered_;  // the nodes that it has entered, parents first
-  CheckEvery<1024> leaves_;
+  CheckEvery<Metric::kDims ? 1024 : 16> leaves_;
   Tally measured_{work_done.measured};
 };
 
@@ -157,7 +159,6 @@ Farthest find_start(const NumberedTree& tree, std::optional<Id> start, Workers w
 
 KnnResult farthest_points(const Tree& tree, size_t count, std::optional<Id> start,
                           const SearchOptions& options, Workers workers) {
-  const ProgressPhase phase("sampling");
   if (start && (*start < 0 || *start >= tree.issued())) {
     throw std::out_of_range("start must be an id below n = " + std::to_string(tree.issued()) +
                             ", not " + std::to_string(*start));
@@ -171,12 +172,17 @@ KnnResult farthest_points(const Tree& tree, size_t count, std::optional<Id> star
   size_t done = 0;
   numbered.with_metric(options.norm, [&](const auto& metric) {
     FarthestSampler sampler(numbered, metric, workers);
-    for (Farthest next = find_start(numbered, start, workers); next.distance > 0;
-         next = sampler.choose(next.place)) {
-      chosen.distances[done] = next.distance;
-      chosen.ids[done] = next.id;
-      if (++done == count) break;
-    }
+    Farthest next = find_start(numbered, start, workers);
+    const ProgressPhase phase("sampling");
+    constexpr size_t kChoicesPerStep = 16;  // of the progress that is reported
+    parallel_blocks(count, kChoicesPerStep, 1,
+                    [&](size_t /*begin*/, size_t end, size_t /*thread*/) {
+                      while (done < end && next.distance > 0) {
+                        chosen.distances[done] = next.distance;
+                        chosen.ids[done] = next.id;
+                        if (++done < count) next = sampler.choose(next.place);
+                      }
+                    });
   });
   if (done == count) return chosen;
   // Only copies of chosen points are left.

@@ -40,13 +40,18 @@ class Thinning {
 
   Buffer<Id> run() {
     std::vector<Id> kept;
-    for (const Place place : places_) {
-      if (!(open_[place.leaf()] >> place.slot() & 1)) continue;
-      const Node& node = *tree_[place.leaf()].node;
-      kept.push_back(storage_.leaf(node).ids[place.slot()]);
-      storage_.copy_point(node, place.slot(), point_.data());
-      strike_around(place.leaf());
-    }
+    const ProgressPhase phase("thinning");
+    constexpr size_t kPointsPerStep = 1024;  // of the progress that is reported
+    parallel_blocks(places_.size(), kPointsPerStep, 1,
+                    [&](size_t begin, size_t end, size_t /*thread*/) {
+                      for (const Place place : places_.span().subspan(begin, end - begin)) {
+                        if (!(open_[place.leaf()] >> place.slot() & 1)) continue;
+                        const Node& node = *tree_[place.leaf()].node;
+                        kept.push_back(storage_.leaf(node).ids[place.slot()]);
+                        storage_.copy_point(node, place.slot(), point_.data());
+                        strike_around(place.leaf());
+                      }
+                    });
     Buffer<Id> ids(kept.size());
     std::ranges::copy(kept, ids.data());
     return ids;
@@ -100,14 +105,13 @@ class Thinning {
   std::vector<uint64_t> open_;  // for each leaf, a bit for each point that may still be kept
   std::vector<double> point_;   // the latest that was kept
   std::vector<size_t> waiting_;
-  CheckEvery<1024> leaves_;
+  CheckEvery<Metric::kDims ? 1024 : 16> leaves_;
   Tally measured_{work_done.measured};
 };
 
 }  // namespace
 
 Buffer<Id> thin(const Tree& tree, double radius, const SearchOptions& options, Workers workers) {
-  const ProgressPhase phase("thinning");
   const NumberedTree numbered(tree, options, workers);
   if (radius < 0 || numbered.tree().size() == 0) return numbered.tree().ids(workers);
   return numbered.with_metric(options.norm, [&](const auto& metric) {

@@ -217,8 +217,10 @@ RowsByTile Atlas::reached(const AnyRows& centers, std::span<const double> radii,
       if (sphere_ > 0) radius = std::min(radius / sphere_, 2.0);  // no chord is longer than its arc
       radius = radius * (1 + 1e-9) + slack;
       bool stays_home = home.has_value();
-      for (size_t d = 0; d < axes && home; ++d)
-        stays_home &= (rows[row][d] - cell[d] > radius) & (cell[axes + d] - rows[row][d] > radius);
+      for (size_t d = 0; d < axes && home; ++d) {
+        stays_home &= rows[row][d] - cell[d] > radius;
+        stays_home &= cell[axes + d] - rows[row][d] > radius;
+      }
       if (stays_home) continue;
       for (size_t d = 0; d < m; ++d) center[d] = wrap_into(rows[row][d], metric.period(d));
       const auto enter = [&, bound = metric.reduce(radius)](const Node& node) {
