@@ -158,9 +158,12 @@ def clang(arguments: list[str]) -> None:
     compiler = os.environ.get("CXX", "clang++-16")
     require("`apt-get install clang-16 libc++-16-dev libc++abi-16-dev`", compiler)
     settings = {"CMAKE_CXX_COMPILER": compiler, "PKDTREE_OPENMP": "OFF", "PKDTREE_WERROR": "ON"}
-    python = variant("clang", "-stdlib=libc++", **settings)
+    # glibc ends threads with GCC's unwinder, so that must come before LLVM's.
+    linking = "-Wl,--no-as-needed -lgcc_s"
+    python = variant("clang", "-stdlib=libc++", CMAKE_MODULE_LINKER_FLAGS=linking, **settings)
     compare_answers("libc++", [python], python.parents[1], {})
-    run_tests(python, [], arguments)
+    # Some tests compile a library to load beside the engine.
+    run_tests(python, [], arguments, CXX=f"{compiler} -stdlib=libc++ {linking}")
 
 
 def release(arguments: list[str]) -> None:

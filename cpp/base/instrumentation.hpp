@@ -23,6 +23,7 @@ struct Work {
 
   std::atomic<size_t> measured{0};           // points, each measured in float64 from one query
   std::atomic<size_t> filtered{0};           // the same in float32, from a query or a packet
+  std::atomic<size_t> in_balls{0};           // in float64, by packets that search within a radius
   std::atomic<size_t> packed{0};             // queries that were answered in packets
   std::atomic<size_t> interleaved{0};        // by walks that took turns
   std::atomic<size_t> walked{0};             // by a walk of their own

@@ -12,9 +12,10 @@ py::dict work_so_far() {
   Work& w = work_done;
   w.watched = true;
   return py::dict("measured"_a = w.measured.load(), "filtered"_a = w.filtered.load(),
-                  "packed"_a = w.packed.load(), "interleaved"_a = w.interleaved.load(),
-                  "walked"_a = w.walked.load(), "scanned"_a = w.scanned.load(),
-                  "cooperated"_a = w.cooperated.load(), "mask_trees"_a = w.mask_trees.load(),
+                  "in_balls"_a = w.in_balls.load(), "packed"_a = w.packed.load(),
+                  "interleaved"_a = w.interleaved.load(), "walked"_a = w.walked.load(),
+                  "scanned"_a = w.scanned.load(), "cooperated"_a = w.cooperated.load(),
+                  "mask_trees"_a = w.mask_trees.load(),
                   "neighbor_searches"_a = w.neighbor_searches.load(), "teams"_a = w.teams.load(),
                   "threads_started"_a = w.threads_started.load(),
                   "collisions"_a = w.collisions.load());

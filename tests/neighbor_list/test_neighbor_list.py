@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 import reference as ref
+import replay
 import vesin
 from hypothesis import given
 from hypothesis import strategies as st
@@ -254,17 +255,20 @@ def test_a_cell_has_at_most_64_dimensions():
 
 
 @pytest.mark.parametrize("length", [1e3, 1e12, 1e20, 1e100])
-@pytest.mark.parametrize("few", [None, 30])
+@pytest.mark.parametrize("few", [None, 300])
 def test_a_vast_cell_around_the_points_costs_what_open_space_does(length, few, rng):
-    points = rng.uniform(-12, 12, (15_000, 3))
+    points = rng.uniform(-20, 20, (60_000, 3))
     sets = {"points": points} if few is None else {"points": points[:few], "other": points}
-    with ref.counted() as in_the_open:
-        expected = neighbor_list(**sets, cutoff=1, sort=True)
-    with ref.counted() as work:
-        found = neighbor_list(**sets, cutoff=1, cell=length, sort=True)
+
+    def work_of(**cell):
+        with ref.counted() as work:
+            trace = replay.record(lambda: neighbor_list(**sets, cutoff=1, **cell), 1)
+        return work["in_balls"] + trace.work(lambda task: task.points)
+
+    expected, found = (neighbor_list(**sets, cutoff=1, cell=c, sort=True) for c in (None, length))
     assert_array_equal(columns(found), columns(expected))
     assert_array_equal(found.distances, expected.distances)
-    assert 0 < work["measured"] <= 2 * in_the_open["measured"]
+    assert 0 < work_of(cell=length) <= 1.5 * work_of()
 
 
 @pytest.mark.parametrize("cell", [None, 20, 20 * TRICLINIC])

@@ -252,7 +252,10 @@ def test_a_parallel_stencil_is_refused():
 
 def test_a_parallel_function_without_rewrites_is_refused():
     def search(tree):
-        return nearest(tree, (2.0,))[0]
+        total = 0.0
+        for i in prange(2):
+            total += nearest(tree, (0.5 + i,))[0]
+        return total
 
     with pytest.raises(numba.TypingError, match="no_rewrites"):
         numba.njit(parallel=True, no_rewrites=True)(search)(KDTree([[0]]))

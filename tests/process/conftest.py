@@ -1,4 +1,5 @@
 import os
+import shlex
 import subprocess
 
 import pytest
@@ -10,8 +11,8 @@ def shared_library(tmp_path_factory):
 
     def build(source, *flags):
         library = tmp_path_factory.mktemp("library") / f"{source.stem}.so"
-        compiler = os.environ.get("CXX", "c++")
-        command = [compiler, "-std=c++17", "-shared", "-fPIC", *flags, source, "-o", library]
+        compiler = shlex.split(os.environ.get("CXX", "c++"))
+        command = [*compiler, "-std=c++17", "-shared", "-fPIC", *flags, source, "-o", library]
         subprocess.run(command, check=True)
         return str(library)
 

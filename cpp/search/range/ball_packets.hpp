@@ -129,7 +129,7 @@ class BallPackets final : public PacketSearch {
   bool streams_;  // whether an ordinary leaf can be measured and taken in one pass
   Collector collector_;
   PacketWalk walk_;
-  Tally measured_{work_done.measured};
+  Tally measured_{work_done.in_balls};
 
   // These describe the packet in hand.
   const Packet* packet_ = nullptr;
