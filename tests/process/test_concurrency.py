@@ -179,6 +179,7 @@ def test_threads_are_made_only_as_allowed_and_no_setting_changes():
 def test_deep_trees_on_a_small_stack():
     code = """
         import pickle, threading
+        import pkdtree.cluster  # On Python 3.10, importing scikit-learn needs a larger stack.
         def work():
             chain = pkdtree.KDTree(np.empty((0, 2)), 1, alpha=0.5)
             for i in range(3000):
