@@ -186,6 +186,6 @@ def count_ticks(
     whole = fine.astype(wanted)
     counts = whole.astype(np.int64)
     if fine.dtype != wanted:  # what is left over becomes a fraction of a tick
-        start, end = whole.astype(fine.dtype), (whole + 1).astype(fine.dtype)
+        start, end = whole.astype(fine.dtype), (counts + 1).astype(wanted).astype(fine.dtype)
         counts = counts + (fine - start) / (end - start)
     return np.asarray(counts), labels

@@ -62,11 +62,10 @@ class Tile:
     def write(cls, scratch: Scratch, name: str, tree: KDTree, ids: Any, workers: int) -> Tile:
         table = io.BytesIO()
         np.save(table, ids.astype(id_type(ids[-1] if len(ids) else 0), copy=False))
-        for suffix, content in zip(
-            SUFFIXES, (tree._core.image(workers), table.getbuffer()), strict=True
-        ):
+        contents = tree._core.image(workers), table.getvalue()
+        for suffix, content in zip(SUFFIXES, contents, strict=True):
             scratch.write(name + suffix, [content])
-        return cls(scratch.folder, name, zlib.crc32(table.getbuffer())).describing(tree, ids)
+        return cls(scratch.folder, name, zlib.crc32(contents[1])).describing(tree, ids)
 
     def describing(self, tree: KDTree, ids: Any) -> Tile:
         if len(ids) == 0:

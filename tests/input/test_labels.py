@@ -308,6 +308,7 @@ def test_a_file_is_the_same_with_labels_and_without(tmp_path):
     assert (tmp_path / "labelled").read_bytes() == (tmp_path / "bare").read_bytes()
 
 
+@pytest.mark.filterwarnings("ignore:The 'generic' unit")  # NumPy is phasing such durations out
 def test_plain_points_agree_with_any_tick():
     points, radius = np.arange(5)[:, None], np.timedelta64(2, "D")
     for given in radius, np.timedelta64(2):
