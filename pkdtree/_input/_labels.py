@@ -180,9 +180,13 @@ def count_ticks(
         raise TypeError(_mismatch(name, times.dtype, wanted.name))
     if np.isnat(times).any():
         raise ValueError(f"{name} must be finite, but holds NaT")
-    fine = times.astype(np.promote_types(times.dtype, wanted))
-    if (fine.astype(times.dtype).astype(np.int64) != times.astype(np.int64)).any():
-        raise ValueError(f"{name} is outside the range of {fine.dtype}")
+    finer = np.promote_types(times.dtype, wanted)
+    try:
+        fine = times.astype(finer)
+        if (fine.astype(times.dtype).astype(np.int64) != times.astype(np.int64)).any():
+            raise OverflowError  # older releases of NumPy wrap around instead
+    except OverflowError:
+        raise ValueError(f"{name} is outside the range of {finer}") from None
     whole = fine.astype(wanted)
     counts = whole.astype(np.int64)
     if fine.dtype != wanted:  # what is left over becomes a fraction of a tick
