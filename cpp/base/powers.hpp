@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <cfloat>
 
 #include "base/simd.hpp"
 #include "base/special_values.hpp"
@@ -25,7 +24,7 @@ inline constexpr double kCubicError = 0.001;
   const Doubles whole = y - 0.5 + kWhole;
   const Doubles f = y - (whole - kWhole);
   const Doubles fraction = 1 - 2 * kCubicError + f * (0.6951 + f * (0.2262 + f * 0.0782));
-  const auto normal = (x >= DBL_MIN) & (y > -1020);
+  const auto normal = (x >= kLeastNormal) & (y > -1020);
   return normal ? fraction * Doubles((Bits(whole) + 1023) << 52) : Doubles{};
 }
 
@@ -40,7 +39,7 @@ class PowerSlack {
         ratio_(std::exp2(2 * kCubicError * p) * (1 + 4 * kCubicError)) {}
 
   // For other bounds, which are at least the truth divided by this ratio.
-  explicit PowerSlack(double ratio) : lost_(DBL_MIN), ratio_(ratio) {}
+  explicit PowerSlack(double ratio) : lost_(kLeastNormal), ratio_(ratio) {}
 
   // At least the true sum.
   [[nodiscard]] double above(double below) const {

@@ -5,7 +5,6 @@
 #pragma once
 
 #include <algorithm>
-#include <cfloat>
 #include <cmath>
 #include <numbers>
 
@@ -23,8 +22,8 @@ class Chords {
   // `dims` is that of the points before they were made unit vectors.
   Chords(Kind kind, size_t dims)
       : kind_(kind),
-        least_right_angle_(std::numbers::sqrt2 * (1 - double(dims + 4) * DBL_EPSILON)),
-        most_right_angle_(std::numbers::sqrt2 * (1 + double(dims + 4) * DBL_EPSILON)) {}
+        least_right_angle_(std::numbers::sqrt2 * (1 - double(dims + 4) * kEpsilon)),
+        most_right_angle_(std::numbers::sqrt2 * (1 + double(dims + 4) * kEpsilon)) {}
 
   [[nodiscard]] Kind kind() const { return kind_; }
 

@@ -75,10 +75,10 @@ class ExtendedMinkowski : public Minkowski {
     return root_of_either(sum, unit, in_units);
   }
   [[nodiscard]] bool is_in_range(double sum) const {
-    return least_full_sum_ <= sum && sum <= DBL_MAX;
+    return least_full_sum_ <= sum && sum <= kLargest;
   }
   [[nodiscard]] bool is_in_range(simd::Doubles sums) const {
-    return !simd::bits(~((least_full_sum_ <= sums) & (sums <= DBL_MAX)));
+    return !simd::bits(~((least_full_sum_ <= sums) & (sums <= kLargest)));
   }
   [[nodiscard, gnu::noinline]] double root_of_either(double sum, double unit,
                                                      double in_units) const {
@@ -87,7 +87,8 @@ class ExtendedMinkowski : public Minkowski {
     const double found = unit * root_of_sum(in_units);
     if (!is_monotonic()) return found;
     // Rounding must not take it past a distance whose sum is in range.
-    return sum < 1 ? simd::min(std::sqrt(DBL_MIN), found) : simd::max(std::sqrt(DBL_MAX), found);
+    return sum < 1 ? simd::min(std::sqrt(kLeastNormal), found)
+                   : simd::max(std::sqrt(kLargest), found);
   }
   [[nodiscard, gnu::noinline]] simd::Doubles root_of_either(simd::Doubles sums, simd::Doubles units,
                                                             simd::Doubles in_units) const {

@@ -11,7 +11,6 @@
 // pkdtree/_mahalanobis.py makes these columns, and works out the errors.
 #pragma once
 
-#include <cfloat>
 #include <cmath>
 #include <vector>
 
@@ -55,7 +54,7 @@ struct Mahalanobis {
     V squares{};
     for (size_t axis = 0; axis < features; ++axis) squares += gap(axis) * gap(axis);
     using simd::sqrt, std::sqrt;
-    const V whitened = sqrt(simd::max(squares + sign * DBL_MIN, V{}));
+    const V whitened = sqrt(simd::max(squares + sign * kLeastNormal, V{}));
     const auto drift = at(2 * features) * (1 + 2 * error);
     const V distance = simd::max(whitened * (1 + sign * 2 * error) + sign * drift, V{});
     return distance * distance;

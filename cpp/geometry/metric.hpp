@@ -7,7 +7,6 @@
 #pragma once
 
 #include <bit>
-#include <cfloat>
 #include <cmath>
 #include <span>
 #include <stdexcept>
@@ -90,7 +89,7 @@ class Euclidean {
     }
   }
   // Reduced distances up to this may share its root, and so tie with it.
-  static double tied(double reduced) { return reduced * (1 + 4 * DBL_EPSILON); }
+  static double tied(double reduced) { return reduced * (1 + 4 * kEpsilon); }
 
  private:
   size_t dims_;
@@ -258,13 +257,13 @@ PKD_INLINE void measure_rows(const Metric& metric, const double* query, const do
 template <class Metric>
 [[gnu::noinline]] double reduce_radius(const Metric& metric, double radius) {
   if (!(radius >= 0)) return -1;
-  if (radius == kInfinity) return DBL_MAX;
-  constexpr auto kTop = std::bit_cast<int64_t>(DBL_MAX);
+  if (radius == kInfinity) return kLargest;
+  constexpr auto kTop = std::bit_cast<int64_t>(kLargest);
   const auto within = [&](int64_t bits) {
     return bits <= 0 || (bits <= kTop && metric.root(std::bit_cast<double>(bits)) <= radius);
   };
   // Gallop out from the estimate over bit patterns, then bisect.
-  auto low = std::bit_cast<int64_t>(std::min(metric.reduce(std::fabs(radius)), DBL_MAX));
+  auto low = std::bit_cast<int64_t>(std::min(metric.reduce(std::fabs(radius)), kLargest));
   int64_t high = low + 1;
   for (int64_t step = 1; !within(low); step *= 2)
     high = std::exchange(low, low - std::min(step, low));
@@ -281,14 +280,14 @@ template <class Metric>
 // The same for an exclusive bound.
 template <class Metric>
 double reduce_exclusive(const Metric& metric, double bound) {
-  return bound == kInfinity ? DBL_MAX : reduce_radius(metric, std::nextafter(bound, -kInfinity));
+  return bound == kInfinity ? kLargest : reduce_radius(metric, std::nextafter(bound, -kInfinity));
 }
 
 // A search out to `bound` misses points whose reduced distance overflows. That is right for any
 // bound that did not itself overflow, and an error otherwise.
 template <class Metric>
 [[gnu::noinline]] void require_no_overflow(const Metric& metric, double bound, Box a, Box b) {
-  if (bound < DBL_MAX || max_distance(metric, a, b) <= DBL_MAX) return;
+  if (bound < kLargest || max_distance(metric, a, b) <= kLargest) return;
   throw std::invalid_argument(
       "floating-point overflow: the distance to the far corner of the box around the points, "
       "raised to the power p, exceeds the range of float64; rescale the coordinates, or use "

@@ -4,7 +4,6 @@
 // search, so the rare distances are measured by ExtendedMinkowski, out of line.
 #pragma once
 
-#include <cfloat>
 #include <cmath>
 #include <span>
 
@@ -31,11 +30,11 @@ class Minkowski {
         extended_(rescales_ || in_fours_ || mahalanobis_) {
     if (rescales_) {
       // Taking a root by pow errs by up to some hundred roundings, and a sum by one for each term.
-      margin_ = 1 + 4 * double(1024 + dims) * DBL_EPSILON;
+      margin_ = 1 + 4 * double(1024 + dims) * kEpsilon;
       least_full_sum_ = norm.least_full_sum(dims);
       slack_ = PowerSlack(std::pow(double(dims), 1 / p_) * margin_ * margin_);
     } else if (costly()) {
-      margin_ = 1 + 4 * DBL_EPSILON / std::min(p_, 1.0);  // pow is not correctly rounded
+      margin_ = 1 + 4 * kEpsilon / std::min(p_, 1.0);  // pow is not correctly rounded
       slack_ = PowerSlack(p_, dims);
     }
   }
@@ -121,7 +120,7 @@ class Minkowski {
     for (size_t i = 0; i < n; ++i) reduced[i] = root(reduced[i]);
   }
   [[nodiscard]] double tied(double reduced) const {
-    return kind_ == Kind::kMax ? reduced : reduced * (1 + 4 * std::max(p_, 1.0) * DBL_EPSILON);
+    return kind_ == Kind::kMax ? reduced : reduced * (1 + 4 * std::max(p_, 1.0) * kEpsilon);
   }
 
  protected:

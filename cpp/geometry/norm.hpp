@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <cfloat>
 #include <cmath>
 
 #include "geometry/magnitudes.hpp"
@@ -34,7 +33,7 @@ struct Norm {
     double factor = 1;
     for (size_t d = 0; weights && d < dims; ++d)
       factor = std::max(factor, divides ? 1 / weights[d].weight : weights[d].weight);
-    return DBL_MIN * factor;
+    return kLeastNormal * factor;
   }
 
   // Distances from this up are measured rightly without `rescales`.

@@ -31,7 +31,7 @@ class Sphere : public Euclidean<3> {
   }
   // Towards the antipode, one step of the angle spans ever more of the tangent.
   static double tied(double reduced) {
-    const double spread = 32 * DBL_EPSILON * (1 + std::sqrt(reduced));
+    const double spread = 32 * kEpsilon * (1 + std::sqrt(reduced));
     return spread < 0.25 ? reduced * (1 + spread) : kInfinity;
   }
 

@@ -331,7 +331,7 @@ double read_power(py::handle p, bool needs_norm) {
   const double power = read_number(p, "p");
   if (needs_norm && power < 1)
     refuse(PyExc_ValueError, "Only p-norms with 1<=p<=infinity permitted, not p=%S", power);
-  if (power < DBL_MIN) refuse(PyExc_ValueError, "p must be greater than 0, not %S", power);
+  if (power < kLeastNormal) refuse(PyExc_ValueError, "p must be greater than 0, not %S", power);
   return power;
 }
 

@@ -2,8 +2,6 @@
 // cache.
 #pragma once
 
-#include <cfloat>
-
 #include "base/instrumentation.hpp"
 #include "base/parallel_algorithms.hpp"
 #include "rtree/rtree.hpp"
@@ -19,7 +17,7 @@ class QueryBatch {
     if (!plan.order) return;
     const Buffer<double> corners(queries.size * queries.dims);
     parallel_each(corners.size(), plan.threads, [from = queries.lo, to = corners.data()](size_t i) {
-      to[i] = std::isnan(from[i]) ? 0 : std::clamp(from[i], -DBL_MAX, DBL_MAX);
+      to[i] = std::isnan(from[i]) ? 0 : std::clamp(from[i], -kLargest, kLargest);
     });
     order_ = str_order({corners.data(), queries.size, queries.dims}, kQueriesPerTile, plan.threads);
   }

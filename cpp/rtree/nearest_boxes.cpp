@@ -92,7 +92,7 @@ class NearestAmongTies {
 
   // At least any reduced distance that has this root.
   [[nodiscard]] double above(double distance) const {
-    return metric_.tied(metric_.reduce(distance)) + DBL_MIN;
+    return metric_.tied(metric_.reduce(distance)) + kLeastNormal;
   }
 
   Metric metric_;
@@ -106,7 +106,7 @@ class NearestAmongTies {
 // Whether a distance is so near a collector's bound that it may tie with the k-th neighbour's.
 // NearestMany keeps 20 bits of that distance, and a margin.
 PKD_INLINE bool may_tie(double reduced, double bound) {
-  return reduced * (1 + 0x1p-17) + DBL_MIN >= bound;
+  return reduced * (1 + 0x1p-17) + kLeastNormal >= bound;
 }
 
 // Depth first, and in each node the nearest entry first.
@@ -201,7 +201,7 @@ void with_euclidean(const RTree& tree, Boxes queries, Workers workers, const F& 
 PKD_INLINE bool holds_a_point(Box box, size_t dims) {
   bool result = true;
   for (size_t d = 0; d < dims; ++d)
-    result &= simd::max(-DBL_MAX, box.lo[d]) <= simd::min(DBL_MAX, box.hi[d]);
+    result &= simd::max(-kLargest, box.lo[d]) <= simd::min(kLargest, box.hi[d]);
   return result;
 }
 

@@ -1,6 +1,5 @@
 #include "rtree/sort_tile_recursive.hpp"
 
-#include <cfloat>
 #include <functional>
 #include <stdexcept>
 #include <string>
@@ -141,7 +140,7 @@ Buffer<double> centers_of(Boxes boxes, std::span<const Id> ids, size_t threads) 
       const Box box = boxes[size_t(ids[i])];
       for (size_t d = 0; d < boxes.dims; ++d)
         centers[i * boxes.dims + d] =
-            std::max(box.lo[d], -DBL_MAX) / 2 + std::min(box.hi[d], DBL_MAX) / 2;
+            std::max(box.lo[d], -kLargest) / 2 + std::min(box.hi[d], kLargest) / 2;
     }
   });
   return centers;
@@ -162,7 +161,7 @@ Buffer<double> tile_centers(Rows<double> centers, std::span<const size_t> order,
             double mean = 0;
             for (const size_t i : order.subspan(begin, count))
               mean += centers[i][d] * (0.5 / double(count));
-            means[begin / capacity * dims + d] = std::clamp(2 * mean, -DBL_MAX, DBL_MAX);
+            means[begin / capacity * dims + d] = std::clamp(2 * mean, -kLargest, kLargest);
           }
         }
       });
@@ -174,7 +173,7 @@ Buffer<Id> checked_ids(Boxes boxes, bool allow_empty, size_t threads) {
     const Box box = boxes[row];
     bool good = true;
     for (size_t d = 0; d < boxes.dims; ++d)
-      good &= (box.lo[d] <= DBL_MAX) & (box.lo[d] <= box.hi[d]) & (-DBL_MAX <= box.hi[d]);
+      good &= (box.lo[d] <= kLargest) & (box.lo[d] <= box.hi[d]) & (-kLargest <= box.hi[d]);
     return good;
   };
   Buffer<Id> ids =

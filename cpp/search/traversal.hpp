@@ -47,7 +47,7 @@ class Traversal {
       : storage_(storage),
         metric_(metric),
         mask_(mask),
-        slack_(eps > 0 ? std::min(metric.reduce(1 + eps), DBL_MAX) : 1),
+        slack_(eps > 0 ? std::min(metric.reduce(1 + eps), kLargest) : 1),
         cold_leaves_(storage.dims() > Home::kDims && is_mostly_out_of_cache(storage)),
         home_(storage) {}
   Traversal(const Traversal&) = delete;
@@ -176,7 +176,7 @@ class Traversal {
 
   // Stays finite, so that no eps can prune before there is a bound.
   [[nodiscard]] PKD_INLINE double relax(double distance) const {
-    return slack_ == 1 ? distance : simd::min(distance * slack_, DBL_MAX);
+    return slack_ == 1 ? distance : simd::min(distance * slack_, kLargest);
   }
 
   template <class Collector>

@@ -22,7 +22,7 @@ struct DbscanOptions {
   // eps, as a reduced distance.
   template <class Metric>
   [[nodiscard]] double bound(const Metric& metric) const {
-    return as_reported ? reduce_radius(metric, eps) : std::min(metric.reduce(eps), DBL_MAX);
+    return as_reported ? reduce_radius(metric, eps) : std::min(metric.reduce(eps), kLargest);
   }
   // The same for the grid.
   [[nodiscard]] double squared_eps() const { return bound(Euclidean<2>(2)); }

@@ -31,7 +31,7 @@ ReachabilityGraph::ReachabilityGraph(const LabeledTree& tree, const SpanningOpti
   constexpr size_t kCoordinatesPerThread = 1024;
   const size_t dims = tree.storage().dims();
   const Box bounds = box_of(tree.storage().root(), dims);
-  require_no_overflow(Minkowski(dims, options.norm, options.period), DBL_MAX, bounds, bounds);
+  require_no_overflow(Minkowski(dims, options.norm, options.period), kLargest, bounds, bounds);
   const size_t threads = workers.threads(tree.size() * dims, kCoordinatesPerThread);
   // A task is one batch of queries, whose results stay in cache until they are copied to the lists.
   constexpr size_t kLeastLeaves = 4;

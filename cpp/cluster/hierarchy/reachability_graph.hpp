@@ -2,8 +2,6 @@
 // short list of each point's nearest neighbours. Points are known by their positions in the tree.
 #pragma once
 
-#include <cfloat>
-
 #include "cluster/hierarchy/spanning_tree.hpp"
 #include "cluster/labeled_tree.hpp"
 
@@ -50,7 +48,7 @@ class ReachabilityGraph {
   [[nodiscard]] double reach(const Edge& rival, double core = 0) const {
     constexpr double kRounding = 1 + 1e-9;  // covers the division, and any metric's power and root
     return kRounding *
-           (core < rival.weight ? (rival.weight + DBL_TRUE_MIN) * alpha_ : rival.distance);
+           (core < rival.weight ? (rival.weight + kLeastSubnormal) * alpha_ : rival.distance);
   }
 
   // A lower bound on the weight and the distance of a point's edges into a subtree that is at least

@@ -75,7 +75,7 @@ class LeastEdge {
 
   void keep(const Edge& edge) {
     least_ = edge;
-    bound_ = simd::min(metric_.reduce(graph_.reach(edge, graph_.core_distance(point_))), DBL_MAX);
+    bound_ = simd::min(metric_.reduce(graph_.reach(edge, graph_.core_distance(point_))), kLargest);
   }
 
   Metric metric_;
@@ -151,7 +151,7 @@ class Boruvka {
       return {metric, boruvka.graph_, boruvka.components_};
     }
     static void prefetch(Id /*tag*/) {}
-    static double bound(const double* /*query*/, Id /*tag*/) { return DBL_MAX; }
+    static double bound(const double* /*query*/, Id /*tag*/) { return kLargest; }
     void start(Collector& collector, double /*bound*/, Id tag) const {
       const auto point = uint32_t(boruvka.tree_.position(tag));
       collector.start(point, boruvka.best_of(boruvka.components_.of(point)),

@@ -54,7 +54,7 @@ struct ParentJob {
     simd::prefetch(&graph.parent[row(tag)]);
     simd::prefetch(&graph.delta[row(tag)]);
   }
-  static double bound(const double* /*query*/, Id /*tag*/) { return DBL_MAX; }
+  static double bound(const double* /*query*/, Id /*tag*/) { return kLargest; }
   void start(Collector& nearest, double bound, Id tag) const {
     nearest.rank = tree.labels()[tree.position(tag)];
     nearest.start(bound);
@@ -80,7 +80,7 @@ void find_parents(const LabeledTree& labeled, const DecisionGraph& graph, Worker
   touch_pages(graph.delta.data(), tree.size() * sizeof(double), search.plan.threads);
   with_metric(tree.dims(), euclidean.norm, period, [&]<class Metric>(const Metric& metric) {
     const Box bounds = box_of(tree.storage().root(), tree.dims());
-    require_no_overflow(metric, DBL_MAX, bounds, bounds);
+    require_no_overflow(metric, kLargest, bounds, bounds);
     run_batch(search, ParentJob<Metric>{metric, labeled, graph});
   });
 }

@@ -106,7 +106,7 @@ std::vector<Hit> KdTree::search_nearest(Rows<double> queries, size_t k,
   }
   const Phase phase = memory_.phase("backtracking");
   PushPull search = start({Search::kNearest, Search::kDistances, false, rescales, uint32_t(k),
-                           options.norm.p, std::min(metric.reduce(1 + options.eps), DBL_MAX)});
+                           options.norm.p, std::min(metric.reduce(1 + options.eps), kLargest)});
   for (size_t budget = 1;; budget = std::min(2 * budget, SIZE_MAX / 2)) {
     Tasks tasks;
     for (Nearest& state : states) state.take_tasks(budget, tasks, memory_.cpu_work());

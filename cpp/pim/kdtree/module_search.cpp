@@ -37,7 +37,7 @@ class Explorer {
       waiting_.pop_back();
       if (distance > bound_) continue;
       // With no bound yet, going on would list the whole cache: the host picks what is nearest.
-      if (search_.kind == Search::kNearest && bound_ == DBL_MAX) {
+      if (search_.kind == Search::kNearest && bound_ == kLargest) {
         refer(handle, distance);
       } else {
         descend(handle, distance);
@@ -120,7 +120,7 @@ class Explorer {
     const bool by_box = search_.kind == Search::kBox;
     if (by_box && !overlaps(query_box(), box, dims_)) return;
     const double distance =
-        by_box ? 0 : simd::min(min_distance(metric_, query_.lo, box) * search_.slack, DBL_MAX);
+        by_box ? 0 : simd::min(min_distance(metric_, query_.lo, box) * search_.slack, kLargest);
     if (distance > bound_) return;
     if (search_.output != Search::kCount ||
         !(by_box ? contains(query_box(), box, dims_)

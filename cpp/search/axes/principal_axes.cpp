@@ -111,7 +111,7 @@ struct BallAxesJob {
   [[nodiscard]] Collector collector() const { return {*this, {}}; }
   void prefetch(Id tag) const { writer.prefetch(tag); }
   double bound(const double* query, Id /*tag*/) const {
-    if (limit == DBL_MAX && storage.size() > 0) [[unlikely]]
+    if (limit == kLargest && storage.size() > 0) [[unlikely]]
       require_no_overflow(metric, limit, {query, query}, storage.box(storage.root()));
     return limit;
   }

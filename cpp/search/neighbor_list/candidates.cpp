@@ -139,7 +139,7 @@ Hits ImageSearch::by_measuring_all(const Metric& metric) const {
   hits.offsets[0] = 0;
   for (size_t row = 0; row < rows(); ++row) {
     // It errs on the far side, also where squares underflow.
-    const double bound = Metric::reduce(reach(row)) * (1 + 4 * DBL_EPSILON) + 4 * DBL_MIN;
+    const double bound = Metric::reduce(reach(row)) * (1 + 4 * kEpsilon) + 4 * kLeastNormal;
     const double* const query = home(row);
     const Id own = others ? -1 : images.homes[row];
     simd::Doubles held[Metric::kDims + 1];  // or each store would make them be loaded again
@@ -209,7 +209,7 @@ PairCandidates find_candidates(const Geometry& geometry, const System& system, d
   forecast.require_room();
   const double rounding = bound_rounding(system, lattice, 2 * radii.second + skin, workers);
   // Halving a cutoff that is not a normal number may have rounded it down.
-  const double margin = skin + rounding + (radii.second < DBL_MIN ? DBL_MIN : 0);
+  const double margin = skin + rounding + (radii.second < kLeastNormal ? kLeastNormal : 0);
   const double reach = 2 * radii.second + margin;
   require_usable_images(system.other.size, lattice, 2 * radii.second + skin, rounding,
                         geometry.dims);

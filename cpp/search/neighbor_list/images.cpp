@@ -1,7 +1,6 @@
 #include "search/neighbor_list/images.hpp"
 
 #include <bit>
-#include <cfloat>
 #include <cmath>
 #include <cstdio>
 #include <stdexcept>
@@ -174,7 +173,7 @@ double bound_rounding(const System& system, const Lattice& lattice, double cutof
     const double cells = (farthest + cutoff) / vector.thickness;
     if (!(cells < kNeverShifted)) magnitude += (cells + 2) * vector.magnitude;
   }
-  return 16 * double(system.points.dims + 2) * DBL_EPSILON * magnitude;
+  return 16 * double(system.points.dims + 2) * kEpsilon * magnitude;
 }
 
 // Points that fit in about one cell are centred in it, which gives them the fewest images.

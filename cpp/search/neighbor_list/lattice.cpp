@@ -1,7 +1,6 @@
 #include "search/neighbor_list/lattice.hpp"
 
 #include <algorithm>
-#include <cfloat>
 #include <cmath>
 #include <numeric>
 #include <stdexcept>
@@ -71,7 +70,7 @@ void Lattice::orthogonalize(size_t a) {
   }
   for (size_t b = 0; b < a; ++b) subtract(orthogonal, projection(a, b), row(b, kOrthogonal), dims_);
   vector.height = length(orthogonal, dims_);
-  if (!(vector.height > 16 * double(dims_) * DBL_EPSILON * vector.magnitude)) {
+  if (!(vector.height > 16 * double(dims_) * kEpsilon * vector.magnitude)) {
     throw std::invalid_argument(
         "cell is singular: its periodic vectors are linearly dependent, to within rounding");
   }

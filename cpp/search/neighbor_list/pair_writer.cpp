@@ -67,7 +67,7 @@ size_t PairWriter::measure_one_by_one(const Shift* home, std::span<const Id> ima
     };
     const double square = Euclidean<0>(dims_).fold(gap);
     double distance = std::sqrt(square);
-    if (square < DBL_MIN) {
+    if (square < kLeastNormal) {
       Norm norm;
       norm.rescales = true;
       distance = ExtendedMinkowski({dims_, norm, {}}).fold(gap);
@@ -128,7 +128,7 @@ PKD_INLINE std::optional<size_t> PairWriter::measure_in_vectors(const Shift* hom
                });
     const auto present = unsigned(simd::low_bits(std::min(simd::kLanes, images.size() - at)));
     const unsigned near = simd::at_most(lengths, limits) & present;
-    tiny |= simd::at_most(squares, DBL_MIN) & present;
+    tiny |= simd::at_most(squares, kLeastNormal) & present;
     compress(kept + count, simd::load(some), near);
     compress(distances + count, lengths, near);
     count += simd::count(near);

@@ -1,7 +1,5 @@
 #include "search/pairs/all_pairs.hpp"
 
-#include <cfloat>
-
 #include "geometry/metric.hpp"
 #include "search/queries.hpp"
 #include "search/results/hit_list.hpp"
@@ -104,7 +102,7 @@ void write_hits(const HitList& found, const PairOptions& options, Pairs& pairs) 
 std::optional<Pairs> all_pairs(const Tree& first, const Tree& second, const PairOptions& options) {
   const auto search = [&](const auto& metric) -> std::optional<Pairs> {
     const double bound = reduce_radius(metric, options.radius);
-    if (bound == DBL_MAX) return std::nullopt;  // the search says whether a distance overflows
+    if (bound == kLargest) return std::nullopt;  // the search says whether a distance overflows
     const Columns queries(first);
     const std::optional<Columns> others =
         &first == &second ? std::nullopt : std::optional<Columns>(std::in_place, second);

@@ -172,7 +172,7 @@ Buffer<double> log_kernel_sums(const Tree& tree, const AnyRows& queries,
   Buffer<double> sums(row_count(queries));
   const auto run = [&]<class Metric>(const Metric& metric) {
     const double support = is_unbounded(options.kernel)
-                               ? DBL_MAX
+                               ? kLargest
                                : reduce_radius(metric, options.chords.reach(options.bandwidth));
     if (options.weights.empty()) {
       run_batch(search, KernelJob<Metric, PlainSum>{metric, options, support, sums.data()});

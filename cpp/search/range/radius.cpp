@@ -34,7 +34,7 @@ class Balls {
     const double reduced = options.radii.size() == 1
                                ? common_bound_
                                : reduce_radius(metric, options.radii[tags.row(tag)]);
-    if (reduced == DBL_MAX && storage_.size() > 0) [[unlikely]]
+    if (reduced == kLargest && storage_.size() > 0) [[unlikely]]
       require_no_overflow(metric, reduced, {query, query}, storage_.box(storage_.root()));
     return reduced;
   }

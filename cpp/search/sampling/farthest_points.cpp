@@ -30,7 +30,7 @@ class FarthestSampler {
         farthest_(tree.nodes()),
         point_(metric.dims()) {
     const Box all = storage_.box(storage_.root());
-    require_no_overflow(metric, DBL_MAX, all, all);
+    require_no_overflow(metric, kLargest, all, all);
     size_t slots = 0;
     for (size_t number = 0; number < tree.nodes(); ++number) {
       const Node& node = *tree[number].node;
@@ -94,7 +94,7 @@ class FarthestSampler {
       }
       return false;
     };
-    scan_leaf(storage_, node, metric_, point_.data(), simd::min(farthest.bound, DBL_MAX), lessen,
+    scan_leaf(storage_, node, metric_, point_.data(), simd::min(farthest.bound, kLargest), lessen,
               {.copies = 1});
     // Distances only fall, so a farthest point whose own has not is still the farthest.
     if (watched < before) farthest = find_farthest(number, gaps);
