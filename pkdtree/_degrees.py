@@ -17,7 +17,8 @@ _MOST_LONGITUDE = 720  # a greater one is a code for a missing value, such as -9
 _IN_DEGREES = tuple(inputs.Labels(unit="degree"))
 # What shows that an argument holds the other coordinate: astropy's class, or a netCDF unit's end.
 _SIGNS_OF_A_SWAP = {"lat": ("Longitude", "_?(east|e)"), "lon": ("Latitude", "_?(north|n)")}
-_SWAPPED_NAMES = re.compile("(lon|long|lng|longitude) (lat|latitude)", re.IGNORECASE)
+_NAME_OF_A_LATITUDE = re.compile("latitude|(?<![a-z])lats?(?![a-z])", re.IGNORECASE)
+_NAME_OF_A_LONGITUDE = re.compile("longitude|(?<![a-z])(lon|long|lng)s?(?![a-z])", re.IGNORECASE)
 
 
 def plain_length(value: Any, name: str) -> Any:
@@ -46,9 +47,14 @@ def _degrees(value: Any, name: str, most: float, advice: str) -> Coordinates:
 
 def places(lat: ArrayLike, lon: ArrayLike) -> tuple[Coordinates, Coordinates]:
     """Valid degrees, in arrays of one shape unless one of them is a single number."""
-    names = getattr(lat, "name", None), getattr(lon, "name", None)
-    if _SWAPPED_NAMES.fullmatch("{} {}".format(*names)):
-        raise ValueError("lat is named {!r} and lon {!r}; are lat and lon swapped?".format(*names))
+    first, second = str(getattr(lat, "name", "")), str(getattr(lon, "name", ""))
+    if (
+        first
+        and _NAME_OF_A_LONGITUDE.search(first)
+        and _NAME_OF_A_LATITUDE.search(second)
+        and not _NAME_OF_A_LATITUDE.search(first)
+    ):
+        raise ValueError(f"lat is named {first!r} and lon {second!r}; are lat and lon swapped?")
     north = _degrees(lat, "lat", 90 + _POLE_ROUNDING, "are lat and lon swapped?")
     east = _degrees(lon, "lon", _MOST_LONGITUDE, "does it stand for a missing value?")
     if north.ndim and east.ndim:

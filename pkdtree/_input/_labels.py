@@ -182,14 +182,21 @@ def count_ticks(
         raise ValueError(f"{name} must be finite, but holds NaT")
     finer = np.promote_types(times.dtype, wanted)
     try:
-        fine = times.astype(finer)
-        if (fine.astype(times.dtype).astype(np.int64) != times.astype(np.int64)).any():
-            raise OverflowError  # older releases of NumPy wrap around instead
+        return _count_through(times, finer, wanted), labels
     except OverflowError:
-        raise ValueError(f"{name} is outside the range of {finer}") from None
+        raise ValueError(f"{name} is outside the range of {finer}, or at its very end") from None
+
+
+def _count_through(times: Any, finer: np.dtype[Any], wanted: np.dtype[Any]) -> Any:
+    """Raises OverflowError also where older releases of NumPy wrap around."""
+    fine = times.astype(finer)
+    if (fine.astype(times.dtype).astype(np.int64) != times.astype(np.int64)).any():
+        raise OverflowError
     whole = fine.astype(wanted)
     counts = whole.astype(np.int64)
-    if fine.dtype != wanted:  # what is left over becomes a fraction of a tick
-        start, end = whole.astype(fine.dtype), (counts + 1).astype(wanted).astype(fine.dtype)
+    if finer != wanted:  # what is left over becomes a fraction of a tick
+        start, end = whole.astype(finer), (counts + 1).astype(wanted).astype(finer)
+        if not ((start <= fine) & (fine < end)).all():
+            raise OverflowError
         counts = counts + (fine - start) / (end - start)
-    return np.asarray(counts), labels
+    return np.asarray(counts)

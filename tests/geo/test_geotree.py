@@ -211,10 +211,14 @@ def test_angles_with_units_are_converted_and_lengths_refused(names):
             call()
 
 
-def test_columns_that_have_each_others_names_are_refused():
-    cities = pd.DataFrame({"Latitude": [51.5, 48.9], "lng": [-0.1, 2.4]})
-    tree = GeoTree(cities.Latitude, cities.lng)
+@pytest.mark.parametrize(
+    "names", [("Latitude", "lng"), ("pickup_lat", "pickup_lon"), ("decimalLatitude", "lons")]
+)
+def test_columns_that_have_each_others_names_are_refused(names):
+    lat, lon = pd.Series([51.5, 48.9], name=names[0]), pd.Series([-0.1, 2.4], name=names[1])
+    tree = GeoTree(lat, lon)
     for call in GeoTree, tree.query, tree.insert:
-        with pytest.raises(ValueError, match="named 'lng' and lon 'Latitude'"):
-            call(cities.lng, cities.Latitude)
-    assert_array_equal(tree.query(cities.lng * 0 + 49, cities.lng)[1], [1, 1])
+        with pytest.raises(ValueError, match=f"named '{lon.name}' and lon '{lat.name}'"):
+            call(lon, lat)
+    assert len(GeoTree(lat.rename("lon_lat_1"), lon.rename("lon_lat_0"))) == 2
+    assert_array_equal(tree.query(lon * 0 + 49, lon)[1], [1, 1])

@@ -443,3 +443,11 @@ def test_times_among_objects_are_not_read_as_weights():
     weights = np.array([np.timedelta64(1, "s"), np.timedelta64(1000, "ms")], object)
     with pytest.raises(TypeError, match="has times beside other values"):
         sk.KDTree(POINTS[:2], sample_weight=weights)
+
+
+@pytest.mark.parametrize("tick", ["Y", "D", "s"])
+@pytest.mark.parametrize("time", [pd.Timestamp.min, pd.Timestamp.max])
+def test_a_time_at_the_end_of_its_range_does_not_wrap_around(tick, time):
+    tree = KDTree(np.array([["2020"]], f"M8[{tick}]"))
+    with pytest.raises(ValueError, match="at its very end"):
+        tree.query(np.array([time.to_datetime64()]))
