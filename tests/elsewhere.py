@@ -103,7 +103,8 @@ def oldest(arguments: list[str]) -> None:
     wanted += ["pandas<3", "pyarrow<20", "pyparsing<3.3", "zarr<3"]
 
     install("test")
-    run_tests(borrowing_environment("oldest", wanted), [], arguments)
+    # The newer Zarr in .venv names a pytest plugin that the older one lacks.
+    run_tests(borrowing_environment("oldest", wanted), [], arguments, PYTEST_ADDOPTS="-p no:zarr")
 
 
 def conda_python(version: str) -> Path:

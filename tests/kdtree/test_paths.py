@@ -201,7 +201,9 @@ def test_pairs_measured_once(shape, seed):
     tree.delete(rng.choice(900, 100 * seed, replace=False))
     ids, live = tree.ids, tree.points(tree.ids)
     apart = ref.distances(live[:, None], live, p)
-    for r in (0, np.quantile(apart, 0.02, method="lower"), np.inf):
+    # Under p=3, the last bit of the expected distances depends on NumPy's pow.
+    some = np.quantile(apart, 0.02, method="lower") * (1 + 1e-9 * (p == 3))
+    for r in (0, some, np.inf):
         with ref.forced(sparse_pairs=1000, all_pairs=False), ref.counted() as work:
             found = tree.query_pairs(r, p, output_type="ndarray", workers=1 + seed % 3)
         assert_array_equal(found, ids[np.argwhere(np.triu(apart <= r, 1))])
