@@ -196,7 +196,7 @@ def _count_through(times: Any, finer: np.dtype[Any], wanted: np.dtype[Any]) -> A
     counts = whole.astype(np.int64)
     if finer != wanted:  # what is left over becomes a fraction of a tick
         start, end = whole.astype(finer), (counts + 1).astype(wanted).astype(finer)
-        if not ((start <= fine) & (fine < end)).all():
+        if not ((start <= fine) & (fine <= end)).all():  # a month may end in this very week
             raise OverflowError
         counts = counts + (fine - start) / (end - start)
     return np.asarray(counts)

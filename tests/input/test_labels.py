@@ -451,3 +451,10 @@ def test_a_time_at_the_end_of_its_range_does_not_wrap_around(tick, time):
     tree = KDTree(np.array([["2020"]], f"M8[{tick}]"))
     with pytest.raises(ValueError, match="at its very end"):
         tree.query(np.array([time.to_datetime64()]))
+
+
+@pytest.mark.parametrize("tick", ["Y", "M"])
+def test_a_week_that_spans_two_ticks_is_not_taken_for_an_overflow(tick):
+    weeks = np.datetime64("2020-01-02", "W") + np.arange(600).astype("m8[W]")
+    distances = KDTree(np.array([["2020"]], f"M8[{tick}]")).query(weeks[:, None])[0]
+    assert (np.diff(distances) > 0).all()
