@@ -97,5 +97,4 @@ def test_a_geotree_of_many_copies_of_one_place():
 def test_periodic_dbscan_in_float32(rng, eps):
     x = rng.random((3_000_000, 3), np.float32)
     fit = cluster.DBSCAN(eps, boxsize=1, n_jobs=2).fit
-    # The threads' timing can add two huge pages to one call's peak, and never takes any away.
-    assert min(memory.peak_bytes(lambda: fit(x)) for _ in range(5)) <= 60 * len(x) + SLACK
+    assert memory.peak_bytes(lambda: fit(x)) <= 60 * len(x) + SLACK

@@ -21,7 +21,7 @@ struct Unit {
 struct Units {
   template <class Metric>
   Units(const DbscanState& state, const Metric& metric)
-      : starting_at(state.tree.size()), near_in_leaf(state.tree.size()) {
+      : starting_at(state.tree.labels()), near_in_leaf(state.tree.size()) {
     const Storage& storage = state.tree.storage();
     const bool monotonic = state.options.monotonic();
     const auto is_solid = [&](const Node& node, size_t offset) {
@@ -64,8 +64,10 @@ struct Units {
   }
 
   Buffer<Unit> all;  // from left to right
-  // By position:
-  Buffer<uint32_t> starting_at;   // a unit's number, only where it starts
+
+  // The rest are by position.
+  // A unit's number, only where it starts. It borrows the tree's labels, which are set later.
+  uint32_t* starting_at;
   Buffer<uint64_t> near_in_leaf;  // the points of its own leaf within eps, unless its unit is solid
 };
 
