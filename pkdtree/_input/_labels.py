@@ -12,7 +12,6 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 # A unit may be mere text, as in a netCDF file. The usual spellings then need no conversion.
 _SPELLINGS = {
@@ -150,11 +149,11 @@ def in_unit(
     elif labels.unit != usual:
         # The text of a unit such as "1.4771 pc" has lost the digits that a conversion needs.
         if "." in labels.unit or (is_length and _HAS_OFFSET.search(f"{unit} {labels.unit}")):
-            raise TypeError(_mismatch(name, unit, labels.unit))
+            raise TypeError(mismatch(name, unit, labels.unit))
         try:
             quantity = quantity.to(labels.unit)
         except Exception as error:  # each library has error classes of its own
-            raise TypeError(_mismatch(name, unit, labels.unit)) from error
+            raise TypeError(mismatch(name, unit, labels.unit)) from error
     for attribute in ("magnitude", "value"):  # pint's, and that of astropy and unyt
         numbers = None if is_xarray(quantity) else getattr(quantity, attribute, None)
         if numbers is not None and not inspect.ismethod(numbers):
@@ -162,41 +161,5 @@ def in_unit(
     return quantity, labels
 
 
-def _mismatch(name: str, unit: object, wanted: str) -> str:
+def mismatch(name: str, unit: object, wanted: str) -> str:
     return f"{name} has the unit '{unit}', which could not be converted to '{wanted}'"
-
-
-def count_ticks(
-    times: NDArray[Any], name: str, is_length: bool, labels: Labels
-) -> tuple[NDArray[Any], Labels]:
-    """NumPy's dates or durations as counts of the labels' tick."""
-    if times.dtype.name == "timedelta64" and labels.unit is None and not np.isnat(times).any():
-        return times.astype(np.int64), labels  # it has no tick
-    labels = labels._replace(unit=(unit := labels.unit or times.dtype.name))
-    if not labels.is_time:
-        raise TypeError(_mismatch(name, times.dtype, unit))
-    wanted = np.dtype(unit.replace("datetime", "timedelta") if is_length else unit)
-    if times.dtype.kind != wanted.kind or not np.can_cast(times.dtype, wanted, "same_kind"):
-        raise TypeError(_mismatch(name, times.dtype, wanted.name))
-    if np.isnat(times).any():
-        raise ValueError(f"{name} must be finite, but holds NaT")
-    finer = np.promote_types(times.dtype, wanted)
-    try:
-        return _count_through(times, finer, wanted), labels
-    except OverflowError:
-        raise ValueError(f"{name} is outside the range of {finer}, or at its very end") from None
-
-
-def _count_through(times: Any, finer: np.dtype[Any], wanted: np.dtype[Any]) -> Any:
-    """Raises OverflowError also where older releases of NumPy wrap around."""
-    fine = times.astype(finer)
-    if (fine.astype(times.dtype).astype(np.int64) != times.astype(np.int64)).any():
-        raise OverflowError
-    whole = fine.astype(wanted)
-    counts = whole.astype(np.int64)
-    if finer != wanted:  # what is left over becomes a fraction of a tick
-        start, end = whole.astype(finer), (counts + 1).astype(wanted).astype(finer)
-        if not ((start <= fine) & (fine <= end)).all():  # a month may end in this very week
-            raise OverflowError
-        counts = counts + (fine - start) / (end - start)
-    return np.asarray(counts)

@@ -20,9 +20,10 @@ from ._arrays import (
     refuse_mixed_times,
     says_nothing,
 )
-from ._labels import Kept, Labels, count_ticks, is_xarray, with_columns
+from ._labels import Kept, Labels, is_xarray, with_columns
 from ._options import integer
 from ._rounding import checked_rounding
+from ._times import count_ticks
 
 Kind = Literal["points", "stored points", "lengths", "numbers", "integers", "ids", "mask"]
 

@@ -2,7 +2,6 @@
 
 import collections
 import copy
-import datetime
 import pickle
 
 import astropy.units as u
@@ -181,24 +180,6 @@ def test_units_that_cannot_be_converted_are_refused():
         cluster.HDBSCAN(cluster_selection_epsilon=1 * u.m).fit(POINTS * u.km)
 
 
-def test_times_are_counted_in_the_trees_tick():
-    days = np.array([["2020-01-01"], ["2020-01-05"], ["2020-03-01"]], "M8[D]")
-    fine, coarse = KDTree(days.astype("M8[ns]")), KDTree(days)
-    assert_array_equal(fine.query(days), ([0, 0, 0], [0, 1, 2]))
-    assert coarse.query(days[1] + np.timedelta64(12, "h")) == (0.5, 1)
-    assert coarse.query([pd.Timestamp("2020-01-05 06:00")]) == (0.25, 1)
-    for r in np.timedelta64(96, "h"), pd.Timedelta(days=4), datetime.timedelta(4):
-        assert fine.query_pairs(r) == coarse.query_pairs(r) == {(0, 1)}
-    assert coarse.query_pairs(np.timedelta64(95, "h")) == set()
-    with pytest.raises(ValueError, match="outside the range of datetime64"):
-        fine.query(np.array(["3000-01-01"], "M8[D]"))
-    for wrong in np.array([1], "m8[D]"), [1] * u.m:
-        with pytest.raises(TypeError, match="could not be converted"):
-            fine.query(wrong)
-    with pytest.raises(TypeError, match="could not be converted"):
-        fine.query_pairs(np.timedelta64(1, "M"))
-
-
 STAMPS = 1_700_000_000_000_000_000 + np.arange(1000)
 STAMP_FORMS = [
     lambda t: t[:, None],
@@ -308,17 +289,6 @@ def test_a_file_is_the_same_with_labels_and_without(tmp_path):
     assert (tmp_path / "labelled").read_bytes() == (tmp_path / "bare").read_bytes()
 
 
-@pytest.mark.filterwarnings("ignore:The 'generic' unit")  # NumPy is phasing such durations out
-def test_plain_points_agree_with_any_tick():
-    points, radius = np.arange(5)[:, None], np.timedelta64(2, "D")
-    for given in radius, np.timedelta64(2):
-        assert KDTree(points).query_ball_point([0], given) == [0, 1, 2]
-    assert cluster.DBSCAN(radius, min_samples=5).fit(points).core_sample_indices_.tolist() == [2]
-    for duration in datetime.timedelta(2), pd.Timedelta(2), pd.to_timedelta(["2s"]):
-        with pytest.raises(TypeError, match="is a time, but the points are plain numbers"):
-            KDTree(points).query_ball_point([0], duration)
-
-
 def test_names_count_in_any_row_of_any_list_and_in_a_boxsize():
     frame, swapped = pd.DataFrame(POINTS, columns=["x", "y"]), collections.namedtuple("P", "y x")
     row = swapped(0.0, 1.0)
@@ -358,31 +328,6 @@ def test_weights_may_have_any_unit():
     tree, weights = KDTree(POINTS), np.arange(40.0)
     found = (tree.count_neighbors(tree, 0.5, weights=w) for w in (weights, weights * u.kg))
     assert next(found) == next(found)
-
-
-@pytest.mark.parametrize("time", [np.timedelta64(1, "D"), datetime.timedelta(1), pd.Timedelta(1)])
-def test_a_time_is_refused_where_it_has_no_meaning(time):
-    tree = KDTree(POINTS)
-    for call in (
-        lambda: tree.query(POINTS, p=time),
-        lambda: tree.query(POINTS, workers=time),
-        lambda: cluster.HDBSCAN().fit(POINTS).dbscan_clustering(time),
-        lambda: GeoTree([0], [0]).query_radius(0, 0, time),
-    ):
-        with pytest.raises(TypeError, match=r"is a time|must be an integer"):
-            call()
-
-
-def test_times_beside_numbers_are_refused():
-    columns = {"t": np.array([1, 2], "M8[ms]"), "x": [0.5, 5]}
-    rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    durations = {"t": np.array([1, 2], "m8[s]"), "x": [5, 7]}
-    zoned = pd.DataFrame({"t": pd.to_datetime(columns["t"], utc=True)})
-    tables = pd.DataFrame(columns), ref.polars().DataFrame(columns), pa.table(durations), zoned
-    for table in *tables, rows, [[np.timedelta64(1, "s"), 5]]:
-        for build in KDTree, sk.NearestNeighbors().fit:
-            with pytest.raises(TypeError, match="has times beside other values"):
-                build(table)
 
 
 def test_estimators_that_scikit_learn_fits_keep_the_rules():
@@ -437,24 +382,3 @@ def test_a_conversion_that_would_be_wrong_is_refused():
 def test_tables_in_a_list_have_their_columns_checked(table):
     with pytest.raises(ValueError, match="put them in that order"):
         KDTree(table(POINTS, "xy")).query([table(POINTS, "yx")])
-
-
-def test_times_among_objects_are_not_read_as_weights():
-    weights = np.array([np.timedelta64(1, "s"), np.timedelta64(1000, "ms")], object)
-    with pytest.raises(TypeError, match="has times beside other values"):
-        sk.KDTree(POINTS[:2], sample_weight=weights)
-
-
-@pytest.mark.parametrize("tick", ["Y", "D", "s"])
-@pytest.mark.parametrize("time", [pd.Timestamp.min, pd.Timestamp.max])
-def test_a_time_at_the_end_of_its_range_does_not_wrap_around(tick, time):
-    tree = KDTree(np.array([["2020"]], f"M8[{tick}]"))
-    with pytest.raises(ValueError, match="at its very end"):
-        tree.query(np.array([time.to_datetime64()]))
-
-
-@pytest.mark.parametrize("tick", ["Y", "M"])
-def test_a_week_that_spans_two_ticks_is_not_taken_for_an_overflow(tick):
-    weeks = np.datetime64("2020-01-02", "W") + np.arange(600).astype("m8[W]")
-    distances = KDTree(np.array([["2020"]], f"M8[{tick}]")).query(weeks[:, None])[0]
-    assert (np.diff(distances) > 0).all()
