@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from typing import Any
 
@@ -17,8 +18,11 @@ _MOST_LONGITUDE = 720  # a greater one is a code for a missing value, such as -9
 _IN_DEGREES = tuple(inputs.Labels(unit="degree"))
 # What shows that an argument holds the other coordinate: astropy's class, or a netCDF unit's end.
 _SIGNS_OF_A_SWAP = {"lat": ("Longitude", "_?(east|e)"), "lon": ("Latitude", "_?(north|n)")}
-_NAME_OF_A_LATITUDE = re.compile("latitude|(?<![a-z])lats?(?![a-z])", re.IGNORECASE)
-_NAME_OF_A_LONGITUDE = re.compile("longitude|(?<![a-z])(lon|long|lng)s?(?![a-z])", re.IGNORECASE)
+_NAMES = {
+    "lat": re.compile("latitude|(?<![a-z])x?lats?(?![a-z])"),  # WRF's files have XLAT and XLONG
+    "lon": re.compile("longitude|(?<![a-z])x?(lon|long|lng)s?(?![a-z])"),
+}
+_BETWEEN_CAMEL_CASE_WORDS = re.compile("(?<=[a-z])(?=[A-Z])")
 
 
 def plain_length(value: Any, name: str) -> Any:
@@ -45,15 +49,16 @@ def _degrees(value: Any, name: str, most: float, advice: str) -> Coordinates:
     return array
 
 
+@functools.lru_cache
+def _coordinates_named(name: str) -> set[str]:
+    words = _BETWEEN_CAMEL_CASE_WORDS.sub(" ", name).lower()
+    return {coordinate for coordinate, form in _NAMES.items() if form.search(words)}
+
+
 def places(lat: ArrayLike, lon: ArrayLike) -> tuple[Coordinates, Coordinates]:
     """Valid degrees, in arrays of one shape unless one of them is a single number."""
     first, second = str(getattr(lat, "name", "")), str(getattr(lon, "name", ""))
-    if (
-        first
-        and _NAME_OF_A_LONGITUDE.search(first)
-        and _NAME_OF_A_LATITUDE.search(second)
-        and not _NAME_OF_A_LATITUDE.search(first)
-    ):
+    if _coordinates_named(first) == {"lon"} and _coordinates_named(second) == {"lat"}:
         raise ValueError(f"lat is named {first!r} and lon {second!r}; are lat and lon swapped?")
     north = _degrees(lat, "lat", 90 + _POLE_ROUNDING, "are lat and lon swapped?")
     east = _degrees(lon, "lon", _MOST_LONGITUDE, "does it stand for a missing value?")

@@ -212,7 +212,14 @@ def test_angles_with_units_are_converted_and_lengths_refused(names):
 
 
 @pytest.mark.parametrize(
-    "names", [("Latitude", "lng"), ("pickup_lat", "pickup_lon"), ("decimalLatitude", "lons")]
+    "names",
+    [
+        ("Latitude", "lng"),
+        ("pickup_lat", "pickup_lon"),
+        ("pickupLat", "pickupLon"),
+        ("decimalLatitude", "lons"),
+        ("XLAT", "XLONG"),
+    ],
 )
 def test_columns_that_have_each_others_names_are_refused(names):
     lat, lon = pd.Series([51.5, 48.9], name=names[0]), pd.Series([-0.1, 2.4], name=names[1])
@@ -220,5 +227,6 @@ def test_columns_that_have_each_others_names_are_refused(names):
     for call in GeoTree, tree.query, tree.insert:
         with pytest.raises(ValueError, match=f"named '{lon.name}' and lon '{lat.name}'"):
             call(lon, lat)
-    assert len(GeoTree(lat.rename("lon_lat_1"), lon.rename("lon_lat_0"))) == 2
+    for first, second in ("lon_lat_1", "lon_lat_0"), ("lon_1", "lat_lon_2"), ("along", "flat"):
+        assert len(GeoTree(lat.rename(first), lon.rename(second))) == 2
     assert_array_equal(tree.query(lon * 0 + 49, lon)[1], [1, 1])
