@@ -186,8 +186,9 @@ def parse(name: Any, p: float | None, params: Mapping[str, Any] | None, algorith
         name, params = _described(name)
     if not isinstance(name, str) or name not in allowed:
         shown = name if isinstance(name, str) else getattr(name, "__name__", type(name).__name__)
+        limit = "" if algorithm == "auto" else f"with algorithm={algorithm!r}, "
         raise UnsupportedError(
-            f"Metric {reprlib.repr(shown)} not valid: with algorithm={algorithm!r}, "
+            f"Metric {reprlib.repr(shown)} not valid: {limit}"
             f"the engine searches under {', '.join(map(repr, allowed))}"
         )
     if not isinstance(params, Mapping | None):

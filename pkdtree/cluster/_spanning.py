@@ -70,6 +70,11 @@ def _space(
 ) -> Space:
     if p is not None and metric == "euclidean":
         metric = "minkowski"
+    if isinstance(metric, str) and metric in ("seuclidean", "mahalanobis"):
+        raise ValueError(
+            f"metric {metric!r} needs its V: pass "
+            f"sklearn.metrics.DistanceMetric.get_metric({metric!r}, V=V)"
+        )
     parsed = metrics.parse(metric, p, None, "auto")
     read = inputs.Arguments(0, parsed.labels)
     points = read.dataset(X, "X")
