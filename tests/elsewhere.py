@@ -35,7 +35,8 @@ from dev import (
     whole_folders,
 )
 
-PYTHONS = "3.10", "3.12", "3.14", "3.14t"
+NEWEST_PYTHON = "3.14"
+PYTHONS = "3.10", "3.12", NEWEST_PYTHON, f"{NEWEST_PYTHON}t"
 CONDA_CREATE = "micromamba", "create", "-yq", "--override-channels", "--channel=conda-forge"
 EAGERLY = "--upgrade", "--upgrade-strategy=eager", "--no-warn-conflicts"
 # These have no wheels for free-threaded Python, and the tests in these folders do without them.
@@ -145,7 +146,7 @@ def pythons(arguments: list[str]) -> None:
 
 
 def newest(arguments: list[str]) -> None:
-    python = conda_python(PYTHONS[-2])
+    python = conda_python(NEWEST_PYTHON)
     upstream = partial(run, python, "tests/upstream/run.py", OMP_WAIT_POLICY="passive")
     # These go first, since they may hold scikit-learn back from its newest release.
     pip_install(python, *EAGERLY, *requirements("upstream"))

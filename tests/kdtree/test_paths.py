@@ -188,21 +188,32 @@ def test_pairs(shape, choices, listed, counted):
 
 
 @pytest.mark.parametrize("shape", ref.SHAPES)
-@pytest.mark.parametrize("seed", range(6))
-def test_pairs_measured_once(shape, seed):
+@pytest.mark.parametrize(
+    ("seed", "m", "p", "leafsize"),
+    [
+        (0, 3, 2, 64),
+        (1, 2, 2, 3),
+        (2, 5, 2, 200),
+        (3, 3, 1, 64),
+        (4, 1, np.inf, 9),
+        (5, 2, 3, 64),
+    ],
+)
+def test_pairs_measured_once(shape, seed, m, p, leafsize):
     rng = np.random.default_rng(seed)
-    m, p, leafsize = [(3, 2, 64), (2, 2, 3), (5, 2, 200), (3, 1, 64), (1, np.inf, 9), (2, 3, 64)][
-        seed
-    ]
     points = ref.make_points(shape, seed, 900, m)
-    tree = KDTree(
-        points.astype(np.float32) if seed == 1 and shape == "uniform" else points, leafsize
-    )
+    if seed == 1 and shape == "uniform":
+        points = points.astype(np.float32)
+    tree = KDTree(points, leafsize)
     tree.delete(rng.choice(900, 100 * seed, replace=False))
     ids, live = tree.ids, tree.points(tree.ids)
     apart = ref.distances(live[:, None], live, p)
-    # Under p=3, the last bit of the expected distances depends on NumPy's pow.
-    some = np.quantile(apart, 0.02, method="lower") * (1 + 1e-9 * (p == 3))
+    if p == 3:  # NumPy's pow may differ in the last bit, and a radius goes by the reported distance
+        reported, found = tree.query(live, len(live), p=p)
+        reported = np.take_along_axis(reported, found.argsort(), 1)
+        assert_allclose(reported, apart, rtol=1e-14)
+        apart = reported
+    some = np.quantile(apart, 0.02, method="lower")
     for r in (0, some, np.inf):
         with ref.forced(sparse_pairs=1000, all_pairs=False), ref.counted() as work:
             found = tree.query_pairs(r, p, output_type="ndarray", workers=1 + seed % 3)
