@@ -276,7 +276,7 @@ def whole_folders(names: list[str]) -> list[Path]:
 
 def docs(arguments: list[str]) -> None:
     install("docs")
-    run(BIN / "zensical", "build", "--strict", "--clean", *arguments)
+    run(BIN / "zensical", "build", "--strict", "--clean", *arguments, PYTHONPATH=str(ROOT / "docs"))
     if "neighbor_list</span>" not in (ROOT / "build/site/examples.html").read_text("utf-8"):
         sys.exit("The examples' code is missing from their page.")
 

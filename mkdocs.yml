@@ -77,7 +77,7 @@ validation:
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
-  - pymdownx.snippets: {check_paths: true}
+  - show_scripts:ShowScriptsExtension
   - toc: {permalink: true, toc_depth: 3}
 
 plugins:
