@@ -18,11 +18,9 @@ _MOST_LONGITUDE = 720  # a greater one is a code for a missing value, such as -9
 _IN_DEGREES = tuple(inputs.Labels(unit="degree"))
 # What shows that an argument holds the other coordinate: astropy's class, or a netCDF unit's end.
 _SIGNS_OF_A_SWAP = {"lat": ("Longitude", "_?(east|e)"), "lon": ("Latitude", "_?(north|n)")}
-_NAMES = {
-    "lat": re.compile("latitude|(?<![a-z])x?lats?(?![a-z])"),  # WRF's files have XLAT and XLONG
-    "lon": re.compile("longitude|(?<![a-z])x?(lon|long|lng)s?(?![a-z])"),
-}
-_BETWEEN_CAMEL_CASE_WORDS = re.compile("(?<=[a-z])(?=[A-Z])")
+_WORD = re.compile("[A-Z]?[a-z]+|[A-Z]+(?![a-z])")  # in snake case or camel case
+_WORD_FOR_LATITUDE = re.compile(".*latitude.*|x?lats?")  # WRF's files have XLAT and XLONG
+_WORD_FOR_LONGITUDE = re.compile(".*longitude.*|x?(lon|long|lng)s?")
 
 
 def plain_length(value: Any, name: str) -> Any:
@@ -50,15 +48,18 @@ def _degrees(value: Any, name: str, most: float, advice: str) -> Coordinates:
 
 
 @functools.lru_cache
-def _coordinates_named(name: str) -> set[str]:
-    words = _BETWEEN_CAMEL_CASE_WORDS.sub(" ", name).lower()
-    return {coordinate for coordinate, form in _NAMES.items() if form.search(words)}
+def _have_each_others_names(lat: str, lon: str) -> bool:
+    """A word that both names have, as "long" in "long_haul_lat", says nothing."""
+    first, second = ({word.lower() for word in _WORD.findall(name)} for name in (lat, lon))
+    return any(map(_WORD_FOR_LONGITUDE.fullmatch, first - second)) and any(
+        map(_WORD_FOR_LATITUDE.fullmatch, second - first)
+    )
 
 
 def places(lat: ArrayLike, lon: ArrayLike) -> tuple[Coordinates, Coordinates]:
     """Valid degrees, in arrays of one shape unless one of them is a single number."""
     first, second = str(getattr(lat, "name", "")), str(getattr(lon, "name", ""))
-    if _coordinates_named(first) == {"lon"} and _coordinates_named(second) == {"lat"}:
+    if _have_each_others_names(first, second):
         raise ValueError(f"lat is named {first!r} and lon {second!r}; are lat and lon swapped?")
     north = _degrees(lat, "lat", 90 + _POLE_ROUNDING, "are lat and lon swapped?")
     east = _degrees(lon, "lon", _MOST_LONGITUDE, "does it stand for a missing value?")

@@ -21,6 +21,7 @@ _LONGEST_QUOTE = 200  # characters of another library's message
 _USUAL = {float, int}
 _SCALARS = (float, int, np.generic, str, type(None), numbers.Number)
 _SEQUENCES = (list, tuple, collections.deque)
+_MOST_DAYS_IN_MICROSECONDS = 10**8  # a little beyond this, NumPy's count would wrap around
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -74,7 +75,11 @@ def _numpy_time(value: Any) -> Any:
         return value
     if hasattr(value, "to_numpy"):  # pandas has nanoseconds
         return value.to_numpy()
-    return np.timedelta64(value) if isinstance(value, datetime.timedelta) else np.datetime64(value)
+    if not isinstance(value, datetime.timedelta):
+        return np.datetime64(value)
+    if abs(value.days) < _MOST_DAYS_IN_MICROSECONDS:
+        return np.timedelta64(value)
+    return np.timedelta64(value // datetime.timedelta(milliseconds=1), "ms")
 
 
 def _require_tick(name: str, is_length: bool, labels: Labels) -> None:

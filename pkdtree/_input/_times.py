@@ -25,7 +25,7 @@ def count_ticks(
     times: NDArray[Any], name: str, is_length: bool, labels: Labels
 ) -> tuple[NDArray[Any], Labels]:
     """Counts in the labels' tick. If they have none, they take that of the times."""
-    has_tick = times.dtype.name != "timedelta64"
+    has_tick = np.datetime_data(times.dtype)[0] != "generic"
     if not has_tick and labels.unit is None and not np.isnat(times).any():
         return times.astype(np.int64), labels
     labels = labels._replace(unit=(unit := labels.unit or times.dtype.name))
@@ -43,17 +43,16 @@ def count_ticks(
         return np.asarray(_converted(counts, times.dtype, wanted)), labels
     except OverflowError:
         raise ValueError(
-            f"{name} is outside the range of {wanted}: converting it from {times.dtype} would "
-            "overflow 64 bits"
+            f"{name} is outside the range that can be converted from {times.dtype} to {wanted}"
         ) from None
 
 
 def _converted(counts: Any, given: np.dtype[Any], wanted: np.dtype[Any]) -> Any:
     """What is left over becomes a fraction of a tick."""
-    # Months differ in length, so a date goes through its day, and counts the same in any tick.
-    if given.kind == "M" and _is_in_months(given):
+    # Months differ in length, so they meet the shorter ticks through the calendar's days.
+    if _is_in_months(given) and not _is_in_months(wanted):
         counts, given = _first_days(counts, given), _DAY
-    if given.kind == "M" and _is_in_months(wanted):
+    if _is_in_months(wanted) and not _is_in_months(given):
         days, part = _scaled(counts, _length(given) / _length(_DAY))
         _require_room(days, 4)  # for NumPy's calendar, and the days until the next tick
         whole = days.astype(_DAY).astype(wanted).astype(np.int64)

@@ -219,6 +219,8 @@ def test_angles_with_units_are_converted_and_lengths_refused(names):
         ("pickupLat", "pickupLon"),
         ("decimalLatitude", "lons"),
         ("XLAT", "XLONG"),
+        ("GPSLat", "GPSLon"),
+        ("long_haul_lat", "long_haul_lon"),
     ],
 )
 def test_columns_that_have_each_others_names_are_refused(names):

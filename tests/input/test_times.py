@@ -33,7 +33,7 @@ def test_times_are_counted_in_the_trees_tick():
     for r in np.timedelta64(96, "h"), pd.Timedelta(days=4), datetime.timedelta(4):
         assert fine.query_pairs(r) == coarse.query_pairs(r) == {(0, 1)}
     assert coarse.query_pairs(np.timedelta64(95, "h")) == set()
-    with pytest.raises(ValueError, match="outside the range of datetime64"):
+    with pytest.raises(ValueError, match="outside the range"):
         fine.query(np.array(["3000-01-01"], "M8[D]"))
     for wrong in np.array([1], "m8[D]"), [1] * u.m:
         with pytest.raises(TypeError, match="could not be converted"):
@@ -113,6 +113,8 @@ def test_any_tick_is_converted_to_any_other(rng, given, tick):
     most = 80 * 365 * NANOSECONDS["D"] // start_of(1, given)
     counts = rng.integers(-most, most, 50)
     expected = [ticks_until(start_of(count, given), tick) for count in counts.tolist()]
+    if given in MONTHS and tick in MONTHS:  # every month then counts the same
+        expected = counts * MONTHS[given] / MONTHS[tick]
     assert_allclose(counted(counts.astype(f"M8[{given}]"), tick), expected, 1e-15, 1e-15)
 
 
@@ -128,13 +130,13 @@ def test_only_a_time_beyond_the_trees_range_is_refused(inside, outside):
     day = np.array([[inside]], "M8[D]")
     tree = KDTree(day.astype("M8[ns]"))
     assert tree.query(day)[0] == 0
-    with pytest.raises(ValueError, match=r"outside the range of datetime64\[ns\]"):
+    with pytest.raises(ValueError, match=r"outside the range .* to datetime64\[ns\]"):
         tree.query(day + np.timedelta64(outside, "D"))
 
 
 @pytest.mark.parametrize(("given", "tick"), [("Y", "M"), ("M", "W"), ("D", "Y"), ("as", "W")])
 def test_a_conversion_that_would_overflow_is_refused(given, tick):
-    with pytest.raises(ValueError, match="would overflow 64 bits"):
+    with pytest.raises(ValueError, match="outside the range that can be converted"):
         counted(np.array([2**62]).astype(f"M8[{given}]"), tick)
 
 
@@ -142,3 +144,19 @@ def test_a_duration_in_months_is_a_share_of_a_year():
     tree = KDTree(np.array([["2020"], ["2022"]], "M8[Y]"))
     assert tree.query_pairs(np.timedelta64(24, "M")) == {(0, 1)}
     assert tree.query_pairs(np.timedelta64(23, "M")) == set()
+    assert tree.query_ball_point(np.array(["2020-07"], "M8[M]"), np.timedelta64(6, "M")) == [0]
+
+
+@pytest.mark.parametrize("days", [10**7, 10**8 - 1, 10**8, 2 * 10**8, datetime.timedelta.max.days])
+def test_a_long_duration_of_python_does_not_wrap_around(days):
+    tree = KDTree(np.array([[0], [days], [2 * days + 1]]).astype("M8[D]"))
+    assert tree.query_pairs(datetime.timedelta(days, 1)) == {(0, 1)}
+
+
+@pytest.mark.filterwarnings("ignore:The 'generic' unit")
+def test_an_empty_batch_needs_no_tick():
+    none = np.array([], "datetime64").reshape(0, 1)
+    tree = KDTree(none)
+    tree.insert(np.array([["2020-01-01"]], "M8[D]"))
+    assert tree.query(none)[0].shape == (0,)
+    assert tree.query(np.array(["2020-01-01T12"], "M8[h]")) == (0.5, 0)
