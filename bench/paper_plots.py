@@ -56,7 +56,14 @@ def summary(rows: list[Row]) -> str:
         for row in rows
         if peer_times(row)
     }
-    lost = "; ".join(f"{name} ({ratio:.2g})" for name, ratio in ratios.items() if ratio < 1)
+    losses: dict[str, list[float]] = {}
+    for name, ratio in ratios.items():
+        if ratio < 1:
+            losses.setdefault(name.partition(",")[0], []).append(ratio)
+    lost = "; ".join(
+        f"{operation}, in {len(found)} ({as_range(min(found), max(found))})"
+        for operation, found in losses.items()
+    )
     return (
         f"On {rows[0].info('points'):,} points, in one run, pkdtree is "
         f"{as_range(min(ratios.values()), max(ratios.values()))} times as fast as the fastest peer "

@@ -76,7 +76,7 @@ TABLES = {
     "updates": Table(
         "Inserting and deleting against a rebuild",
         "A batch is compared with the fastest peer's rebuild of the 4M tree. A *first* delete "
-        "finds nothing prepared; a *later* one finds the [directory of ids](updates.md#cost). "
+        "finds nothing prepared; a *later* one of 1% uses the [directory of ids](updates.md#cost). "
         "Each frame of the sliding map inserts 139K lidar points, trims the map to a box, and "
         "queries the next frame; its update is the first two steps. The last lines "
         "below the table give resident memory for 3-D float64 points, beyond the input.",

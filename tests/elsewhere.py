@@ -153,6 +153,8 @@ def newest(arguments: list[str]) -> None:
     upstream("ase", "hdbscan", "imbalanced-learn")
     pip_install(python, *EAGERLY, *requirements("scipy"), *requirements("sklearn"))
     upstream("scipy", "scikit-learn")
+    pip_install(python, "torch", *requirements("test"))  # PyTorch is too large for CI
+    run_tests(python, [], ["tests/package/test_docs.py::test_the_pytorch_recipe"])
 
 
 def clang(arguments: list[str]) -> None:

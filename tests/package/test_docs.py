@@ -1,6 +1,7 @@
 """The examples in docstrings, in the manual and in examples/ all run."""
 
 import doctest
+import importlib.util
 import inspect
 import re
 import subprocess
@@ -78,6 +79,15 @@ def test_page(page):
     if blocks := re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         Path("page.py").write_text("\n".join(blocks), encoding="utf-8")
         run_script("page.py")
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="`dev.py newest` has PyTorch")
+def test_the_pytorch_recipe():
+    text = (ROOT / "docs/recipes.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"```py(?:thon)?\n(.*?)```", text, re.DOTALL)
+    assert "import torch" in blocks[-1]
+    Path("page.py").write_text("\n".join(blocks), encoding="utf-8")
+    run_script("page.py")
 
 
 @pytest.mark.parametrize(
