@@ -36,12 +36,13 @@ def _tasks(name: str, calls: Iterable[Call]) -> dict[Any, Any]:
     return {(group, at): (partial(_call, call[0]), *call[1:]) for at, call in enumerate(calls)}
 
 
-def _let_go(hold: Hold, key: str, sent: list[bool], clients: set[Any]) -> None:
+def _let_go(hold: Hold, key: str, sent: list[float], clients: set[Any]) -> None:
     """A cluster works on copies of the tasks. If we know of none, the files stay until exit."""
     if not sent:
         hold.release()
     elif clients := clients | scheduling.known_clients(None):
-        scheduling.once_forgotten(key, clients, lambda: hold.release())  # which keeps the hold
+        # The lambda keeps the hold alive.
+        scheduling.once_forgotten(key, sent[0], clients, lambda: hold.release())
     else:
         hold.release.detach()
 

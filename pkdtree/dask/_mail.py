@@ -12,6 +12,7 @@ import errno
 import itertools
 import secrets
 import struct
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -58,10 +59,10 @@ class Scratch:
 
     def __init__(self, folder: Folder, stem: str) -> None:
         self.folder, self.stem = folder, stem
-        self.sent: list[bool] = []  # It has an item once another process may have a copy.
+        self.sent: list[float] = []  # when it was last pickled, once it has been
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self.sent[:] = [True]
+        self.sent[:] = [time.monotonic()]
         return Scratch, (self.folder, self.stem)
 
     def __deepcopy__(self, memo: object) -> Scratch:

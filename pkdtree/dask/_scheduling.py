@@ -21,6 +21,9 @@ dask = require("dask", "dask", "pkdtree.dask")
 _PHASE = "waiting for the cluster"
 _REPORT_SECONDS = 0.05  # as the engine reports
 _POLL_SECONDS = 0.25
+_DELIVERY_SECONDS = (
+    30  # the most for a graph to reach the scheduler from a client that we never saw
+)
 
 
 def run(client: Any, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
@@ -66,37 +69,51 @@ def known_clients(given: Any) -> set[Any]:
     return clients
 
 
-def _knows(key: str, pending: list[Any], dask_scheduler: Any) -> bool:
-    """A future that the scheduler has not heard of yet may need any key."""
-    tasks = dask_scheduler.tasks
-    return key in tasks or not all(other in tasks for other in pending)
+def _ask(key: str, pending: list[Any], age: float, dask_scheduler: Any) -> tuple[bool, bool]:
+    """Whether the scheduler may need the key, and whether it has met it within `age` seconds."""
+    tasks, since = dask_scheduler.tasks, time.time() - age
+    # A future that it has not heard of yet may need any key.
+    may_need = key in tasks or not all(other in tasks for other in pending)
+    return may_need, any(step.timestamp >= since for step in dask_scheduler.story(key))
 
 
 class _Watch:
-    def __init__(self, key: str, clients: set[Any], then: Callable[[], object]) -> None:
-        self.key, self.clients, self.then = key, clients, then
-        self.futures: deque[Any] = deque(maxlen=4)  # as they were at the latest polls
+    def __init__(
+        self, key: str, sent: float, clients: set[Any], then: Callable[[], object]
+    ) -> None:
+        self.key, self.sent, self.clients, self.then = key, sent, clients, then
+        self.state: Any = None
+        self.polls = 0  # since the state changed
 
     def is_over(self) -> bool:
         running = [client for client in self.clients if client.status == "running"]
-        now = [{key: state.status for key, state in list(c.futures.items())} for c in running]
-        if self.futures.count(now) == self.futures.maxlen:  # Each question fills a line of its log.
+        futures = [{key: state.status for key, state in list(c.futures.items())} for c in running]
+        age = time.monotonic() - self.sent
+        may_be_on_its_way = bool(running) and age < _DELIVERY_SECONDS
+        state = futures, may_be_on_its_way
+        self.state, self.polls = state, self.polls + 1 if state == self.state else 1
+        # Each question fills a line of the scheduler's log, so the pauses between them double.
+        if self.polls.bit_count() > 1:
             return False
-        self.futures.append(now)
-        for client, futures in zip(running, now, strict=True):
-            pending = [key for key, status in futures.items() if status == "pending"]
-            if client.run_on_scheduler(_knows, self.key, pending):
+        for client, statuses in zip(running, futures, strict=True):
+            pending = [key for key, status in statuses.items() if status == "pending"]
+            may_need, has_met = client.run_on_scheduler(_ask, self.key, pending, age)
+            if may_need:
                 return False
-        return True
+            may_be_on_its_way &= not has_met
+        return not may_be_on_its_way
 
 
 _watches: deque[_Watch] = deque()
 _watching = threading.Lock()
 
 
-def once_forgotten(key: str, clients: set[Any], then: Callable[[], object]) -> None:
-    """Calls `then`, on another thread, once none of the clients' schedulers knows the key."""
-    _watches.append(_Watch(key, clients, then))
+def once_forgotten(key: str, sent: float, clients: set[Any], then: Callable[[], object]) -> None:
+    """Calls `then`, on another thread, once none of the clients' schedulers needs the key.
+
+    Its task was last pickled at the monotonic time `sent`.
+    """
+    _watches.append(_Watch(key, sent, clients, then))
     if _watching.acquire(blocking=False):
         threading.Thread(target=_poll, name="pkdtree-cleanup", daemon=True).start()
 

@@ -99,11 +99,13 @@ def test_files_stay_while_the_cluster_needs_them_and_no_longer(client, rng, tmp_
         tree = pkdtree.dask.KDTree(points, partitions=1, folder=tmp_path)
         busy = [client.submit(go.wait, workers=[name], pure=False) for name in client.nthreads()]
         wait_until(lambda: sum(map(len, client.processing().values())) == len(busy))
-        total = (client if is_default else other).compute(tree.query_self()[1].sum())
-        del tree
+        sender, result = client if is_default else other, tree.query_self()[1].sum()
+        sender.loop.add_callback(time.sleep, 1)  # so that the graph is slow to arrive
+        total = sender.compute(result)
+        del tree, result
         gc.collect()
         with dask.config.set(scheduler="threads"):
-            time.sleep(0.6)  # for files to be removed wrongly
+            time.sleep(1.6)  # for files to be removed wrongly
         go.set()
         assert total.result() == pkdtree.KDTree(points).query_self()[1].sum()
         del total
