@@ -12,8 +12,8 @@ import dask.array as da
 import numpy as np
 import pytest
 import reference as ref
-from distributed_checks import check_same, files_in, same
-from numpy.testing import assert_array_equal
+from distributed_checks import check_same, files_in
+from numpy.testing import assert_allclose, assert_array_equal
 
 import pkdtree
 import pkdtree.dask
@@ -222,9 +222,10 @@ def test_a_damaged_tile_is_named_and_never_saved(tmp_path, pattern):
     whole = path.read_bytes()
     for at in range(0, len(whole), 23):
         for damaged in whole[:at], whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :]:
-            path.unlink()
-            path.write_bytes(damaged)
-            with pkdtree.dask.KDTree.load(tmp_path / "saved") as tree:
+            # A traceback may still map the last file, which Windows then does not replace.
+            folder = shutil.copytree(path.parent, tmp_path / f"{at}-{len(damaged)}")
+            (folder / path.name).write_bytes(damaged)
+            with pkdtree.dask.KDTree.load(folder) as tree:
                 with pytest.raises(ValueError, match=f"cannot load tile {path.name[:20]}"):
                     tree.query([0, 0, 0])
                 with pytest.raises(ValueError, match="cannot load tile"):
@@ -258,7 +259,10 @@ def test_format_2_folders_open():
     for each in single, globe:
         each.delete([3, 59])
     check_same(pkdtree.dask.KDTree.load(ref.FIXTURES / "dask-2"), single, FIXTURE_POINTS[:3])
-    same(pkdtree.dask.GeoTree.load(ref.FIXTURES / "dask-geo-2").query_self(2), globe.query_self(2))
+    distances, ids = pkdtree.dask.GeoTree.load(ref.FIXTURES / "dask-geo-2").query_self(2)
+    # The file's unit vectors come from Linux's sines, whose last bit may differ from this system's.
+    assert_allclose(distances, globe.query_self(2)[0], rtol=0, atol=1e-15)
+    assert_array_equal(ids, globe.query_self(2)[1])
 
 
 def test_a_save_that_fails_while_other_tasks_write_leaves_nothing(rng, tmp_path):
