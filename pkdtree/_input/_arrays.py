@@ -7,7 +7,7 @@ import datetime
 import itertools
 import numbers
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._float_mode import DefaultFloatMode
 from .._types import Coordinates
 from ._labels import Labels, in_unit, is_xarray, unit_of
+from ._times import require_common_tick
 
 _LONGEST_QUOTE = 200  # characters of another library's message
 _USUAL = {float, int}
@@ -139,23 +140,29 @@ def as_array(value: Any, name: str) -> NDArray[Any]:
     return np.asarray(array)
 
 
-def _holds_only_times(value: Any) -> bool:
+def _parts(value: Any) -> Iterator[NDArray[Any]]:
+    """The pieces that NumPy brings to one type, when it makes an array of the value."""
     if isinstance(value, _SEQUENCES):
-        return all(map(_holds_only_times, value))
-    if hasattr(type(value), "column_names"):  # Arrow
-        return all(map(_holds_only_times, value.columns))
-    return np.asarray(value).dtype.kind in "mM"
+        for item in value:
+            yield from _parts(item)
+    elif hasattr(type(value), "column_names"):  # Arrow
+        yield from _parts(value.columns)
+    else:
+        yield np.asarray(value)
 
 
 def refuse_mixed_times(value: Any, array: NDArray[Any], name: str) -> None:
     """NumPy makes durations of integers beside them, and polars numbers of times beside floats."""
-    if array.dtype.kind == "m":
-        is_mixed = not _holds_only_times(value)
+    if array.dtype.kind in "mM":
+        others = [part for part in _parts(value) if part.dtype != array.dtype]
+        is_mixed = any(part.dtype.kind != array.dtype.kind for part in others)
+        if not is_mixed:
+            require_common_tick(others, array.dtype, name)
     elif array.dtype.kind == "O":
         is_mixed = any(issubclass(kind, _TIMES) for kind in set(map(type, array.flat)))
     else:
         is_polars = hasattr(type(value), "schema") and hasattr(value, "dtypes")
-        types = value.dtypes if is_polars and array.dtype.kind != "M" else ()
+        types = value.dtypes if is_polars else ()
         is_mixed = any(getattr(kind, "is_temporal", bool)() for kind in types)
     if is_mixed:
         raise TypeError(

@@ -5,6 +5,7 @@ The arithmetic is on integers, since NumPy's own casts may wrap around near the 
 
 from __future__ import annotations
 
+import contextlib
 from fractions import Fraction
 from typing import Any
 
@@ -17,7 +18,7 @@ _MONTHS = {"Y": 12, "M": 1}
 _SECONDS = {"W": 604_800, "D": 86_400, "h": 3600, "m": 60, "s": 1} | {
     f"{prefix}s": Fraction(1, 1000**power) for power, prefix in enumerate("munpfa", 1)
 }
-_DAY = np.dtype("datetime64[D]")
+_DAY, _MONTH = np.dtype("datetime64[D]"), np.dtype("datetime64[M]")
 _MOST_COUNT = 2**63 - 1
 
 
@@ -25,8 +26,10 @@ def count_ticks(
     times: NDArray[Any], name: str, is_length: bool, labels: Labels
 ) -> tuple[NDArray[Any], Labels]:
     """Counts in the labels' tick. If they have none, they take that of the times."""
+    if np.isnat(times).any():
+        raise ValueError(f"{name} must be finite, but holds NaT")
     has_tick = np.datetime_data(times.dtype)[0] != "generic"
-    if not has_tick and labels.unit is None and not np.isnat(times).any():
+    if not has_tick and labels.unit is None:
         return times.astype(np.int64), labels
     labels = labels._replace(unit=(unit := labels.unit or times.dtype.name))
     if not labels.is_time:
@@ -34,8 +37,6 @@ def count_ticks(
     wanted = np.dtype(unit.replace("datetime", "timedelta") if is_length else unit)
     if times.dtype.kind != wanted.kind or not np.can_cast(times.dtype, wanted, "same_kind"):
         raise TypeError(mismatch(name, times.dtype, wanted.name))
-    if np.isnat(times).any():
-        raise ValueError(f"{name} must be finite, but holds NaT")
     counts = times.astype(np.int64)
     if not has_tick or times.dtype.name == wanted.name:
         return counts, labels
@@ -47,17 +48,31 @@ def count_ticks(
         ) from None
 
 
+def require_common_tick(parts: list[NDArray[Any]], tick: np.dtype[Any], name: str) -> None:
+    """NumPy joins times in the finest of their ticks, even if that changes some of them."""
+    for given in {part.dtype for part in parts if np.datetime_data(part.dtype)[0] != "generic"}:
+        times = np.concatenate([part.ravel() for part in parts if part.dtype == given])
+        times = times[~np.isnat(times)]
+        with contextlib.suppress(OverflowError):
+            if not np.any(_converted(times.astype(np.int64), given, tick) % 1):
+                continue
+        raise ValueError(
+            f"{name} mixes ticks, and its times in {given} do not fit {tick}: give all one tick"
+        )
+
+
 def _converted(counts: Any, given: np.dtype[Any], wanted: np.dtype[Any]) -> Any:
-    """What is left over becomes a fraction of a tick."""
+    """What is left over becomes a fraction of a tick. Each month is a twelfth of its year."""
     # Months differ in length, so they meet the shorter ticks through the calendar's days.
     if _is_in_months(given) and not _is_in_months(wanted):
         counts, given = _first_days(counts, given), _DAY
     if _is_in_months(wanted) and not _is_in_months(given):
         days, part = _scaled(counts, _length(given) / _length(_DAY))
-        _require_room(days, 4)  # for NumPy's calendar, and the days until the next tick
-        whole = days.astype(_DAY).astype(wanted).astype(np.int64)
-        start, end = _first_days(whole, wanted), _first_days(whole + 1, wanted)
-        return whole + (days - start + part) / (end - start)
+        _require_room(days, 4)  # for NumPy's calendar, and the days until the next month
+        months = days.astype(_DAY).astype(_MONTH).astype(np.int64)
+        start, end = _first_days(months, _MONTH), _first_days(months + 1, _MONTH)
+        whole, rest = np.divmod(months, in_tick := int(_length(wanted)))
+        return whole + (rest + (days - start + part) / (end - start)) / in_tick
     whole, part = _scaled(counts, _length(given) / _length(wanted))
     return whole + part
 

@@ -96,9 +96,9 @@ def ticks_until(nanoseconds, tick):
     if tick not in MONTHS:
         return float(Fraction(nanoseconds, NANOSECONDS[tick]))
     date = EPOCH + datetime.timedelta(nanoseconds // NANOSECONDS["D"])
-    whole = (12 * (date.year - 1970) + date.month - 1) // MONTHS[tick]
-    start, end = start_of(whole, tick), start_of(whole + 1, tick)
-    return float(whole + Fraction(nanoseconds - start, end - start))
+    months = 12 * (date.year - 1970) + date.month - 1
+    start, end = start_of(months, "M"), start_of(months + 1, "M")
+    return float((months + Fraction(nanoseconds - start, end - start)) / MONTHS[tick])
 
 
 def counted(times, tick):
@@ -113,8 +113,6 @@ def test_any_tick_is_converted_to_any_other(rng, given, tick):
     most = 80 * 365 * NANOSECONDS["D"] // start_of(1, given)
     counts = rng.integers(-most, most, 50)
     expected = [ticks_until(start_of(count, given), tick) for count in counts.tolist()]
-    if given in MONTHS and tick in MONTHS:  # every month then counts the same
-        expected = counts * MONTHS[given] / MONTHS[tick]
     assert_allclose(counted(counts.astype(f"M8[{given}]"), tick), expected, 1e-15, 1e-15)
 
 
@@ -160,3 +158,37 @@ def test_an_empty_batch_needs_no_tick():
     tree.insert(np.array([["2020-01-01"]], "M8[D]"))
     assert tree.query(none)[0].shape == (0,)
     assert tree.query(np.array(["2020-01-01T12"], "M8[h]")) == (0.5, 0)
+
+
+@pytest.mark.parametrize("tick", MONTHS)
+def test_an_instant_has_one_coordinate_in_whatever_tick_it_comes(tick):
+    months = np.arange(-600, 900).astype("M8[M]")
+    for finer in "D", "s":
+        assert_array_equal(counted(months.astype(f"M8[{finer}]"), tick), counted(months, tick))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [datetime.timedelta(1), datetime.timedelta.max],
+        [pd.Timestamp("2020-01-02").as_unit("ns"), datetime.datetime(2500, 1, 1)],
+        [np.datetime64("2020-01-02", "ns"), np.datetime64("1500-01-01")],
+        [np.datetime64("2020-02"), np.datetime64(2600, "W")],
+    ],
+)
+def test_a_list_of_times_that_share_no_tick_is_refused(times):
+    with pytest.raises(ValueError, match="mixes ticks"):
+        KDTree([[time] for time in times])
+
+
+def test_a_list_of_times_takes_the_finest_of_their_ticks():
+    times = [[np.datetime64("1970-02")], [datetime.date(1970, 1, 3)], [np.datetime64(5, "h")]]
+    assert KDTree(times).data.ravel().tolist() == [31 * 24, 48, 5]
+
+
+@pytest.mark.filterwarnings("ignore:The 'generic' unit")
+@pytest.mark.parametrize("kind", [np.datetime64, np.timedelta64])
+def test_a_missing_time_is_refused_as_such(kind):
+    for times in [[kind("NaT")]], [[kind("NaT", "D")], [kind(1, "s")]]:
+        with pytest.raises(ValueError, match="holds NaT"):
+            KDTree(times)
