@@ -18,9 +18,11 @@ _MOST_LONGITUDE = 720  # a greater one is a code for a missing value, such as -9
 _IN_DEGREES = tuple(inputs.Labels(unit="degree"))
 # What shows that an argument holds the other coordinate: astropy's class, or a netCDF unit's end.
 _SIGNS_OF_A_SWAP = {"lat": ("Longitude", "_?(east|e)"), "lon": ("Latitude", "_?(north|n)")}
-_WORD = re.compile("[A-Z]?[a-z]+|[A-Z]+(?![a-z])")  # in snake case or camel case
-_WORD_FOR_LATITUDE = re.compile(".*latitude.*|x?lats?")  # WRF's files have XLAT and XLONG
-_WORD_FOR_LONGITUDE = re.compile(".*longitude.*|x?(lon|long|lng)s?")
+_CAMEL_WORD = re.compile("[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_WORD_FOR = {
+    "lat": re.compile(".*latitude.*|x?lats?"),  # WRF's files have XLAT and XLONG
+    "lon": re.compile(".*longitude.*|x?(lon|long|lng)s?"),
+}
 
 
 def plain_length(value: Any, name: str) -> Any:
@@ -47,13 +49,21 @@ def _degrees(value: Any, name: str, most: float, advice: str) -> Coordinates:
     return array
 
 
+def _words(name: str) -> set[str]:
+    """Each run of letters, and its parts in camel case."""
+    return {word.lower() for word in re.findall("[A-Za-z]+", name) + _CAMEL_WORD.findall(name)}
+
+
+def _coordinates_among(words: set[str]) -> set[str]:
+    return {name for name, form in _WORD_FOR.items() if any(map(form.fullmatch, words))}
+
+
 @functools.lru_cache
 def _have_each_others_names(lat: str, lon: str) -> bool:
     """A word that both names have, as "long" in "long_haul_lat", says nothing."""
-    first, second = ({word.lower() for word in _WORD.findall(name)} for name in (lat, lon))
-    return any(map(_WORD_FOR_LONGITUDE.fullmatch, first - second)) and any(
-        map(_WORD_FOR_LATITUDE.fullmatch, second - first)
-    )
+    first, second = _words(lat), _words(lon)
+    named = _coordinates_among(first - second), _coordinates_among(second - first)
+    return named == ({"lon"}, {"lat"})
 
 
 def places(lat: ArrayLike, lon: ArrayLike) -> tuple[Coordinates, Coordinates]:

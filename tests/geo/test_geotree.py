@@ -220,6 +220,7 @@ def test_angles_with_units_are_converted_and_lengths_refused(names):
         ("decimalLatitude", "lons"),
         ("XLAT", "XLONG"),
         ("GPSLat", "GPSLon"),
+        ("LATs", "LONGITUDEdeg"),
         ("long_haul_lat", "long_haul_lon"),
     ],
 )
@@ -229,6 +230,11 @@ def test_columns_that_have_each_others_names_are_refused(names):
     for call in GeoTree, tree.query, tree.insert:
         with pytest.raises(ValueError, match=f"named '{lon.name}' and lon '{lat.name}'"):
             call(lon, lat)
-    for first, second in ("lon_lat_1", "lon_lat_0"), ("lon_1", "lat_lon_2"), ("along", "flat"):
+    for first, second in (
+        ("lon_lat_1", "lon_lat_0"),
+        ("lon_1", "lat_lon_2"),
+        ("along", "flat"),
+        ("lat_at_max_longitude", "lon_at_max_latitude"),
+    ):
         assert len(GeoTree(lat.rename(first), lon.rename(second))) == 2
     assert_array_equal(tree.query(lon * 0 + 49, lon)[1], [1, 1])
