@@ -51,22 +51,20 @@ def draw(ax: Any, rows: list[Row]) -> None:
 
 
 def summary(rows: list[Row]) -> str:
-    ratios = {
-        row.info("name"): min(peer_times(row).values()) / row.seconds()
-        for row in rows
-        if peer_times(row)
-    }
-    losses: dict[str, list[float]] = {}
-    for name, ratio in ratios.items():
+    ratios: list[float] = []
+    losses: dict[str, dict[str, float]] = {}
+    for row in filter(peer_times, rows):
+        ratios.append(ratio := min(peer_times(row).values()) / row.seconds())
         if ratio < 1:
-            losses.setdefault(name.partition(",")[0], []).append(ratio)
+            panel = f"{row.info('panel')}, {row.info('figure')}"
+            losses.setdefault(panel, {})[f"{row.info('x'):g}"] = ratio
     lost = "; ".join(
-        f"{operation}, in {len(found)} ({as_range(min(found), max(found))})"
-        for operation, found in losses.items()
+        f"{panel} {', '.join(by_x)} ({as_range(min(by_x.values()), max(by_x.values()))})"
+        for panel, by_x in losses.items()
     )
     return (
         f"On {rows[0].info('points'):,} points, in one run, pkdtree is "
-        f"{as_range(min(ratios.values()), max(ratios.values()))} times as fast as the fastest peer "
+        f"{as_range(min(ratios), max(ratios))} times as fast as the fastest peer "
         f"in these {len(ratios)} cases. **Where a peer is faster:** {lost or 'none'}."
     )
 
