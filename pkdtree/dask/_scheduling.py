@@ -21,6 +21,7 @@ dask = require("dask", "dask", "pkdtree.dask")
 _PHASE = "waiting for the cluster"
 _REPORT_SECONDS = 0.05  # as the engine reports
 _POLL_SECONDS = 0.25
+_MOST_SILENT_POLLS = 256
 _DELIVERY_SECONDS = (
     30  # the most for a graph to reach the scheduler from a client that we never saw
 )
@@ -69,12 +70,14 @@ def known_clients(given: Any) -> set[Any]:
     return clients
 
 
-def _ask(key: str, pending: list[Any], age: float, dask_scheduler: Any) -> tuple[bool, bool]:
-    """Whether the scheduler may need the key, and whether it has met it within `age` seconds."""
-    tasks, since = dask_scheduler.tasks, time.time() - age
-    # A future that it has not heard of yet may need any key.
-    may_need = key in tasks or not all(other in tasks for other in pending)
-    return may_need, any(step.timestamp >= since for step in dask_scheduler.story(key))
+def _may_need(key: str, pending: list[Any], senders: set[str] | None, dask_scheduler: Any) -> bool:
+    """A future that the scheduler has not heard of yet may need any key.
+
+    While a graph may be on its way, so may any client but the `senders`, whose futures we can see.
+    """
+    tasks = dask_scheduler.tasks
+    has_strangers = senders is not None and not senders.issuperset(dask_scheduler.client_comms)
+    return has_strangers or key in tasks or not all(other in tasks for other in pending)
 
 
 class _Watch:
@@ -88,20 +91,18 @@ class _Watch:
     def is_over(self) -> bool:
         running = [client for client in self.clients if client.status == "running"]
         futures = [{key: state.status for key, state in list(c.futures.items())} for c in running]
-        age = time.monotonic() - self.sent
-        may_be_on_its_way = bool(running) and age < _DELIVERY_SECONDS
-        state = futures, may_be_on_its_way
+        is_recent = time.monotonic() - self.sent < _DELIVERY_SECONDS
+        state = futures, is_recent
         self.state, self.polls = state, self.polls + 1 if state == self.state else 1
         # Each question fills a line of the scheduler's log, so the pauses between them double.
-        if self.polls.bit_count() > 1:
+        if self.polls.bit_count() > 1 and self.polls % _MOST_SILENT_POLLS:
             return False
+        senders = {client.id for client in running} if is_recent else None
         for client, statuses in zip(running, futures, strict=True):
             pending = [key for key, status in statuses.items() if status == "pending"]
-            may_need, has_met = client.run_on_scheduler(_ask, self.key, pending, age)
-            if may_need:
+            if client.run_on_scheduler(_may_need, self.key, pending, senders):
                 return False
-            may_be_on_its_way &= not has_met
-        return not may_be_on_its_way
+        return True
 
 
 _watches: deque[_Watch] = deque()

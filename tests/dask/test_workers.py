@@ -93,11 +93,19 @@ def test_workers_that_arrive_share_the_work_and_those_that_leave_move_nothing(
 
 
 @pytest.mark.parametrize("is_default", [True, False])
-def test_files_stay_while_the_cluster_needs_them_and_no_longer(client, rng, tmp_path, is_default):
-    points, go = rng.random((2000, 2)), distributed.Event()
+def test_files_stay_while_the_cluster_needs_them_and_no_longer(
+    client, rng, tmp_path, monkeypatch, is_default
+):
+    monkeypatch.setattr("pkdtree.dask._scheduling._DELIVERY_SECONDS", np.inf)
+    points, folder, go = rng.random((2000, 2)), tmp_path / "work", tmp_path / "go"
+
+    def wait():  # A distributed.Event would leave one more client in each worker.
+        while not go.exists():
+            time.sleep(0.02)
+
     with distributed.Client(client.scheduler.address, set_as_default=False) as other:
-        tree = pkdtree.dask.KDTree(points, partitions=1, folder=tmp_path)
-        busy = [client.submit(go.wait, workers=[name], pure=False) for name in client.nthreads()]
+        tree = pkdtree.dask.KDTree(points, partitions=1, folder=folder)
+        busy = [client.submit(wait, workers=[name], pure=False) for name in client.nthreads()]
         wait_until(lambda: sum(map(len, client.processing().values())) == len(busy))
         sender, result = client if is_default else other, tree.query_self()[1].sum()
         sender.loop.add_callback(time.sleep, 1)  # so that the graph is slow to arrive
@@ -106,13 +114,22 @@ def test_files_stay_while_the_cluster_needs_them_and_no_longer(client, rng, tmp_
         gc.collect()
         with dask.config.set(scheduler="threads"):
             time.sleep(1.6)  # for files to be removed wrongly
-        go.set()
+        go.touch()
         assert total.result() == pkdtree.KDTree(points).query_self()[1].sum()
         del total
-    wait_until(lambda: not os.listdir(tmp_path))
+    wait_until(lambda: not os.listdir(folder))
 
 
-def test_a_loop_keeps_the_files_of_its_latest_result_alone(client, rng, tmp_path):
+def test_an_idle_client_delays_the_removal_only_for_a_while(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("pkdtree.dask._scheduling._DELIVERY_SECONDS", 1)
+    with distributed.Client(client.scheduler.address, set_as_default=False):
+        assert pkdtree.dask.KDTree(np.eye(3), folder=tmp_path).query_self()[1].sum().compute() == 1
+        gc.collect()
+        wait_until(lambda: not os.listdir(tmp_path))
+
+
+def test_a_loop_keeps_the_files_of_its_latest_result_alone(client, rng, tmp_path, monkeypatch):
+    monkeypatch.setattr("pkdtree.dask._scheduling._DELIVERY_SECONDS", np.inf)
     tree = pkdtree.dask.KDTree(rng.random((200, 2)), folder=tmp_path)
     for _ in range(4):
         distributed.wait(latest := tree.query_self()[0].persist())
