@@ -140,13 +140,19 @@ def as_array(value: Any, name: str) -> NDArray[Any]:
     return np.asarray(array)
 
 
+def table_column(table: Any, axis: int) -> NDArray[Any]:
+    """Of a table from pandas, polars or Arrow, in the column's own type."""
+    names = getattr(table, "column_names", table.columns)
+    return np.asarray(table.iloc[:, axis] if hasattr(table, "iloc") else table[names[axis]])
+
+
 def _parts(value: Any) -> Iterator[NDArray[Any]]:
     """The pieces that NumPy brings to one type, when it makes an array of the value."""
     if isinstance(value, _SEQUENCES):
         for item in value:
             yield from _parts(item)
-    elif hasattr(type(value), "column_names"):  # Arrow
-        yield from _parts(value.columns)
+    elif hasattr(type(value), "columns"):
+        yield from (table_column(value, axis) for axis in range(len(value.columns)))
     else:
         yield np.asarray(value)
 
@@ -154,6 +160,8 @@ def _parts(value: Any) -> Iterator[NDArray[Any]]:
 def refuse_mixed_times(value: Any, array: NDArray[Any], name: str) -> None:
     """NumPy makes durations of integers beside them, and polars numbers of times beside floats."""
     if array.dtype.kind in "mM":
+        if np.isnat(array).any():  # first, since pandas has one NaT for dates and durations
+            raise ValueError(f"{name} must be finite, but holds NaT")
         others = [part for part in _parts(value) if part.dtype != array.dtype]
         is_mixed = any(part.dtype.kind != array.dtype.kind for part in others)
         if not is_mixed:

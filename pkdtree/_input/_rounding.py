@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._types import Coordinates
+from ._arrays import table_column
 from ._labels import Labels
 
 _EXACT = 2.0**53  # float64 holds every whole number up to this
@@ -19,8 +20,7 @@ _MOST_SHIFT = 1e-9  # of a column's spread
 def _whole_column(value: Any, given: NDArray[Any], axis: int) -> NDArray[Any] | None:
     """A column as it came, if it is whole. NumPy has rounded one that stood beside floats."""
     if hasattr(type(value), "columns"):
-        names = getattr(value, "column_names", value.columns)
-        column = np.asarray(value.iloc[:, axis] if hasattr(value, "iloc") else value[names[axis]])
+        column = table_column(value, axis)
     else:
         cells = np.array(value, object) if given.dtype.kind == "f" else given
         column = cells.reshape(-1, given.shape[-1])[:, axis]

@@ -25,9 +25,7 @@ _MOST_COUNT = 2**63 - 1
 def count_ticks(
     times: NDArray[Any], name: str, is_length: bool, labels: Labels
 ) -> tuple[NDArray[Any], Labels]:
-    """Counts in the labels' tick. If they have none, they take that of the times."""
-    if np.isnat(times).any():
-        raise ValueError(f"{name} must be finite, but holds NaT")
+    """Counts times, none of them NaT, in the labels' tick. Labels without one take theirs."""
     has_tick = np.datetime_data(times.dtype)[0] != "generic"
     if not has_tick and labels.unit is None:
         return times.astype(np.int64), labels
@@ -52,7 +50,6 @@ def require_common_tick(parts: list[NDArray[Any]], tick: np.dtype[Any], name: st
     """NumPy joins times in the finest of their ticks, even if that changes some of them."""
     for given in {part.dtype for part in parts if np.datetime_data(part.dtype)[0] != "generic"}:
         times = np.concatenate([part.ravel() for part in parts if part.dtype == given])
-        times = times[~np.isnat(times)]
         with contextlib.suppress(OverflowError):
             if not np.any(_converted(times.astype(np.int64), given, tick) % 1):
                 continue

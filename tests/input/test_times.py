@@ -181,6 +181,23 @@ def test_a_list_of_times_that_share_no_tick_is_refused(times):
         KDTree([[time] for time in times])
 
 
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+@pytest.mark.parametrize("kind", ["M8", "m8"])
+def test_a_table_of_two_ticks_is_exact_or_refused(library, kind):
+    table = {"pandas": pd.DataFrame, "pyarrow": pa.table}.get(library) or ref.polars().DataFrame
+    fine = np.array([5000, 9000], f"{kind}[ns]")
+    tree = KDTree(np.zeros((1, 2), f"{kind}[us]"))
+    ids = tree.insert(table({"a": fine, "b": np.array([1, 7], f"{kind}[ms]")}))
+    assert tree.points(ids).tolist() == [[5, 1000], [9, 7000]]
+    with pytest.raises(ValueError, match="mixes ticks"):
+        tree.insert(table({"a": fine + 1, "b": np.array([1, 10**14], f"{kind}[ms]")}))
+
+
+def test_a_missing_duration_of_pandas_is_refused_as_such():
+    with pytest.raises(ValueError, match="holds NaT"):
+        KDTree([[pd.Timedelta(1, "D")], [pd.NaT]])
+
+
 def test_a_list_of_times_takes_the_finest_of_their_ticks():
     times = [[np.datetime64("1970-02")], [datetime.date(1970, 1, 3)], [np.datetime64(5, "h")]]
     assert KDTree(times).data.ravel().tolist() == [31 * 24, 48, 5]
