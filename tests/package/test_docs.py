@@ -11,6 +11,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import reference as ref
 
 import pkdtree
 
@@ -76,6 +77,8 @@ def test_page(page):
     text = page.read_text(encoding="utf-8")
     for link in re.findall(r"\]\(([^):#]+)[)#]", text):
         assert (page.parent / link).exists()
+    if "import polars" in text:
+        ref.polars()  # skips where it cannot load
     if blocks := re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         Path("page.py").write_text("\n".join(blocks), encoding="utf-8")
         run_script("page.py")
