@@ -6,7 +6,6 @@ import contextvars
 import itertools
 import operator
 import secrets
-import weakref
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 from .._types import Ints
 from . import _scheduling as scheduling
 from ._holds import File, Hold
+from ._lazy import Root
 from ._mail import Mail, Parcel, Scratch, address, new_file
 from ._results import Results
 from ._tiles import Layout
@@ -36,17 +36,6 @@ def _tasks(name: str, calls: Iterable[Call]) -> dict[Any, Any]:
     return {(group, at): (partial(_call, call[0]), *call[1:]) for at, call in enumerate(calls)}
 
 
-def _let_go(hold: Hold, key: str, sent: list[float], clients: set[Any]) -> None:
-    """A cluster works on copies of the tasks. If we know of none, the files stay until exit."""
-    if not sent:
-        hold.release()
-    elif clients := clients | scheduling.known_clients(None):
-        # The lambda keeps the hold alive.
-        scheduling.once_forgotten(key, sent[0], clients, lambda: hold.release())
-    else:
-        hold.release.detach()
-
-
 class Job:
     """It holds its files until the ``with`` block ends, or if deferred, while they are used."""
 
@@ -56,7 +45,7 @@ class Job:
         self.layout, self.scratch, self.client, self.workers = layout, scratch, client, workers
         self._hold = Hold(held, ours=[(scratch.folder, scratch.stem)])
         self._graph: dict[Any, Any] = {}  # empty unless it is deferred
-        self._root = f"pkdtree-scratch-{secrets.token_hex(16)}"
+        self._root = Root.of(scratch)
 
     def __enter__(self) -> Job:
         try:
@@ -69,20 +58,12 @@ class Job:
     def __exit__(self, failure: object, *details: object) -> None:
         if failure or not self._graph:
             self._hold.release()
-            return
-        clients = scheduling.known_clients(self.client)
-        last = weakref.finalize(
-            self.scratch, _let_go, self._hold, self._root, self.scratch.sent, clients
-        )
-        last.atexit = False
+        else:
+            self._root.keep(self._hold, self.client)
 
     def defer(self) -> None:
-        """From here on, rounds only add to the graph of a lazy result.
-
-        All of its tasks depend on one that returns the scratch. So the files are needed for as long
-        as this process refers to the scratch, or a cluster knows that task.
-        """
-        self._graph[self._root] = (partial(operator.getitem, [self.scratch], 0),)
+        """From here on, rounds only add to the graph of a lazy result."""
+        self._graph[self._root.key] = (self._root,)
 
     def run(self, name: str, calls: Iterable[Call], sources: Any = None) -> list[Any]:
         """`sources` is the graph of the keys that the calls name."""
@@ -94,7 +75,7 @@ class Job:
 
         A task that runs again writes the same files, so a result can be computed many times.
         """
-        scratch = self._root if self._graph else self.scratch
+        scratch = self._root.key if self._graph else self.scratch
         calls = [(partial(_post, new_file(), send), scratch, *posted) for send in senders]
         if not self._graph:
             return self.scratch.sort(self.run(name, calls), new_file())

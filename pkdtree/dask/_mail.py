@@ -12,7 +12,6 @@ import errno
 import itertools
 import secrets
 import struct
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -59,18 +58,17 @@ class Scratch:
 
     def __init__(self, folder: Folder, stem: str) -> None:
         self.folder, self.stem = folder, stem
-        self.sent: list[float] = []  # when it was last pickled, once it has been
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        self.sent[:] = [time.monotonic()]
-        return Scratch, (self.folder, self.stem)
-
-    def __deepcopy__(self, memo: object) -> Scratch:
-        return self
 
     def create(self) -> None:
         self.folder.fs.makedirs(self.folder / self._inside(""), exist_ok=True)
         self.folder.write(self._inside("open"), [], self._inside(""))
+
+    def mark(self, name: str) -> None:
+        self.write(self._inside(name), [])
+
+    def is_marked(self, name: str) -> bool:
+        self.folder.fs.invalidate_cache(self.folder.path)
+        return bool(self.folder.fs.exists(self.folder / self._inside(name)))
 
     def _inside(self, name: object) -> str:
         return f"{self.stem}.scratch/{name}"

@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import pickle
 import time
 
 import dask
@@ -92,44 +93,56 @@ def test_workers_that_arrive_share_the_work_and_those_that_leave_move_nothing(
     assert files_in(tmp_path) == built
 
 
-@pytest.mark.parametrize("is_default", [True, False])
-def test_files_stay_while_the_cluster_needs_them_and_no_longer(
-    client, rng, tmp_path, monkeypatch, is_default
-):
-    monkeypatch.setattr("pkdtree.dask._scheduling._DELIVERY_SECONDS", np.inf)
-    points, folder, go = rng.random((2000, 2)), tmp_path / "work", tmp_path / "go"
+@pytest.fixture
+def endless_delivery(monkeypatch):
+    """So that files go only on evidence, and not because time is up."""
+    monkeypatch.setattr("pkdtree.dask._lazy._DELIVERY_SECONDS", np.inf)
 
-    def wait():  # A distributed.Event would leave one more client in each worker.
-        while not go.exists():
+
+@pytest.mark.parametrize("how", ["default client", "other client", "fire and forget"])
+def test_files_stay_while_the_cluster_needs_them_and_no_longer(
+    client, rng, tmp_path, endless_delivery, how
+):
+    points, folder = rng.random((2000, 2)), tmp_path / "work"
+
+    def wait_for(name):
+        while not (tmp_path / name).exists():
             time.sleep(0.02)
+
+    def finish(ids, _):
+        (tmp_path / "total").write_text(str(ids.sum()))
+        (tmp_path / "done").touch()
 
     with distributed.Client(client.scheduler.address, set_as_default=False) as other:
         tree = pkdtree.dask.KDTree(points, partitions=1, folder=folder)
-        busy = [client.submit(wait, workers=[name], pure=False) for name in client.nthreads()]
-        wait_until(lambda: sum(map(len, client.processing().values())) == len(busy))
-        sender, result = client if is_default else other, tree.query_self()[1].sum()
+        distances, ids = tree.query_self()
+        earlier = client.compute(distances.sum())
+        distributed.wait(earlier)
+        sender = other if how == "other client" else client
         sender.loop.add_callback(time.sleep, 1)  # so that the graph is slow to arrive
-        total = sender.compute(result)
-        del tree, result
+        future = sender.compute(dask.delayed(finish)(ids, dask.delayed(wait_for)("go")))
+        if how == "fire and forget":
+            distributed.fire_and_forget(future)
+            del future
+        del tree, distances, ids, earlier
         gc.collect()
-        with dask.config.set(scheduler="threads"):
-            time.sleep(1.6)  # for files to be removed wrongly
-        go.touch()
-        assert total.result() == pkdtree.KDTree(points).query_self()[1].sum()
-        del total
-    wait_until(lambda: not os.listdir(folder))
+        time.sleep(2)  # for files to be removed wrongly
+        assert list(folder.glob("*.scratch"))
+        (tmp_path / "go").touch()
+        wait_until((tmp_path / "done").exists)
+        assert int((tmp_path / "total").read_text()) == pkdtree.KDTree(points).query_self()[1].sum()
+        future = None
+        wait_until(lambda: not os.listdir(folder))
 
 
-def test_an_idle_client_delays_the_removal_only_for_a_while(client, tmp_path, monkeypatch):
-    monkeypatch.setattr("pkdtree.dask._scheduling._DELIVERY_SECONDS", 1)
-    with distributed.Client(client.scheduler.address, set_as_default=False):
-        assert pkdtree.dask.KDTree(np.eye(3), folder=tmp_path).query_self()[1].sum().compute() == 1
-        gc.collect()
-        wait_until(lambda: not os.listdir(tmp_path))
+def test_the_files_of_a_graph_that_never_arrives_go_after_a_while(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("pkdtree.dask._lazy._DELIVERY_SECONDS", 0.5)
+    pickle.dumps(pkdtree.dask.KDTree(np.eye(3), folder=tmp_path).query_self()[1].dask)
+    gc.collect()
+    wait_until(lambda: not os.listdir(tmp_path))
 
 
-def test_a_loop_keeps_the_files_of_its_latest_result_alone(client, rng, tmp_path, monkeypatch):
-    monkeypatch.setattr("pkdtree.dask._scheduling._DELIVERY_SECONDS", np.inf)
+def test_a_loop_keeps_the_files_of_its_latest_result_alone(client, rng, tmp_path, endless_delivery):
     tree = pkdtree.dask.KDTree(rng.random((200, 2)), folder=tmp_path)
     for _ in range(4):
         distributed.wait(latest := tree.query_self()[0].persist())
