@@ -142,8 +142,9 @@ def as_array(value: Any, name: str) -> NDArray[Any]:
 
 def table_column(table: Any, axis: int) -> NDArray[Any]:
     """Of a table from pandas, polars or Arrow, in the column's own type."""
-    names = getattr(table, "column_names", table.columns)
-    return np.asarray(table.iloc[:, axis] if hasattr(table, "iloc") else table[names[axis]])
+    if hasattr(table, "column_names"):
+        return np.asarray(table.columns[axis])
+    return np.asarray(table.iloc[:, axis] if hasattr(table, "iloc") else table[table.columns[axis]])
 
 
 def _parts(value: Any) -> Iterator[NDArray[Any]]:
@@ -160,9 +161,10 @@ def _parts(value: Any) -> Iterator[NDArray[Any]]:
 def refuse_mixed_times(value: Any, array: NDArray[Any], name: str) -> None:
     """NumPy makes durations of integers beside them, and polars numbers of times beside floats."""
     if array.dtype.kind in "mM":
-        if np.isnat(array).any():  # first, since pandas has one NaT for dates and durations
-            raise ValueError(f"{name} must be finite, but holds NaT")
         others = [part for part in _parts(value) if part.dtype != array.dtype]
+        # NumPy 1 may turn NaT into 0, and pandas has one NaT for both dates and durations.
+        if any(np.isnat(part).any() for part in [array, *others] if part.dtype.kind in "mM"):
+            raise ValueError(f"{name} must be finite, but holds NaT")
         is_mixed = any(part.dtype.kind != array.dtype.kind for part in others)
         if not is_mixed:
             require_common_tick(others, array.dtype, name)

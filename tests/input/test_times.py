@@ -193,6 +193,11 @@ def test_a_table_of_two_ticks_is_exact_or_refused(library, kind):
         tree.insert(table({"a": fine + 1, "b": np.array([1, 10**14], f"{kind}[ms]")}))
 
 
+def test_columns_of_times_may_share_a_name():
+    times = np.array([1, 2], "M8[ms]")
+    assert KDTree(pa.table([times, times + 5], names=["t", "t"])).data.tolist() == [[1, 6], [2, 7]]
+
+
 def test_a_missing_duration_of_pandas_is_refused_as_such():
     with pytest.raises(ValueError, match="holds NaT"):
         KDTree([[pd.Timedelta(1, "D")], [pd.NaT]])
