@@ -142,7 +142,7 @@ def as_array(value: Any, name: str) -> NDArray[Any]:
 
 def table_column(table: Any, axis: int) -> NDArray[Any]:
     """Of a table from pandas, polars or Arrow, in the column's own type."""
-    if hasattr(table, "column_names"):
+    if hasattr(type(table), "column_names"):
         return np.asarray(table.columns[axis])
     return np.asarray(table.iloc[:, axis] if hasattr(table, "iloc") else table[table.columns[axis]])
 
