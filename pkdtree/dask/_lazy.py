@@ -18,17 +18,21 @@ _POLL_SECONDS = 0.25
 _MOST_SILENT_POLLS = 256
 _DELIVERY_SECONDS = 30  # the most that a graph may take to reach the scheduler
 
+_arrivals: deque[str] = deque(maxlen=10_000)  # the latest tickets that this process has unpickled
+
 
 class Root:
     """The task that all others of a lazy result depend on. It returns the scratch.
 
-    Each pickle of it has a ticket, and leaves a file of that name when it runs. That tells a graph
-    that a cluster has finished from one that has yet to reach it.
+    A scheduler that lacks its key may have finished, or the graph may still be on its way. So each
+    pickle has a ticket that the scheduler notes, and a copy that runs marks the scratch as started.
     """
 
     def __init__(self, scratch: Scratch, key: str, ticket: str | None = None) -> None:
         self.scratch, self.key, self.ticket = scratch, key, ticket
         self.sent: list[tuple[str, float]] = []  # the latest pickle's ticket and time, if any
+        if ticket:
+            _arrivals.append(ticket)
 
     @classmethod
     def of(cls, scratch: Scratch) -> Root:
@@ -36,11 +40,11 @@ class Root:
 
     def __call__(self) -> Scratch:
         if self.ticket:
-            self.scratch.mark(self.ticket)
+            self.scratch.mark_started()
         return self.scratch
 
     def __reduce__(self) -> tuple[Any, ...]:
-        ticket = self.ticket or f"ticket-{secrets.token_hex(8)}"
+        ticket = self.ticket or secrets.token_hex(8)
         self.sent[:] = [(ticket, time.monotonic())]
         return Root, (self.scratch, self.key, ticket)
 
@@ -64,6 +68,10 @@ def _known_clients(given: Any) -> set[Any]:
     return clients
 
 
+def _has_come(ticket: str) -> bool:
+    return ticket in _arrivals
+
+
 def _may_need(key: str, pending: list[Any], dask_scheduler: Any) -> bool:
     """A future that the scheduler has not heard of yet may need any key."""
     tasks = dask_scheduler.tasks
@@ -80,8 +88,8 @@ class _Watch:
         self.scratch, self.key, self.sent = root.scratch, root.key, root.sent
         self.hold, self.clients = hold, clients
         self.has_arrived = False
-        self.futures: list[dict[Any, str]] = []
-        self.polls = 0  # since the futures changed
+        self.state: Any = None
+        self.polls = 0  # since the state changed
 
     def start(self) -> None:
         """A cluster works on copies of the tasks. If we know of none, the files stay until exit."""
@@ -97,17 +105,20 @@ class _Watch:
 
     def is_over(self) -> bool:
         running = [client for client in self.clients if client.status == "running"]
-        if running and not self.has_arrived:
-            ticket, sent = self.sent[0]
-            is_due = time.monotonic() - sent > _DELIVERY_SECONDS
-            self.has_arrived = is_due or self.scratch.is_marked(ticket)
-            if not self.has_arrived:
-                return False
         futures = [{key: state.status for key, state in list(c.futures.items())} for c in running]
-        self.futures, self.polls = futures, self.polls + 1 if futures == self.futures else 1
+        ticket, sent = self.sent[0]
+        is_due = not running or time.monotonic() - sent > _DELIVERY_SECONDS
+        state = futures, is_due
+        self.state, self.polls = state, self.polls + 1 if state == self.state else 1
         # Each question fills a line of the scheduler's log, so the pauses between them double.
         if self.polls.bit_count() > 1 and self.polls % _MOST_SILENT_POLLS:
             return False
+        if not (is_due or self.has_arrived):
+            self.has_arrived = self.scratch.has_started() and any(
+                client.run_on_scheduler(_has_come, ticket) for client in running
+            )
+            if not self.has_arrived:
+                return False
         for client, statuses in zip(running, futures, strict=True):
             pending = [key for key, status in statuses.items() if status == "pending"]
             if client.run_on_scheduler(_may_need, self.key, pending):

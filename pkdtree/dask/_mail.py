@@ -63,12 +63,12 @@ class Scratch:
         self.folder.fs.makedirs(self.folder / self._inside(""), exist_ok=True)
         self.folder.write(self._inside("open"), [], self._inside(""))
 
-    def mark(self, name: str) -> None:
-        self.write(self._inside(name), [])
+    def mark_started(self) -> None:
+        self.write(self._inside("started"), [])
 
-    def is_marked(self, name: str) -> bool:
+    def has_started(self) -> bool:
         self.folder.fs.invalidate_cache(self.folder.path)
-        return bool(self.folder.fs.exists(self.folder / self._inside(name)))
+        return bool(self.folder.fs.exists(self.folder / self._inside("started")))
 
     def _inside(self, name: object) -> str:
         return f"{self.stem}.scratch/{name}"

@@ -145,6 +145,9 @@ def test_the_files_of_a_graph_that_never_arrives_go_after_a_while(client, tmp_pa
 def test_a_loop_keeps_the_files_of_its_latest_result_alone(client, rng, tmp_path, endless_delivery):
     tree = pkdtree.dask.KDTree(rng.random((200, 2)), folder=tmp_path)
     for _ in range(4):
+        for array in tree.query_self():  # The second graph may find the first one's tasks.
+            array.compute()
+        del array
         distributed.wait(latest := tree.query_self()[0].persist())
     gc.collect()
     wait_until(lambda: len(list(tmp_path.glob("*.scratch"))) == 1)
