@@ -115,16 +115,14 @@ def test_files_stay_while_the_cluster_needs_them_and_no_longer(
 
     with distributed.Client(client.scheduler.address, set_as_default=False) as other:
         tree = pkdtree.dask.KDTree(points, partitions=1, folder=folder)
-        distances, ids = tree.query_self()
-        earlier = client.compute(distances.sum())
-        distributed.wait(earlier)
+        ids = tree.query_self()[1]
         sender = other if how == "other client" else client
         sender.loop.add_callback(time.sleep, 1)  # so that the graph is slow to arrive
         future = sender.compute(dask.delayed(finish)(ids, dask.delayed(wait_for)("go")))
         if how == "fire and forget":
             distributed.fire_and_forget(future)
             del future
-        del tree, distances, ids, earlier
+        del tree, ids
         gc.collect()
         time.sleep(2)  # for files to be removed wrongly
         assert list(folder.glob("*.scratch"))
