@@ -132,6 +132,8 @@ def as_array(value: Any, name: str) -> NDArray[Any]:
         raise ValueError(
             f"{name} is not a rectangular array: {str(error)[:_LONGEST_QUOTE]}"
         ) from None
+    except OverflowError as error:  # Older releases of NumPy wrap around; see `refuse_mixed_times`.
+        raise ValueError(f"{name} mixes ticks ({error}): give all one tick") from None
     if type(value) in (list, tuple) and not array.dtype.names:
         return array
     refuse_unreadable(array, name)  # a variable in a file shows its mask only once it is read

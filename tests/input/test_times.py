@@ -185,17 +185,17 @@ def test_a_list_of_times_that_share_no_tick_is_refused(times):
 @pytest.mark.parametrize("kind", ["M8", "m8"])
 def test_a_table_of_two_ticks_is_exact_or_refused(library, kind):
     table = {"pandas": pd.DataFrame, "pyarrow": pa.table}.get(library) or ref.polars().DataFrame
-    fine = np.array([5000, 9000], f"{kind}[ns]")
+    fine, far = np.array([5000, 9000], f"{kind}[ns]"), np.array([1, 10**14], f"{kind}[ms]")
     tree = KDTree(np.zeros((1, 2), f"{kind}[us]"))
     ids = tree.insert(table({"a": fine, "b": np.array([1, 7], f"{kind}[ms]")}))
     assert tree.points(ids).tolist() == [[5, 1000], [9, 7000]]
     with pytest.raises(ValueError, match="mixes ticks"):
-        tree.insert(table({"a": fine + 1, "b": np.array([1, 10**14], f"{kind}[ms]")}))
+        tree.insert(table({"a": np.array([1, 2], f"{kind}[ns]"), "b": far}))
 
 
 def test_columns_of_times_may_share_a_name():
-    times = np.array([1, 2], "M8[ms]")
-    assert KDTree(pa.table([times, times + 5], names=["t", "t"])).data.tolist() == [[1, 6], [2, 7]]
+    columns = list(np.array([[1, 2], [6, 7]], "M8[ms]"))
+    assert KDTree(pa.table(columns, names=["t", "t"])).data.tolist() == [[1, 6], [2, 7]]
 
 
 def test_a_missing_duration_of_pandas_is_refused_as_such():
