@@ -291,6 +291,8 @@ def bench(arguments: list[str]) -> None:
 def tables(arguments: list[str]) -> None:
     if not any(argument.startswith("--data") for argument in arguments):
         sys.exit("The tables need the real point sets: give --data FOLDER.")
+    install("bench")
+    run(PYTHON, "-m", "pip", "install", "--quiet", "Corrfunc")  # not in the extra, as it needs GSL
     runs = [ROOT / "build" / f"bench-{number}.json" for number in (1, 2)]
     for path in runs:
         bench(["-m", "table", *arguments, f"--benchmark-json={path}"])
