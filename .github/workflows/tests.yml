@@ -11,10 +11,6 @@ jobs:
     container: python:3.11-bookworm
     steps:
       - uses: actions/checkout@v6
-      - uses: mamba-org/setup-micromamba@v2  # it fetches Windows' Python
-        with:
-          micromamba-binary-path: /usr/local/bin/micromamba
-          init-shell: none
       - run: .ci/run
 
   tests:
