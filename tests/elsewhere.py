@@ -171,12 +171,14 @@ def clang(arguments: list[str]) -> None:
 
 
 def release(arguments: list[str]) -> None:
-    """Installs as users do, with only NumPy beside it. The git URL gives the last commit."""
+    """Installs the last commit as users do, with only NumPy beside it."""
     make_environment()
     pip_install(PYTHON, "build")
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder)
-        run(PYTHON, "-m", "build", "--outdir", home)  # the wheel is built from the sdist
+        # In the checkout, making the sdist would follow Wine's link to the root folder.
+        run("git", "clone", "--quiet", ROOT, home / "source")
+        run(PYTHON, "-m", "build", "--outdir", home, home / "source")  # the wheel from the sdist
         for name, source in ("wheel", next(home.glob("*.whl"))), ("git", f"git+{ROOT.as_uri()}"):
             python = home / name / BIN.name / PYTHON.name
             run(PYTHON, "-m", "venv", "--without-pip", home / name)
