@@ -6,6 +6,7 @@ import gc
 import itertools
 import os
 import shutil
+import sys
 
 import dask
 import dask.array as da
@@ -260,8 +261,9 @@ def test_format_2_folders_open():
         each.delete([3, 59])
     check_same(pkdtree.dask.KDTree.load(ref.FIXTURES / "dask-2"), single, FIXTURE_POINTS[:3])
     distances, ids = pkdtree.dask.GeoTree.load(ref.FIXTURES / "dask-geo-2").query_self(2)
-    # The file's unit vectors come from Linux's sines, whose last bit may differ from this system's.
-    assert_allclose(distances, globe.query_self(2)[0], rtol=0, atol=1e-15)
+    # The file's unit vectors come from Linux's sines, whose last bit may differ on other systems.
+    slack = 0 if sys.platform == "linux" else 1e-15
+    assert_allclose(distances, globe.query_self(2)[0], rtol=0, atol=slack)
     assert_array_equal(ids, globe.query_self(2)[1])
 
 
